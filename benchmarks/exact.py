@@ -1,0 +1,126 @@
+"""Exact log densities and a checked maximiser: the answers that tests and benchmarks hold us to.
+
+Nothing here uses the package. Each density returns one term an observation.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+Array = np.ndarray
+
+
+def cir(y: Array, dt: Any, mu: Any, kappa: Any, sigma: Any) -> Array:
+    """Return the CIR transition densities (Kristensen and Shin, eq. 24)."""
+    c = 2 * kappa / (sigma**2 * -np.expm1(-kappa * dt))
+    w, v, q = c * y[:-1] * np.exp(-kappa * dt), c * y[1:], 2 * kappa * mu / sigma**2 - 1
+    bessel = special.ive(q, 2 * np.sqrt(w * v))
+    return np.log(c * bessel) - (np.sqrt(w) - np.sqrt(v)) ** 2 + q / 2 * np.log(v / w)
+
+
+def sample_cir(n: int, dt: float, mu: float, kappa: float, sigma: float, seed: int) -> Array:
+    """Return a stationary CIR path, from its noncentral chi-squared transitions."""
+    rng, c = np.random.default_rng(seed), 2 * kappa / (sigma**2 * -np.expm1(-kappa * dt))
+    shape = 2 * kappa * mu / sigma**2
+    y = [rng.gamma(shape, mu / shape)]
+    for _ in range(n - 1):
+        y.append(rng.noncentral_chisquare(2 * shape, 2 * c * y[-1] * np.exp(-kappa * dt)) / (2 * c))
+    return np.array(y)
+
+
+def euler_vasicek(
+    y: Array, dt: Any, mu: float, kappa: float, sigma: float, steps: Any = 10
+) -> Array:
+    """Return the densities of Vasicek's model after this many Euler steps."""
+    a = 1 - kappa * dt / steps
+    variance = sigma**2 * dt / steps * (1 - a ** (2 * steps)) / (1 - a * a)
+    return stats.norm.logpdf(y[1:], mu + a**steps * (y[:-1] - mu), np.sqrt(variance))
+
+
+def merton(
+    returns: Array, dt: float, mu: float, sigma: float, intensity: float, mean: float, sd: float
+) -> Array:
+    """Return the Poisson mixture of normals that Merton's model gives."""
+    n = np.arange(60)[:, None]
+    normal = stats.norm.logpdf(returns, mu * dt + n * mean, np.sqrt(sigma**2 * dt + n * sd**2))
+    return special.logsumexp(stats.poisson.logpmf(n, intensity * dt) + normal, axis=0)
+
+
+def accumulator(
+    t: Any,
+    drift: Any,
+    start_range: Any,
+    gap: Any,
+    pdf: Any = stats.norm.pdf,
+    cdf: Any = special.ndtr,
+) -> tuple[Any, Any]:
+    """Return one accumulator's density and survival function (Brown and Heathcote 2008)."""
+    near, far = gap / t - drift, (gap + start_range) / t - drift
+    density = (drift * (cdf(far) - cdf(near)) + pdf(near) - pdf(far)) / start_range
+    return density, t * (far * cdf(far) + pdf(far) - near * cdf(near) - pdf(near)) / start_range
+
+
+def lba(
+    y: Array,
+    drift0: Any,
+    drift1: Any,
+    start_range: Any,
+    gap: Any,
+    t0: Any,
+    deadline: float = np.inf,
+) -> Array:
+    """Return the linear ballistic accumulator's densities of (time, choice)."""
+    t = np.maximum(y[:, 0] - t0, 1e-9)
+    (f0, s0), (f1, s1) = (accumulator(t, drift, start_range, gap) for drift in (drift0, drift1))
+    return np.log(np.select([y[:, 0] >= deadline, y[:, 1] == 0], [s0 * s1, f0 * s1], f1 * s0))
+
+
+class Estimate(NamedTuple):
+    """An exact maximum-likelihood estimate."""
+
+    params: Array
+    std_errors: Array
+    value: float
+
+
+def mle(terms: Callable[..., Array], start: Sequence[float]) -> Estimate:
+    """Maximise ``terms(*theta).sum()``, and raise an error unless the result is a maximum."""
+
+    def loss(theta: Array) -> float:
+        with np.errstate(all="ignore"):
+            value = terms(*theta).sum()
+        return -value if np.isfinite(value) else np.inf
+
+    theta, options = np.array(start, float), {"xatol": 1e-10, "fatol": 1e-10, "maxfev": 20_000}
+    for _ in range(2):
+        theta = optimize.minimize(loss, theta, method="Nelder-Mead", options=options).x
+    steps = 0.01 * np.diag(1 / np.linalg.norm(scores(terms, theta), axis=0))
+    slope = np.array([loss(theta + a) - loss(theta - a) for a in steps]) / 2
+    bend = (
+        np.array(
+            [
+                [
+                    loss(theta + a + b)
+                    - loss(theta + a - b)
+                    - loss(theta - a + b)
+                    + loss(theta - a - b)
+                    for a in steps
+                ]
+                for b in steps
+            ]
+        )
+        / 4
+    )
+    if not (np.linalg.eigvalsh(bend).min() > 0 and slope @ np.linalg.solve(bend, slope) < 1e-4):
+        raise RuntimeError(f"The exact likelihood has no checked maximum at {theta}.")
+    return Estimate(theta, np.sqrt(np.diag(steps @ np.linalg.inv(bend) @ steps)), -loss(theta))
+
+
+def scores(terms: Callable[..., Array], theta: Sequence[float]) -> Array:
+    """Return the derivative of each term in each parameter."""
+    steps = np.diag(1e-6 * np.maximum(np.abs(theta), 1e-3))
+    return np.column_stack(
+        [(terms(*(theta + h)) - terms(*(theta - h))) / (2 * h.max()) for h in steps]
+    )

@@ -1,0 +1,96 @@
+"""The package's warning, its size limits, and checks of plain arguments."""
+
+import difflib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+import numpy as np
+
+MAX_BYTES = 8 * 2**30
+MAX_ROWS = 10**8
+MAX_COLUMNS = 1000
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class SimulationWarning(UserWarning):
+    """A result was computed, but may be slower or less trustworthy than you expect."""
+
+
+def warn(message: str) -> None:
+    """Issue a ``SimulationWarning`` at the caller's first line outside this package."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SimulationWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name, or else lists them all."""
+    names = list(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(map(repr, names))}."
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return ``value`` if it is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+    return value
+
+
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """Return ``value`` as an int, if it is a whole number in this range."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        allowed = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be {allowed}, not {value}.")
+    return int(value)
+
+
+def positive(name: str, value: object) -> float:
+    """Return ``value`` as a float, if it is finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a positive number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def interval(name: str, value: object) -> tuple[float, float]:
+    """Return ``(lower, upper)`` as floats, with None as infinite."""
+    ends = tuple(value) if isinstance(value, tuple | list | np.ndarray) else ()
+    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
+        raise TypeError(f"{name} must be (lower, upper), with None for no bound, not {value!r}.")
+    lower = -math.inf if ends[0] is None else float(ends[0])
+    upper = math.inf if ends[1] is None else float(ends[1])
+    if not lower < upper:
+        raise ValueError(f"{name} must have its lower end below its upper end, not {value!r}.")
+    return lower, upper
+
+
+def within_memory(what: str, n_floats: float, remedy: str) -> None:
+    """Refuse, before anything is allocated, a request for more than ``MAX_BYTES``."""
+    if 8 * n_floats > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {8 * n_floats / 2**30:,.0f} GiB of memory, and the limit is "
+            f"{MAX_BYTES // 2**30} GiB. {remedy}"
+        )
+
+
+def seed_for(purpose: str, random_seed: Seed) -> np.random.SeedSequence:
+    """Return a seed for one purpose, so that data and likelihood never share shocks."""
+    if isinstance(random_seed, np.random.Generator):
+        entropy = [int(random_seed.integers(2**63))]
+    elif isinstance(random_seed, np.random.SeedSequence):
+        entropy = [int(word) for word in random_seed.generate_state(4)]
+    else:
+        entropy = [0 if random_seed is None else whole_number("random_seed", random_seed, 0)]
+    return np.random.SeedSequence(entropy, spawn_key=tuple(purpose.encode()))

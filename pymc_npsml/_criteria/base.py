@@ -1,0 +1,182 @@
+"""The interface through which fitting and PyMC see every method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numba
+import numpy as np
+
+from .._checks import one_of, warn
+from .._data import Data
+from .._models.base import Model
+from .._models.parameters import Parameters
+from .._numerics import differences
+from .._numerics.differences import Rule
+from .._numerics.jit import Bools, Floats, frozen
+from .stairs import find_stairs
+
+Terms = Callable[[Floats], Floats]
+
+
+class Compiled(NamedTuple):
+    """A criterion for compiled callers: ``evaluate(prepare(theta, table), theta)`` gives terms."""
+
+    prepare: Any
+    evaluate: Any
+
+
+class Criterion(ABC):
+    """A function of a model's parameters, to be maximised. It is a sum of terms.
+
+    A method implements ``_evaluator``, and may refine the other private methods. In all of them
+    ``theta`` is a matrix, with one row or with one for each row of the data.
+    """
+
+    _data: Data
+    _value_name = "criterion"
+
+    def __init__(self, model: Model, differences: str = "central") -> None:
+        if not isinstance(model, Model):
+            hint = " Call it to get one." if callable(model) and not isinstance(model, type) else ""
+            raise TypeError(f"model must be a model, such as a Transition, not {model!r}.{hint}")
+        self._model = model
+        self._parameters: Parameters = model._parameters
+        self._central = one_of("differences", differences, ("central", "forward")) == "central"
+        self._stairs: Bools | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model whose parameters the criterion takes."""
+        return self._model
+
+    def __call__(self, theta: Any) -> float:
+        """Return the criterion at ``theta``, a mapping: minus infinity outside the bounds."""
+        return float(self._terms(self._read(theta)).sum())
+
+    def gradient(self, theta: Any) -> Floats:
+        """Return the finite-difference gradient, in the order of the model's ``params``.
+
+        It is NaN where the criterion is not finite. If a parameter has one value a row, the result
+        has one row of derivatives for each row of the data.
+        """
+        values = self._read(theta)
+        terms, jacobian = self._linearise(values)
+        if not np.isfinite(terms).all():
+            jacobian[:] = np.nan
+        elif self._stairs is None and self._look_for_stairs(values).any():
+            jacobian = self._linearise(values)[1]
+        return jacobian if len(values) > 1 else jacobian.sum(axis=0)
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the attributes but for cached ones, which may hold addresses in this process."""
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if not isinstance(getattr(type(self), k, None), cached_property)
+        }
+
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(self._settings()))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def _read(self, theta: Any) -> Floats:
+        values = self._parameters.matrix(theta, self._n_terms(self._data.table))
+        if np.isnan(values).any():
+            self._parameters.require_within(values)
+        return values
+
+    def _n_terms(self, table: Floats) -> int:
+        """Return the length of the terms for this table: its rows, or 1 if they do not separate."""
+        return len(table)
+
+    @abstractmethod
+    def _evaluator(self, theta: Floats, table: Floats, threads: int | None) -> Terms:
+        """Return the function that gives the terms at ``theta``, and with its columns moved."""
+
+    def _terms(
+        self, theta: Floats, table: Floats | None = None, threads: int | None = None
+    ) -> Floats:
+        table = self._data.table if table is None else table
+        if not differences.within(theta, self._parameters.lower, self._parameters.upper):
+            return np.full(self._n_terms(table), -np.inf)
+        return self._evaluator(theta, table, threads)(theta)
+
+    def _rule(self, wanted: Any = True) -> Rule:
+        p = len(self._parameters)
+        stairs = False if self._stairs is None else self._stairs
+        flags = (frozen(np.broadcast_to(flag, p), bool) for flag in (wanted, stairs))
+        return Rule(self._parameters.lower, self._parameters.upper, *flags, self._central)
+
+    def _jacobian(
+        self,
+        theta: Floats,
+        terms: Floats,
+        rule: Rule,
+        table: Floats | None = None,
+        threads: int | None = None,
+    ) -> Floats:
+        if not differences.within(theta, rule.lower, rule.upper):
+            return np.zeros((terms.size, theta.shape[1]))
+        evaluate = self._evaluator(theta, self._data.table if table is None else table, threads)
+        with np.errstate(all="ignore"):
+            result: Floats = differences.jacobian.py_func(
+                lambda _, x: evaluate(x), None, theta, terms, rule
+            )
+        return result
+
+    def _linearise(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the terms and their Jacobian."""
+        terms = self._terms(theta)
+        return terms, self._jacobian(theta, terms, self._rule())
+
+    def _look_for_stairs(self, theta: Floats, wanted: Any = True, *, quiet: bool = False) -> Bools:
+        """Find the parameters in which the criterion jumps near ``theta``; remember and report them."""
+        known = np.zeros(len(self._parameters), bool) if self._stairs is None else self._stairs
+        found = find_stairs(
+            self._evaluator(theta, self._data.table, None), theta, self._rule(~known & wanted)
+        )
+        self._stairs = known | found
+        if found.any() and not quiet:
+            names = ", ".join(np.array(self._parameters.names)[found])
+            warn(
+                f"The {self._value_name} is a staircase in {names}: draws jump as the parameters "
+                "move, so small differences would miss the slope. Gradients will span many stairs, "
+                "which is less precise. To make it smooth, return a latent index, probabilities or "
+                "a weight in place of a comparison with a shock."
+            )
+        return self._stairs
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        """Return the criterion for compiled callers. By default they call back into Python."""
+
+        def call_back(table: Floats, theta: Floats) -> Floats:
+            return np.ascontiguousarray(self._terms(theta, table, 1))
+
+        def evaluate(table: Floats, theta: Floats) -> Floats:
+            with numba.objmode(terms="float64[::1]"):
+                terms = call_back(table, theta)
+            return terms
+
+        return Compiled(numba.njit(lambda theta, table: table), numba.njit(evaluate))
+
+    def _sketch(self) -> "Criterion":
+        """Return a cheaper criterion with its maximum near this one's, or else this one."""
+        return self
+
+    def _explain(self, theta: Floats) -> str:
+        """Say why the criterion is not finite at ``theta``."""
+        return f"The {self._value_name} is not finite at {self._parameters.describe(theta[0])}."
+
+    def _notes(self, theta: Floats) -> list[str]:
+        """Return what a user should know about the criterion at an estimate."""
+        return []
+
+    @abstractmethod
+    def _facts(self) -> dict[str, Any]:
+        """Return the settings that a summary shows."""

@@ -1,0 +1,254 @@
+"""The one place where users' data is checked and becomes float arrays."""
+
+import datetime
+import numbers
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ._checks import MAX_COLUMNS, MAX_ROWS, positive
+from ._numerics.jit import Floats, Ints, frozen
+from ._numerics.rows import DT, N_BOOKKEEPING, ORIGIN, UNIT
+
+_YEAR = pd.Timedelta(days=365.25)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Checked numbers, with NaN where one is missing, and the labels that messages need."""
+
+    what: str
+    values: Floats
+    index: pd.Index
+    names: tuple[Any, ...]
+    labelled: bool
+
+    def row(self, r: int) -> str:
+        """Name a row, by position and by label."""
+        label = self.index[r]
+        return f"row {r}" if str(label) == str(r) else f"row {r} ({label})"
+
+    def reject(self, wrong: Any, column: int, problem: str) -> None:
+        """Raise an error that names the first of a column's ``wrong`` rows, if there is one."""
+        if np.any(wrong):
+            r = int(np.argmax(wrong))
+            place = _place(self.what, self.names, column)
+            raise ValueError(f"{place} has {self.values[r, column]:g} in {self.row(r)}: {problem}")
+
+
+@dataclass(frozen=True)
+class Data:
+    """Observations, and the table of them that the kernels read (see ``_numerics.rows``)."""
+
+    frame: Frame
+    table: Floats
+    usual_dt: float
+
+    @property
+    def n_covariates(self) -> int:
+        """The number of covariates."""
+        return int(self.table.shape[1] - len(self.frame.names) - N_BOOKKEEPING)
+
+
+def _place(what: str, names: tuple[Any, ...], column: int) -> str:
+    unnamed = len(names) == 1 and names[0] in (0, None)
+    return what if unnamed else f"Column {names[column]!r} of {what}"
+
+
+def _to_pandas(what: str, source: Any) -> tuple[pd.DataFrame, bool]:
+    """Return a frame of the source, whatever its columns hold, and whether it has row labels."""
+    library = type(source).__module__.partition(".")[0]
+    if library == "xarray":
+        if getattr(source, "ndim", 1) > 2:
+            _wrong_shape(what, source.shape)
+        source = source.to_pandas()
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return pd.DataFrame(source), True
+    if library == "polars":  # column by column, which needs no pyarrow
+        columns = source.get_columns() if hasattr(source, "get_columns") else [source]
+        return pd.DataFrame({column.name or 0: column.to_numpy() for column in columns}), False
+    if isinstance(source, dict):
+        return pd.DataFrame(source), False
+    if isinstance(source, np.ma.MaskedArray):
+        kind = float if source.dtype.kind in "biuf" else object
+        source = source.astype(kind).filled(np.nan)
+    try:
+        array = np.asarray(source)
+    except ValueError:
+        raise ValueError(f"The rows of {what} differ in length. Mark gaps with NaN.") from None
+    if array.dtype.kind in "US":
+        array = np.asarray(source, dtype=object)
+    if array.ndim not in (1, 2):
+        _wrong_shape(what, array.shape if array.ndim else f"of a {type(source).__name__}")
+    _check_size(what, len(array), array.shape[1] if array.ndim == 2 else 1)
+    return pd.DataFrame(array), False
+
+
+def _wrong_shape(what: str, shape: object) -> NoReturn:
+    raise ValueError(
+        f"{what} must be a vector or a table with one row an observation, but has the shape "
+        f"{shape}. Stack the units of a panel and pass groups=."
+    )
+
+
+def _check_size(what: str, n_rows: int, n_columns: int) -> None:
+    if n_rows == 0 or n_columns == 0:
+        raise ValueError(f"{what} is empty. Check the filter or the file that it came from.")
+    if n_rows > MAX_ROWS or n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"{what} has {n_rows:,} rows and {n_columns:,} columns, and the limits are "
+            f"{MAX_ROWS:,} and {MAX_COLUMNS:,}. Observations go in rows: is it transposed?"
+        )
+
+
+def _numbers(column: pd.Series, place: str) -> Floats:
+    """Return a column as floats. Text is never parsed: "3,5" and "1.234" are ambiguous."""
+    if column.dtype.kind not in "biuf":
+        column = column.astype(object)
+        numeric = column.map(lambda cell: isinstance(cell, numbers.Number | np.bool_))
+        imaginary = column.map(lambda cell: isinstance(cell, complex))
+        wrong = ((~numeric | imaginary) & column.notna()).to_numpy()
+        if wrong.any():
+            unreadable = (
+                wrong & pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
+            )
+            r = int(np.argmax(unreadable if unreadable.any() else wrong))
+            cell = column.iloc[r]
+            remedy = "Convert the column to real numbers, with NaN where one is missing."
+            if isinstance(cell, datetime.date | pd.Period | np.datetime64):
+                remedy = "Move dates to the index, as with set_index."
+            raise TypeError(f"{place} has {cell!r} in row {r}, which is not a number. {remedy}")
+    values: Floats = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return values
+
+
+def read_frame(what: str, source: Any) -> Frame:
+    """Check an array, a list, or a pandas, polars or xarray object. The source is not changed."""
+    table, labelled = _to_pandas(what, source)
+    _check_size(what, *table.shape)
+    names = tuple(table.columns)
+    columns = [_numbers(table.iloc[:, c], _place(what, names, c)) for c in range(len(names))]
+    frame = Frame(what, frozen(np.column_stack(columns)), table.index, names, labelled)
+    for c, column in enumerate(columns):
+        frame.reject(np.isinf(column), c, "values must be finite. Use NaN for a missing one.")
+    return frame
+
+
+def _check_aligned(what: str, index: pd.Index, labelled: bool, data: Frame) -> None:
+    if len(index) != len(data.index):
+        raise ValueError(
+            f"{what} has {len(index)} rows, but the data has {len(data.index)}. "
+            "Give one row for each row of the data."
+        )
+    if labelled and data.labelled and not index.equals(data.index):
+        r = next((r for r in range(len(index)) if index[r] != data.index[r]), 0)
+        raise ValueError(
+            f"The index of {what} differs from the data's: row {r} is {index[r]} in {what} and "
+            f"{data.index[r]} in the data. Align them, or pass a plain array to go by position."
+        )
+
+
+def read_aligned(what: str, source: Any, data: Frame) -> Frame:
+    """Read something that has one row for each row of the data."""
+    frame = read_frame(what, source)
+    _check_aligned(what, frame.index, frame.labelled, data)
+    return frame
+
+
+def _read_units(groups: Any, data: Frame) -> Ints:
+    if groups is None:
+        return np.zeros(len(data.index), np.int64)
+    table, labelled = _to_pandas("groups", groups)
+    _check_aligned("groups", table.index, labelled, data)
+    missing = table.isna().any(axis=1).to_numpy()
+    if missing.any():
+        raise ValueError(f"groups is missing in {data.row(int(missing.argmax()))}. Give it a unit.")
+    return np.asarray(table.groupby(list(table.columns), sort=False).ngroup(), np.int64)
+
+
+def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the dates of an index, or of one of its levels, if it has any."""
+    if isinstance(index, pd.MultiIndex):
+        levels = (_dates(index.get_level_values(k)) for k in range(index.nlevels))
+        return next((dates for dates in levels if dates is not None), None)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) or index.inferred_type in ("date", "datetime"):
+        return pd.DatetimeIndex(index)
+    if index.inferred_type == "string":
+        for spelling in ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y"):
+            dates = pd.to_datetime(index, format=spelling, errors="coerce", utc=True)
+            if not dates.hasnans and (spelling == "ISO8601" or dates.is_monotonic_decreasing):
+                return dates  # an ambiguous spelling counts only where it shows a reversed series
+    return None
+
+
+def _index_times(data: Frame, numeric: bool) -> Floats | None:
+    """Return the years since the first date, or a numeric index if that is asked for."""
+    dates = _dates(data.index)
+    if dates is not None:
+        return np.asarray((dates - dates.min()) / _YEAR, np.float64)
+    if numeric and data.labelled and data.index.dtype.kind in "iuf":
+        return np.asarray(data.index, np.float64)
+    return None
+
+
+def _gaps(times: Floats, units: Ints, data: Frame) -> Floats:
+    """Return the time since the unit's previous row, which must be positive."""
+    gaps: Floats = pd.Series(times).groupby(units).diff().to_numpy()
+    wrong = np.isnan(times) | (gaps <= 0)
+    if wrong.any():
+        r = int(wrong.argmax())
+        if np.isnan(times[r]):
+            raise ValueError(f"The date of {data.row(r)} is missing. Supply it, or drop the row.")
+        if gaps[r] == 0:
+            raise ValueError(
+                f"The date of {data.row(r)} is repeated. Drop or combine such rows, or pass "
+                "groups= if they belong to different units."
+            )
+        raise ValueError(
+            f"The dates are not sorted oldest first: {data.row(r)} is earlier than the row before "
+            "it. Sort the data, as with sort_index(), or pass groups= if it is a panel."
+        )
+    return gaps
+
+
+def _read_steps(dt: Any, data: Frame, first: Any) -> Floats:
+    """Return the length of the step into each row. A unit's ``first`` row has none."""
+    if dt is None or np.ndim(dt) == 0:
+        return np.full(len(first), 1.0 if dt is None else positive("dt", np.asarray(dt).item()))
+    if np.asarray(dt).dtype.kind == "m":
+        raise TypeError("dt must be numbers. Divide by a unit, such as pd.Timedelta(days=365.25).")
+    if np.shape(dt) == (len(first) - 1,):
+        dt = np.append(np.nan, read_frame("dt", dt).values)
+    frame = read_aligned("dt", dt, data)
+    if len(frame.names) != 1:
+        _wrong_shape("dt", frame.values.shape)
+    frame.reject(~(frame.values[:, 0] > 0) & ~first, 0, "a step's length must be positive.")
+    return frame.values[:, 0]
+
+
+def read_data(
+    source: Any, *, ordered: bool, dt: Any = None, covariates: Any = None, groups: Any = None
+) -> Data:
+    """Read observations and all that goes with them. Dates must rise if they are ``ordered``."""
+    frame = read_frame("data", source)
+    units = _read_units(groups, frame)
+    first = ~pd.Series(units).duplicated().to_numpy()
+    from_index = isinstance(dt, str)
+    times = _index_times(frame, from_index) if ordered else None
+    steps = None if times is None else _gaps(times, units, frame)
+    if from_index and (dt != "index" or steps is None):
+        raise ValueError(
+            f'dt={dt!r} cannot be used. Give a number, an array, or "index" for data that has a '
+            "date or numeric index."
+        )
+    extra = [] if covariates is None else [read_aligned("covariates", covariates, frame).values]
+    table = np.column_stack([frame.values, *extra, np.zeros((len(units), N_BOOKKEEPING))])
+    table[:, DT] = steps if from_index else _read_steps(dt, frame, first)
+    table[:, ORIGIN], table[:, UNIT] = times if from_index else 0.0, units
+    usual_dt = float(np.median(table[~first, DT])) if not first.all() else 1.0
+    table[first, DT] = usual_dt
+    return Data(frame, frozen(table), usual_dt)

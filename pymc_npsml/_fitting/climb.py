@@ -1,0 +1,82 @@
+"""Climb toward a maximum with scipy's optimisers. Whether one was reached is judged elsewhere."""
+
+import numpy as np
+from scipy import optimize
+
+from .._criteria.base import Criterion
+from .._numerics.jit import Floats
+
+_ROUNDS = 20
+_ITERATIONS = 25
+
+
+def climb(criterion: Criterion, theta: Floats, tolerance: float) -> Floats:
+    """Run L-BFGS-B in rounds, each in units of the scores, until one gains under ``tolerance``."""
+    for _ in range(_ROUNDS):
+        theta, gain, settled = _round(criterion, theta, tolerance)
+        if gain < tolerance or (settled and gain < 1.0):
+            break
+    return theta
+
+
+def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floats, float, bool]:
+    lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    terms, jacobian = criterion._linearise(origin[None])
+    start, lengths = terms.sum(), np.linalg.norm(jacobian, axis=0)
+    scale = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    scale = np.minimum(
+        scale,
+        np.minimum(
+            upper - lower, 1e3 * np.where(origin == 0, np.inf, np.abs(origin)) + scale.min()
+        ),
+    )
+    best = [0.0, origin]
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        theta = np.clip(origin + scale * z, lower, upper)
+        values, slopes = criterion._linearise(theta[None]) if z.any() else (terms, jacobian)
+        gain = values.sum() - start
+        if not gain > -1e6 * (1 + abs(start)):
+            # L-BFGS-B gives up at an infinite loss. A moderate one makes it shorten the step.
+            return 1.0 + abs(best[0]) + float(np.abs(z).sum()), np.zeros_like(z)
+        if gain > best[0]:
+            best[:] = gain, theta
+        return -gain, -slopes.sum(axis=0) * scale
+
+    # Many models fail or go flat on a bound, so one round goes only most of the way to it.
+    with np.errstate(all="ignore"):
+        box = np.nan_to_num(
+            0.9 * (np.array([lower, upper]) - origin) / scale, posinf=np.inf, neginf=-np.inf
+        )
+    options = {
+        "maxiter": _ITERATIONS,
+        "maxfun": 3 * _ITERATIONS,
+        "maxcor": 25,
+        "ftol": 0.0,
+        "gtol": tolerance,
+    }
+    result = optimize.minimize(
+        loss, np.zeros(origin.size), jac=True, method="L-BFGS-B", bounds=box.T, options=options
+    )
+    return best[1], best[0], result.nit < _ITERATIONS
+
+
+def crawl(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
+    """Run Nelder and Mead's search, which needs no gradient, from a simplex along these axes."""
+    k = axes.shape[1]
+    if not k:
+        return theta
+    options = {
+        "initial_simplex": np.vstack([np.zeros(k), np.eye(k)]),
+        "xatol": 0.05,
+        "fatol": np.inf,
+        "maxfev": 100 * k,
+    }
+    result = optimize.minimize(
+        lambda z: -max(criterion._terms((theta + axes @ z)[None]).sum(), -1e300),
+        np.zeros(k),
+        method="Nelder-Mead",
+        options=options,
+    )
+    found: Floats = theta + axes @ result.x
+    return found

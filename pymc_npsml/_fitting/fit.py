@@ -1,0 +1,145 @@
+"""Maximise a criterion, check that the result is a maximum, and measure its uncertainty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import warn
+from .._criteria.base import Criterion
+from .._numerics.jit import Floats
+from .climb import climb, crawl
+from .curvature import Curvature, measure
+from .result import Fit
+from .start import search
+
+# How near the maximum counts as converged, in standard errors.
+_NEAR, _NEAR_ON_STAIRS = 0.01, 0.5
+_NEWTON_STEPS = 12
+
+
+def fit(criterion: Criterion, start: Any = None) -> Fit:
+    """Maximise a criterion within its parameters' bounds.
+
+    The result counts as converged only if the Hessian there is negative definite and a Newton step
+    would move the estimates by less than 0.01 standard errors (0.5 if the criterion is a
+    staircase). The maximum found is a local one.
+
+    Parameters
+    ----------
+    criterion : NPSML
+        What to maximise.
+    start : mapping, optional
+        Start values for some or all parameters. The others are found by a search over many orders
+        of magnitude.
+
+    Returns
+    -------
+    Fit
+        Estimates, standard errors and notes. Each note is also issued as a `SimulationWarning`.
+
+    Raises
+    ------
+    ValueError
+        If the criterion is not finite at the start. The message names the row and the parameters.
+    """
+    if not isinstance(criterion, Criterion):
+        raise TypeError(f"fit takes a criterion, such as NPSML(model, data), not {criterion!r}.")
+    theta = _approach(criterion, _read_start(criterion, start))
+    stairs = criterion._look_for_stairs(theta[None]).any()
+    near = _NEAR_ON_STAIRS if stairs else _NEAR
+    theta = climb(criterion, theta, near / 10)
+    if stairs:
+        shape = measure(criterion, crawl(criterion, theta, measure(criterion, theta).axes))
+    else:
+        shape = measure(criterion, theta)
+    shape = _polish(criterion, shape, near)
+    converged = shape.concave and shape.distance < near
+    notes = _describe(criterion, shape, converged) + criterion._notes(shape.theta[None])
+    for note in notes:
+        warn(note)
+    names = list(criterion._parameters.names)
+    return Fit(
+        params=pd.Series(shape.theta, names, name="estimate"),
+        cov=pd.DataFrame(shape.covariance(), names, names),
+        value=shape.value,
+        converged=converged,
+        notes=tuple(notes),
+        criterion=criterion,
+    )
+
+
+def _read_start(criterion: Criterion, start: Any) -> Floats:
+    """Return the start values in order, with NaN for those not given."""
+    parameters = criterion._parameters
+    if start is None or hasattr(start, "keys"):
+        given = parameters.by_name({} if start is None else start, "start", complete=False)
+        theta = parameters.matrix(dict.fromkeys(parameters.names, np.nan) | given, what="start")
+        known = np.isin(parameters.names, list(given))
+    else:
+        theta, known = parameters.matrix(start, what="start"), np.ones(len(parameters), bool)
+    parameters.require_within(
+        np.where(known, theta, np.clip(0.0, parameters.lower, parameters.upper))
+    )
+    return theta[0]
+
+
+def _is_finite(criterion: Criterion, theta: Floats) -> bool:
+    return bool(np.isfinite(criterion._terms(theta[None])).all())
+
+
+def _approach(criterion: Criterion, given: Floats) -> Floats:
+    """Return a finite point near the maximum, found on the criterion's cheaper sketch."""
+    sketch = criterion._sketch()
+    theta = search(sketch, given) if np.isnan(given).any() else given
+    if sketch is not criterion and _is_finite(sketch, theta):
+        sketch._look_for_stairs(theta[None], quiet=True)
+        nearer = climb(sketch, theta, 0.05)
+        if _is_finite(criterion, nearer):
+            return nearer
+    if not _is_finite(criterion, theta) and sketch is not criterion and np.isnan(given).any():
+        theta = search(criterion, given)
+    if not _is_finite(criterion, theta):
+        raise ValueError(
+            f"{criterion._explain(theta[None])} Give a start at which the model can produce the data."
+        )
+    return theta if sketch is not criterion else climb(criterion, theta, 0.05)
+
+
+def _polish(criterion: Criterion, shape: Curvature, near: float) -> Curvature:
+    """Take Newton steps, halved until they gain, while the point is not a checked maximum."""
+    lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    for _ in range(_NEWTON_STEPS):
+        if shape.concave and shape.distance < near:
+            break
+        step = shape.axes @ shape.newton_step()
+        trials = (np.clip(shape.theta + step / 2**k, lower, upper) for k in range(25))
+        better = next(
+            (t for t in trials if criterion._terms(t[None]).sum() > shape.value + 1e-9), None
+        )
+        if better is None:
+            break
+        shape = measure(criterion, better if shape.concave else climb(criterion, better, near / 10))
+    return shape
+
+
+def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> list[str]:
+    names, notes = np.array(criterion._parameters.names), []
+    if not converged:
+        cause = "the criterion does not fall away in every direction"
+        if shape.concave:
+            cause = f"a maximum seems to lie {shape.distance:.2g} standard errors away"
+        notes.append(
+            f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."
+        )
+    if shape.at_bound.any():
+        notes.append(
+            f"At a bound, and so without a standard error: {', '.join(names[shape.at_bound])}. "
+            "The other standard errors take this as known."
+        )
+    if shape.flat.any():
+        notes.append(
+            f"Not identified, and so without a standard error: {', '.join(names[shape.flat])}. The "
+            "criterion is flat along some change in them. Fix one, or reparametrise the model."
+        )
+    return notes

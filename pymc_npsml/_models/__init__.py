@@ -1,0 +1,1 @@
+"""Models: how to simulate. They turn users' functions into blocks that the kernels can call."""

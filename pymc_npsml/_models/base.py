@@ -1,0 +1,186 @@
+"""What every model has: parameters, outcomes, and ``simulate``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from .._checks import MAX_ROWS, Seed, seed_for, warn, whole_number
+from .._data import Data, read_data
+from .._numerics.blocks import Block
+from .._numerics.euler import Draws, Dynamics
+from .._numerics.jit import Floats, frozen
+from .._numerics.rows import UNIT
+from .compiler import Loop
+from .outcomes import Outcome, Outliers, describe_outliers
+from .parameters import Bounds, Parameters, inside
+from .shocks import Sampler
+
+Initial = float | Sequence[float] | Callable[[Any], Any] | None
+_BURN_IN = 200
+_NO_DYNAMICS = Dynamics(Block(), Block(), Block(), 0, frozen(np.empty((0, 1)), np.int64), 1, 1.0)
+
+
+class Model(ABC):
+    """A simulator with named, bounded parameters."""
+
+    _lags = 0
+    _continuous_time = False
+    _weighted = False
+    _substeps = 1
+    _max_count = 0  # of jumps in a step
+    _initial: Initial = None
+
+    def __init__(self, params: Bounds) -> None:
+        self._parameters = Parameters(params)
+
+    def _observe(self, outcomes: Sequence[Outcome], outliers: Outliers | None = None) -> None:
+        """Say what the model's data looks like. Every subclass does so when it is built."""
+        self._outcomes = tuple(outcomes)
+        self._mixture = describe_outliers(outliers, outcomes, self._parameters)
+        self._columns = self._mixture.columns
+
+    @property
+    def params(self) -> dict[str, tuple[float | None, float | None]]:
+        """Each parameter's bounds, in the order of every array of parameters."""
+        return self._parameters.bounds
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._parameters.names)})"
+
+    def __getstate__(self) -> bytes:
+        return bytes(
+            cloudpickle.dumps(vars(self))
+        )  # pickle alone cannot store a lambda or a closure
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def simulate(
+        self,
+        theta: Any,
+        size: int,
+        *,
+        dt: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        initial: Any = None,
+        random_seed: Seed = None,
+    ) -> Floats:
+        """Simulate data.
+
+        Parameters
+        ----------
+        theta : mapping
+            Each parameter's value: a number, or one for each row.
+        size : int
+            The number of rows.
+        dt, covariates, groups : optional
+            As for `NPSML`, with ``size`` rows.
+        initial : float or array, optional
+            The first row of a series, or its first ``lags`` rows, oldest first. The default is the
+            model's own. If it has none, the series starts after 200 discarded steps.
+        random_seed : int or Generator, optional
+            Without one, every call gives the same data.
+
+        Returns
+        -------
+        ndarray
+            Of shape ``(size,)``, or ``(size, columns)`` for vector observations.
+        """
+        size, d = whole_number("size", size, 1, MAX_ROWS), len(self._outcomes)
+        values = self._parameters.matrix(theta, size)
+        self._parameters.require_within(values)
+        data = self._read(np.full((size, d), np.nan), dt, covariates, groups)
+        rng, table = np.random.default_rng(seed_for("simulate", random_seed)), data.table.copy()
+        if self._lags:
+            order = table[:, UNIT].argsort(kind="stable")
+            for unit in np.split(order, np.flatnonzero(np.diff(table[order, UNIT])) + 1):
+                first = unit[: self._lags]
+                own = values[first[0] % len(values)][None]
+                table[first, :d] = self._start(own, table[first[0]], initial, data, rng)[
+                    : len(first)
+                ]
+        elif initial is not None:
+            raise ValueError("initial has no meaning for independent observations. Leave it out.")
+        self._fill(values, table, table, data.usual_dt, rng)
+        failed = ~np.isfinite(table[:, :d]).all(axis=1)
+        if failed.any():
+            warn(
+                f"{failed.sum()} of the {size} simulated rows are not finite, the first being row "
+                f"{failed.argmax()}. Check the parameters, and that the model is defined wherever it can go."
+            )
+        return np.ascontiguousarray(table[:, 0] if d == 1 else table[:, :d])
+
+    def _start(
+        self, theta: Floats, row: Floats, initial: Any, data: Data, rng: np.random.Generator
+    ) -> Floats:
+        """Return the first ``lags`` observations of the unit that starts with this row."""
+        shape = (self._lags, len(self._outcomes))
+        initial = self._initial if initial is None else initial
+        if initial is not None:
+            start = np.asarray(
+                initial(self._parameters.named(theta[0])) if callable(initial) else initial, float
+            )
+            if start.size not in (1, shape[1], shape[0] * shape[1]) or not np.isfinite(start).all():
+                raise ValueError(
+                    f"initial must be finite and fill the shape {shape}, not {start!r}."
+                )
+            return np.resize(start, shape)
+        table = np.tile(row, (self._lags + _BURN_IN, 1))
+        table[:, : shape[1]] = np.nan
+        plain = inside(*self._columns.support.T)
+        table[: self._lags, : shape[1]] = np.where(
+            np.isinf(self._columns.support).all(axis=1), self._continuous_time, plain
+        )
+        self._fill(theta, table, table, data.usual_dt, rng)
+        return table[-self._lags :, : shape[1]]
+
+    def _read(self, source: Any, dt: Any, covariates: Any, groups: Any) -> Data:
+        """Read data, and check that it is what this model simulates."""
+        if dt is not None and not self._continuous_time:
+            warn(f"dt has no effect on a {type(self).__name__}. To use it, pass it as a covariate.")
+            dt = None
+        data = read_data(
+            source, ordered=self._lags > 0, dt=dt, covariates=covariates, groups=groups
+        )
+        if len(data.frame.names) != len(self._outcomes):
+            raise ValueError(
+                f"The data has {len(data.frame.names)} column(s), but the model simulates "
+                f"{len(self._outcomes)}. Observations go in rows; pass other columns as covariates=."
+            )
+        self._check_covariates(data.n_covariates)
+        for c, outcome in enumerate(self._outcomes):
+            outcome._check(data.frame, c)
+        return data
+
+    def _check_covariates(self, n_covariates: int) -> None:
+        if n_covariates:
+            raise ValueError(
+                f"A {type(self).__name__} takes no covariates. Give a parameter one value a row instead."
+            )
+
+    def _step(self, n_covariates: int, seed: np.random.SeedSequence) -> tuple[Block, Any]:
+        """Return the block that makes whole draws, if there is one, and what keeps it alive."""
+        return Block(), None
+
+    def _dynamics(self, usual_dt: float, loop: Loop | None = None) -> Dynamics:
+        """Return the jump-diffusion that makes the draws, if there is one, fused into a loop if it can be."""
+        return _NO_DYNAMICS
+
+    @property
+    @abstractmethod
+    def _n_shocks(self) -> int | None:
+        """The number of shocks that matter to a draw, or None if they are not ours to choose."""
+
+    @abstractmethod
+    def _draws(self, sampler: Sampler, n: int, n_sets: int, reach: int) -> Draws:
+        """Return sets of n draws' shocks, for intervals of up to ``reach`` usual steps."""
+
+    @abstractmethod
+    def _fill(
+        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
+    ) -> None:
+        """Simulate the rows of a table, given those of ``past``, which may be the same table."""

@@ -1,0 +1,1 @@
+"""The PyMC layer, which alone imports PyMC and PyTensor."""

@@ -1,0 +1,37 @@
+"""All that differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.op import Op
+
+_PYTENSOR_3 = int(pytensor.__version__.partition(".")[0]) >= 3
+
+
+class DifferentiableOp(Op):
+    """An Op that defines ``pullback`` and ``output_shapes``, under either version's names."""
+
+    def output_shapes(self, shapes: Sequence[Any]) -> list[Any]:
+        """Return the shapes of the outputs, given those of the inputs."""
+        raise NotImplementedError
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Return the outputs' shapes. PyTensor 2 passes the graph as well as the node."""
+        return self.output_shapes(arguments[-1])
+
+    if not _PYTENSOR_3:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            """Return ``pullback``, which PyTensor 2 may know only by this name."""
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def draw(op: Any, *parameters: Any) -> Any:
+    """Apply a random variable's Op, with a generator of its own."""
+    if _PYTENSOR_3:
+        return op(
+            *parameters, rng=pytensor.tensor.random.shared_rng(seed=None), return_next_rng=True
+        )[1]
+    return op(*parameters, rng=pytensor.shared(np.random.default_rng()))

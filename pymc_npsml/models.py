@@ -1,0 +1,167 @@
+"""Built-in models. They use only the public API, so each is also an example to copy."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ._models.diffusion import Diffusion, Jumps
+from ._models.outcomes import Choice, Continuous
+from ._models.transition import Transition
+
+__all__ = ["cir", "ckls", "jump_diffusion", "lba", "merton", "vasicek"]
+
+_REAL, _POSITIVE = (None, None), (0, None)
+
+
+def _mean_reversion(theta: Any, y: float, t: float) -> Any:
+    return theta.kappa * (theta.mu - y)
+
+
+@cache
+def vasicek(substeps: int = 10) -> Diffusion:
+    """Return Vasicek's short rate, ``dy = kappa (mu - y) dt + sigma dW``."""
+    return Diffusion(
+        _mean_reversion,
+        lambda theta, y, t: theta.sigma,
+        params={"mu": _REAL, "kappa": _POSITIVE, "sigma": _POSITIVE},
+        substeps=substeps,
+        initial=lambda theta: theta.mu,
+    )
+
+
+@cache
+def cir(substeps: int = 10) -> Diffusion:
+    """Return Cox, Ingersoll and Ross's short rate, ``dy = kappa (mu - y) dt + sigma sqrt(y) dW``."""
+    return Diffusion(
+        _mean_reversion,
+        lambda theta, y, t: theta.sigma * math.sqrt(max(y, 0.0)),
+        params={"mu": _POSITIVE, "kappa": _POSITIVE, "sigma": _POSITIVE},
+        substeps=substeps,
+        support=_POSITIVE,
+        initial=lambda theta: theta.mu,
+    )
+
+
+@cache
+def ckls(substeps: int = 10) -> Diffusion:
+    """Return the short rate of Chan, Karolyi, Longstaff and Sanders.
+
+    It is ``dy = kappa (mu - y) dt + sigma y**gamma dW``, with ``gamma`` from 0 to 3.
+    """
+    return Diffusion(
+        _mean_reversion,
+        lambda theta, y, t: theta.sigma * max(y, 0.0) ** theta.gamma,
+        params={"mu": _POSITIVE, "kappa": _POSITIVE, "sigma": _POSITIVE, "gamma": (0, 3)},
+        substeps=substeps,
+        support=_POSITIVE,
+        initial=lambda theta: theta.mu,
+    )
+
+
+@cache
+def merton(max_count: int = 12) -> Diffusion:
+    """Return Merton's model of a log price, ``dy = mu dt + sigma dW + J dN``.
+
+    ``mu`` is the drift of the log price between jumps. Jumps come at the rate ``intensity``, and
+    ``J`` is normal with mean ``jump_mean`` and standard deviation ``jump_sd``. One Euler step is
+    exact. For ``max_count``, see `Jumps`.
+    """
+    return Diffusion(
+        lambda theta, y, t: theta.mu,
+        lambda theta, y, t: theta.sigma,
+        params={
+            "mu": _REAL,
+            "sigma": _POSITIVE,
+            "intensity": _POSITIVE,
+            "jump_mean": _REAL,
+            "jump_sd": _POSITIVE,
+        },
+        substeps=1,
+        jumps=Jumps(
+            lambda theta, y, t: theta.intensity,
+            lambda theta, y, t, eps: theta.jump_mean + theta.jump_sd * eps[0],
+            max_count=max_count,
+        ),
+        initial=0.0,
+    )
+
+
+@cache
+def jump_diffusion(substeps: int = 10, max_count: int = 6) -> Diffusion:
+    """Return Kristensen and Shin's log price and log variance, both observed (eqs. 25 to 27).
+
+    The equations are::
+
+        dy1 = (mu - exp(y2) / 2) dt + exp(y2 / 2) dW1 + J dN
+        dy2 = (alpha0 - alpha1 y2) dt + alpha2 dW2
+
+    ``dW1`` and ``dW2`` have the correlation ``rho``. Jumps come at the rate ``intensity``, and ``J``
+    is normal with mean ``-jump_sd**2 / 2`` and standard deviation ``jump_sd``.
+    """
+
+    def drift(theta: Any, y: Any, t: float) -> Any:
+        return theta.mu - math.exp(y[1] / 2) ** 2 / 2, theta.alpha0 - theta.alpha1 * y[1]
+
+    def diffusion(theta: Any, y: Any, t: float) -> Any:
+        volatility = math.exp(y[1] / 2)
+        return (volatility * math.sqrt(1 - theta.rho**2), volatility * theta.rho), (
+            0.0,
+            theta.alpha2,
+        )
+
+    def size(theta: Any, y: Any, t: float, eps: Any) -> Any:
+        return theta.jump_sd * (eps[0] - theta.jump_sd / 2), 0.0
+
+    return Diffusion(
+        drift,
+        diffusion,
+        params={
+            "mu": _REAL,
+            "alpha0": _REAL,
+            "alpha1": _POSITIVE,
+            "alpha2": _POSITIVE,
+            "jump_sd": _POSITIVE,
+            "rho": (-1, 1),
+            "intensity": _POSITIVE,
+        },
+        substeps=substeps,
+        jumps=Jumps(lambda theta, y, t: theta.intensity, size, max_count=max_count),
+        initial=lambda theta: (0.0, theta.alpha0 / theta.alpha1 if theta.alpha1 else 0.0),
+    )
+
+
+@cache
+def lba(deadline: float | None = None) -> Transition:
+    """Return Brown and Heathcote's linear ballistic accumulator, for two choices.
+
+    An observation is ``(response time, choice)``, with the choice 0 or 1. Accumulator i starts
+    uniformly on ``(0, start_range)`` and rises to ``start_range + gap`` at a rate that is normal
+    with mean ``drift0`` or ``drift1`` and standard deviation 1. The first to arrive gives the
+    choice, and its time plus ``t0`` the response time.
+
+    If both rates are negative there is no response. Without a ``deadline`` such trials are failed
+    draws, as in Brown and Heathcote's density. With one, they are censored like any slow trial:
+    give their time as the deadline and their choice as NaN.
+    """
+
+    def trial(theta: Any, x: Any, eps: Any) -> Any:
+        speed0 = (theta.drift0 + eps[0]) / (theta.gap + theta.start_range * eps[2])
+        speed1 = (theta.drift1 + eps[1]) / (theta.gap + theta.start_range * eps[3])
+        fastest = max(speed0, speed1)
+        return theta.t0 + 1 / fastest if fastest > 0 else np.inf, speed0, speed1
+
+    return Transition(
+        trial,
+        params={
+            "drift0": _REAL,
+            "drift1": _REAL,
+            "start_range": _POSITIVE,
+            "gap": _POSITIVE,
+            "t0": _POSITIVE,
+        },
+        shocks=["normal", "normal", "uniform", "uniform"],
+        lags=0,
+        outcomes=[Continuous(support=_POSITIVE, censored=(None, deadline)), Choice(2)],
+    )

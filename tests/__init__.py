@@ -1,0 +1,1 @@
+"""Tests of the package, held against the exact answers in ``benchmarks.exact``."""

@@ -1,0 +1,215 @@
+"""Diffusions and jumps, against exact transition densities."""
+
+import math
+
+import numpy as np
+import pytest
+from arch.data import sp500
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import pymc_npsml as npsml
+from benchmarks import exact
+
+from .common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
+
+MERTON = {"mu": 0.1, "sigma": 0.5, "intensity": 0.4, "jump_mean": -0.5, "jump_sd": 1.2}
+
+
+@given(st.floats(-3, 3), st.floats(0.01, 8), st.floats(0.01, 5))
+def test_steering_is_exact_for_a_linear_model(mu, kappa, sigma):
+    y = ar_data(20)
+    found = npsml.NPSML(npsml.models.vasicek(), y, n_sim=4).pointwise([mu, kappa, sigma])
+    np.testing.assert_allclose(
+        found, exact.euler_vasicek(y, 1.0, mu, kappa, sigma), rtol=1e-8, atol=1e-8
+    )
+
+
+def test_cir_converges_to_its_density_at_first_order():
+    y, errors = cir_data(60), []
+    for substeps in (5, 10, 20):
+        found = npsml.NPSML(npsml.models.cir(substeps), y, dt=1 / 12, n_sim=8192).pointwise(
+            CIR_TRUTH
+        )
+        errors.append(np.abs(found - exact.cir(y, 1 / 12, **CIR_TRUTH)).mean())
+    np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 2, rtol=0.1)
+    assert errors[-1] < 0.005
+
+
+def test_cir_on_treasury_bills_matches_the_exact_fit():
+    y = npsml.datasets.tbill()
+    result = npsml.fit(npsml.NPSML(npsml.models.cir(), y, dt=0.25))
+    assert_matches_mle(
+        result, lambda *theta: exact.cir(y.to_numpy(), 0.25, *theta), [0.04, 0.04, 0.07], within=0.5
+    )
+
+
+def test_the_papers_recipe_for_cir():
+    y = cir_data(40)
+    lik = npsml.NPSML(
+        npsml.models.cir(), y, dt=1 / 12, n_sim=100, bandwidth=0.0035, sampling="antithetic"
+    )
+    u = y[:-1, None]
+    for z in lik._engine.plan.draws.shocks[0]:
+        u = u + 0.5 * (0.06 - u) / 120 + 0.15 * np.sqrt(u.clip(0) / 120) * z
+    np.testing.assert_allclose(
+        lik.pointwise(CIR_TRUTH), np.log(stats.norm.pdf(u, y[1:, None], 0.0035).mean(axis=1))
+    )
+
+
+def test_ckls_holds_cir_and_recovers_its_exponent():
+    y = cir_data(1000)
+    lik = npsml.NPSML(npsml.models.ckls(), y, dt=1 / 12)
+    assert lik(CIR_TRUTH | {"gamma": 0.5}) == pytest.approx(
+        npsml.NPSML(npsml.models.cir(), y, dt=1 / 12)(CIR_TRUTH), rel=1e-12
+    )
+    result = npsml.fit(lik)
+    assert abs(result.params["gamma"] - 0.5) < 3 * result.std_errors["gamma"]
+
+
+def linear_terms(y, drift, loading, dt, steps=10):
+    """Return the Euler densities of ``dy = drift y dt + loading dW``, marginalising NaN."""
+    move, covariance = np.eye(2) + np.array(drift) * dt / steps, np.zeros((2, 2))
+    for _ in range(steps):
+        covariance = (
+            move @ covariance @ move.T + np.array(loading) @ np.transpose(loading) * dt / steps
+        )
+    errors = y[1:] - y[:-1] @ np.linalg.matrix_power(move, steps).T
+    seen = ~np.isnan(errors)
+    return [
+        stats.multivariate_normal.logpdf(e[s], cov=covariance[np.ix_(s, s)])
+        for e, s in zip(errors, seen, strict=True)
+        if s.any()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "loading"),
+    [
+        (lambda theta, y, t: (theta.s, 0.3), [[2, 0], [0, 0.3]]),
+        (lambda theta, y, t: ((theta.s, 0), (-0.4, 0.3)), [[2, 0], [-0.4, 0.3]]),
+        (
+            lambda theta, y, t: np.array([[theta.s, 0, 1], [0.2, 0.3, -0.5]]),
+            [[2, 0, 1], [0.2, 0.3, -0.5]],
+        ),
+        (lambda theta, y, t: (0.0, theta.s), [[0, 0], [0, 2]]),
+    ],
+    ids=["independent", "correlated", "three shocks", "singular"],
+)
+def test_vector_diffusions(diffusion, loading):
+    model = npsml.Diffusion(
+        lambda theta, y, t: (y[1] - theta.k * y[0], -y[1]), diffusion, {"k": REAL, "s": POSITIVE}
+    )
+    theta = {"k": 0.5, "s": 2.0}
+    y = model.simulate(theta, 60, dt=0.3)
+    y[-1, 0] = np.nan
+    expected = linear_terms(y, [[-0.5, 1], [0, -1]], loading, 0.3)
+    assert (
+        np.abs(npsml.NPSML(model, y, dt=0.3, n_sim=4096).pointwise(theta) - expected).mean() < 0.02
+    )
+    assert min(expected) > np.median(expected) - 9
+
+
+def merton_with(substeps):
+    return npsml.Diffusion(
+        lambda theta, y, t: theta.mu,
+        lambda theta, y, t: theta.sigma,
+        npsml.models.merton().params,
+        substeps,
+        jumps=npsml.Jumps(
+            lambda theta, y, t: theta.intensity,
+            lambda theta, y, t, eps: theta.jump_mean + theta.jump_sd * eps[0],
+        ),
+    )
+
+
+@pytest.mark.parametrize(
+    ("substeps", "bandwidth", "tolerance"), [(1, "auto", 0.005), (4, "auto", 0.005), (4, 0.4, 0.1)]
+)
+def test_jumps_give_the_poisson_mixture(substeps, bandwidth, tolerance):
+    returns = np.linspace(-6, 4, 21)
+    lik = npsml.NPSML(
+        merton_with(substeps),
+        np.append(0, returns.cumsum()),
+        dt=2.0,
+        bandwidth=bandwidth,
+        n_sim=None if bandwidth == "auto" else 16384,
+    )
+    sigma = 0.5 if bandwidth == "auto" else math.sqrt(0.25 + bandwidth**2 / 2)
+    np.testing.assert_allclose(
+        lik.pointwise(MERTON),
+        exact.merton(returns, 2.0, *(MERTON | {"sigma": sigma}).values()),
+        atol=tolerance,
+    )
+
+
+@pytest.mark.parametrize("intensity", [0.0, 0.4])
+def test_the_likelihood_is_smooth_in_the_intensity(intensity):
+    returns, theta = np.linspace(-1.5, 1.5, 7), MERTON | {"intensity": intensity}
+    terms = [
+        exact.merton(returns, 1.0, *(theta | {"intensity": intensity + h}).values()).sum()
+        for h in (0, 1e-7)
+    ]
+    found = npsml.NPSML(npsml.models.merton(), np.append(0, returns.cumsum())).gradient(theta)[2]
+    assert found == pytest.approx(np.diff(terms)[0] / 1e-7, rel=0.005)
+
+
+def test_state_dependent_jumps_match_their_own_simulation():
+    model = npsml.Diffusion(
+        lambda theta, y, t: -y,
+        lambda theta, y, t: 0.6,
+        {"rate": POSITIVE},
+        5,
+        jumps=npsml.Jumps(
+            lambda theta, y, t: theta.rate * y * y / (1 + y * y),
+            lambda theta, y, t, eps: -y + 0.5 * eps[0],
+        ),
+    )
+    grid, n = np.linspace(-4, 4, 161), 20_000
+    pairs = np.column_stack([np.full(161, 1.5), grid]).ravel()
+    lik = npsml.NPSML(model, pairs, dt=0.5, groups=np.arange(322) // 2, n_sim=8192)
+    cdf = integrate.cumulative_simpson(np.exp(lik.pointwise({"rate": 2})), x=grid, initial=0)
+    draws = model.simulate({"rate": 2}, 2 * n, dt=0.5, groups=np.arange(2 * n) // 2, initial=1.5)[
+        1::2
+    ]
+    assert cdf[-1] == pytest.approx(1, abs=0.01)
+    assert stats.kstest(draws, lambda y: np.interp(y, grid, cdf)).statistic < 0.01 + 2 / math.sqrt(
+        n
+    )
+
+
+def test_merton_on_the_sp500_matches_the_exact_fit():
+    prices = np.log(sp500.load()["Adj Close"]).iloc[-1501:]
+    result = npsml.fit(npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252))
+    returns = np.diff(prices)
+    assert_matches_mle(
+        result,
+        lambda *theta: exact.merton(returns, 1 / 252, *theta),
+        [0.2, 0.07, 100, -0.001, 0.01],
+        within=0.5,
+    )
+
+
+def test_too_low_a_cap_on_jumps_is_reported():
+    y = npsml.models.merton().simulate(MERTON | {"intensity": 1.0}, 300)
+    with pytest.warns(npsml.SimulationWarning, match="Raise max_count"):
+        npsml.fit(npsml.NPSML(npsml.models.merton(max_count=2), y))
+
+
+def test_the_bivariate_model_has_its_stated_moments():
+    theta = {
+        "mu": 0.03,
+        "alpha0": -0.012,
+        "alpha1": 0.0145,
+        "alpha2": 0.1153,
+        "jump_sd": 0.5,
+        "rho": -0.6125,
+        "intensity": 0.1,
+    }
+    y = npsml.models.jump_diffusion().simulate(theta | {"intensity": 0.0}, 4000)
+    shocks = np.diff(y, axis=0) / np.column_stack([np.exp(y[:-1, 1] / 2), np.full(3999, 0.1153)])
+    np.testing.assert_allclose(
+        np.cov(shocks.T), [[1, -0.6125], [-0.6125, 1]], atol=4 * math.sqrt(2 / 4000)
+    )
+    assert np.isfinite(npsml.NPSML(npsml.models.jump_diffusion(), y[:50]).gradient(theta)).all()
