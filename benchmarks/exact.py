@@ -71,8 +71,8 @@ def lba(
     t0: Any,
     deadline: float = np.inf,
 ) -> Array:
-    """Return the linear ballistic accumulator's densities of (time, choice)."""
-    t = np.maximum(y[:, 0] - t0, 1e-9)
+    """Return the accumulator model's densities of (time, choice); a late trial has no choice."""
+    t = np.maximum(np.minimum(y[:, 0], deadline) - t0, 1e-9)
     (f0, s0), (f1, s1) = (accumulator(t, drift, start_range, gap) for drift in (drift0, drift1))
     return np.log(np.select([y[:, 0] >= deadline, y[:, 1] == 0], [s0 * s1, f0 * s1], f1 * s0))
 

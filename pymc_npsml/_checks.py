@@ -85,12 +85,16 @@ def within_memory(what: str, n_floats: float, remedy: str) -> None:
         )
 
 
-def seed_for(purpose: str, random_seed: Seed) -> np.random.SeedSequence:
-    """Return a seed for one purpose, so that data and likelihood never share shocks."""
+def seed_for(purpose: str, random_seed: Seed) -> list[int]:
+    """Return a seed for one purpose, so that data and likelihood never share shocks.
+
+    It is plain numbers, since a ``SeedSequence`` changes when scipy spawns from it.
+    """
     if isinstance(random_seed, np.random.Generator):
         entropy = [int(random_seed.integers(2**63))]
     elif isinstance(random_seed, np.random.SeedSequence):
         entropy = [int(word) for word in random_seed.generate_state(4)]
     else:
         entropy = [0 if random_seed is None else whole_number("random_seed", random_seed, 0)]
-    return np.random.SeedSequence(entropy, spawn_key=tuple(purpose.encode()))
+    sequence = np.random.SeedSequence(entropy, spawn_key=tuple(purpose.encode()))
+    return [int(word) for word in sequence.generate_state(4)]

@@ -73,7 +73,7 @@ def _to_pandas(what: str, source: Any) -> tuple[pd.DataFrame, bool]:
         return pd.DataFrame(source), False
     if isinstance(source, np.ma.MaskedArray):
         kind = float if source.dtype.kind in "biuf" else object
-        source = source.astype(kind).filled(np.nan)
+        source = np.ma.filled(source.astype(kind), np.nan)
     try:
         array = np.asarray(source)
     except ValueError:

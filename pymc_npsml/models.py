@@ -33,7 +33,7 @@ def vasicek(substeps: int = 10) -> Diffusion:
 
 @cache
 def cir(substeps: int = 10) -> Diffusion:
-    """Return Cox, Ingersoll and Ross's short rate, ``dy = kappa (mu - y) dt + sigma sqrt(y) dW``."""
+    """Return the Cox-Ingersoll-Ross short rate, ``dy = kappa (mu - y) dt + sigma sqrt(y) dW``."""
     return Diffusion(
         _mean_reversion,
         lambda theta, y, t: theta.sigma * math.sqrt(max(y, 0.0)),
@@ -97,8 +97,8 @@ def jump_diffusion(substeps: int = 10, max_count: int = 6) -> Diffusion:
         dy1 = (mu - exp(y2) / 2) dt + exp(y2 / 2) dW1 + J dN
         dy2 = (alpha0 - alpha1 y2) dt + alpha2 dW2
 
-    ``dW1`` and ``dW2`` have the correlation ``rho``. Jumps come at the rate ``intensity``, and ``J``
-    is normal with mean ``-jump_sd**2 / 2`` and standard deviation ``jump_sd``.
+    ``dW1`` and ``dW2`` have the correlation ``rho``. Jumps come at the rate ``intensity``, and
+    ``J`` is normal with mean ``-jump_sd**2 / 2`` and standard deviation ``jump_sd``.
     """
 
     def drift(theta: Any, y: Any, t: float) -> Any:

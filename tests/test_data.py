@@ -198,15 +198,16 @@ def test_time_and_uneven_steps_reach_a_seasonal_drift(bandwidth):
         lambda theta, y, t: theta.a * math.cos(t),
         lambda theta, y, t: theta.s,
         {"a": REAL, "s": POSITIVE},
-        substeps=200,
+        substeps=10,
     )
-    dt, theta = np.random.default_rng(0).uniform(0.3, 1.2, 39), {"a": 2.0, "s": 0.5}
-    y, times = model.simulate(theta, 40, dt=dt, initial=0.0), np.append(0, dt.cumsum())
+    dt, theta = np.random.default_rng(0).uniform(0.5, 1.1, 39), {"a": 2.0, "s": 0.5}
+    y = model.simulate(theta, 40, dt=dt, initial=0.0)
+    times = (dt.cumsum() - dt)[:, None] + dt[:, None] * np.arange(10) / 10
     sd = np.sqrt(0.25 * dt + (0 if bandwidth == "auto" else bandwidth**2))
-    expected = stats.norm.logpdf(np.diff(y), 2 * np.diff(np.sin(times)), sd)
+    expected = stats.norm.logpdf(np.diff(y), 2 * np.cos(times).mean(axis=1) * dt, sd)
     assert expected.min() > -7
     found = npsml.NPSML(model, y, dt=dt, bandwidth=bandwidth, n_sim=2048).pointwise(theta)
-    np.testing.assert_allclose(found, expected, atol=0.03 if bandwidth == "auto" else 0.15)
+    np.testing.assert_allclose(found, expected, atol=1e-9 if bandwidth == "auto" else 1e-3)
 
 
 @given(st.lists(st.sampled_from("abc"), min_size=12, max_size=30))

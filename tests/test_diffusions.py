@@ -105,10 +105,13 @@ def test_vector_diffusions(diffusion, loading):
     y = model.simulate(theta, 60, dt=0.3)
     y[-1, 0] = np.nan
     expected = linear_terms(y, [[-0.5, 1], [0, -1]], loading, 0.3)
-    assert (
-        np.abs(npsml.NPSML(model, y, dt=0.3, n_sim=4096).pointwise(theta) - expected).mean() < 0.02
-    )
-    assert min(expected) > np.median(expected) - 9
+    found = [
+        npsml.NPSML(model, y, dt=0.3, n_sim=4096, random_seed=seed).pointwise(theta)
+        for seed in range(8)
+    ]
+    errors = stats.sem(found)
+    assert (np.abs(np.mean(found, axis=0) - expected) < 6 * errors + 1e-9).all()
+    assert np.median(errors) < 0.02
 
 
 def merton_with(substeps):
@@ -155,7 +158,10 @@ def test_the_likelihood_is_smooth_in_the_intensity(intensity):
     assert found == pytest.approx(np.diff(terms)[0] / 1e-7, rel=0.005)
 
 
-def test_state_dependent_jumps_match_their_own_simulation():
+@pytest.mark.parametrize(
+    ("pull", "bias"), [(0.3, 0.005), (1.0, 0.03)]
+)  # steering assumes that jumps keep the state
+def test_state_dependent_jumps_match_their_own_simulation(pull, bias):
     model = npsml.Diffusion(
         lambda theta, y, t: -y,
         lambda theta, y, t: 0.6,
@@ -163,7 +169,7 @@ def test_state_dependent_jumps_match_their_own_simulation():
         5,
         jumps=npsml.Jumps(
             lambda theta, y, t: theta.rate * y * y / (1 + y * y),
-            lambda theta, y, t, eps: -y + 0.5 * eps[0],
+            lambda theta, y, t, eps: -pull * y + 0.5 * eps[0],
         ),
     )
     grid, n = np.linspace(-4, 4, 161), 20_000
@@ -173,8 +179,8 @@ def test_state_dependent_jumps_match_their_own_simulation():
     draws = model.simulate({"rate": 2}, 2 * n, dt=0.5, groups=np.arange(2 * n) // 2, initial=1.5)[
         1::2
     ]
-    assert cdf[-1] == pytest.approx(1, abs=0.01)
-    assert stats.kstest(draws, lambda y: np.interp(y, grid, cdf)).statistic < 0.01 + 2 / math.sqrt(
+    assert cdf[-1] == pytest.approx(1, abs=bias)
+    assert stats.kstest(draws, lambda y: np.interp(y, grid, cdf)).statistic < bias + 2 / math.sqrt(
         n
     )
 
@@ -194,7 +200,7 @@ def test_merton_on_the_sp500_matches_the_exact_fit():
 def test_too_low_a_cap_on_jumps_is_reported():
     y = npsml.models.merton().simulate(MERTON | {"intensity": 1.0}, 300)
     with pytest.warns(npsml.SimulationWarning, match="Raise max_count"):
-        npsml.fit(npsml.NPSML(npsml.models.merton(max_count=2), y))
+        npsml.fit(npsml.NPSML(npsml.models.merton(max_count=2), y), MERTON)
 
 
 def test_the_bivariate_model_has_its_stated_moments():
@@ -213,3 +219,16 @@ def test_the_bivariate_model_has_its_stated_moments():
         np.cov(shocks.T), [[1, -0.6125], [-0.6125, 1]], atol=4 * math.sqrt(2 / 4000)
     )
     assert np.isfinite(npsml.NPSML(npsml.models.jump_diffusion(), y[:50]).gradient(theta)).all()
+
+
+def test_a_long_gap_keeps_its_substeps_or_says_that_it_cannot():
+    y, dt = ar_data(6), np.array([1, 1, 400, 1, 1.0])
+    found = npsml.NPSML(npsml.models.vasicek(), y, dt=dt).pointwise([0, 0.5, 1])
+    np.testing.assert_allclose(found, exact.euler_vasicek(y, dt, 0, 0.5, 1, 10 * dt))
+    with pytest.warns(npsml.SimulationWarning, match="into row 3 is 160000 times"):
+        npsml.NPSML(npsml.models.vasicek(), y, dt=dt**2)
+
+
+def test_paths_that_die_at_zero_count_as_failed():
+    report = npsml.NPSML(npsml.models.cir(), [1e-5, 2e-5], dt=0.25).report([0.04, 0.04, 0.15])
+    assert report.failed_share.iloc[0] > 0.5

@@ -150,3 +150,13 @@ def test_intervals_and_summaries(result):
     assert repr(text) == repr(result) == text
     assert f"<td>{result.params['rho']:.5g}</td>" in result._repr_html_() == text._repr_html_()
     assert pickle.loads(pickle.dumps(result)).summary() == text
+
+
+def test_trimming_does_not_lure_the_fit_away_from_the_data():
+    result = npsml.fit(npsml.NPSML(AR1, Y, bandwidth=0.1, kernel_order=4, trim=1e-6))
+    assert_matches_mle(result, lambda *theta: ar_terms(Y, *theta), AR_TRUTH)
+
+
+def test_too_few_draws_are_reported():
+    with pytest.warns(npsml.SimulationWarning, match="Raise n_sim"):
+        npsml.fit(npsml.NPSML(AR1, ar_data(2000), n_sim=32, bandwidth=0.4, sampling="plain"))

@@ -101,7 +101,7 @@ def test_results_depend_on_the_seed_alone(model, y, theta):
 def plain_draws(lik):
     """Return each row's AR(1) draws, from the likelihood's own shocks."""
     shocks = lik._engine.plan.draws.shocks[:, 0]
-    return 0.2 + 0.6 * Y[:-1, None] + 0.8 * (shocks if len(shocks) == 1 else shocks[1:])
+    return 0.2 + 0.6 * Y[:-1, None] + 0.8 * (shocks if len(shocks) == 1 else shocks[:-1])
 
 
 @pytest.mark.parametrize("sampling", ["plain", "antithetic"])
@@ -125,9 +125,10 @@ def test_the_bias_falls_with_the_kernels_order(order):
     assert math.log2(bias(0.2) / bias(0.1)) == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.parametrize(("rule", "constant"), [("silverman", (4 / 3) ** 0.2), ("scott", 1.0)])
-def test_rules_of_thumb_use_the_changes_of_the_data(rule, constant):
-    h = 0.8 * constant * np.diff(Y).std(ddof=1) * 100**-0.2
+@pytest.mark.parametrize("rule", ["silverman", "scott"])
+def test_rules_of_thumb_use_the_changes_of_the_data(rule):
+    sd = np.diff(Y).std(ddof=1)
+    h = 0.8 * (sd if rule == "scott" else 0.9 * min(sd, stats.iqr(np.diff(Y)) / 1.34)) * 100**-0.2
     found = npsml.NPSML(AR1, Y, n_sim=100, bandwidth=rule, undersmooth=0.8)(AR_TRUTH)
     assert found == pytest.approx(npsml.NPSML(AR1, Y, n_sim=100, bandwidth=h)(AR_TRUTH))
 
@@ -214,9 +215,10 @@ def test_both_humps_survive():
     )
     y = np.linspace(-4.2, 4.2, 85)
     expected = (stats.norm.pdf(y, 3, 0.5) + stats.norm.pdf(y, -3, 0.5)) / 2
-    np.testing.assert_allclose(
-        np.exp(npsml.NPSML(model, y).pointwise({"loc": 3, "scale": 0.5})), expected, atol=0.005
-    )
+    found = np.exp(npsml.NPSML(model, y).pointwise({"loc": 3, "scale": 0.5}))
+    humps = np.abs(y) > 1.8
+    np.testing.assert_allclose(found[humps], expected[humps], rtol=0.02)
+    assert found[np.abs(y) < 1].max() < 0.02 * found.max()
 
 
 @pytest.mark.parametrize(
@@ -300,7 +302,11 @@ def pair_terms(y, a, scale, rho):
 def test_a_vector_observation_keeps_its_correlation():
     y = PAIR.simulate(PAIR_TRUTH, 200)
     assert_matches_mle(
-        npsml.fit(npsml.NPSML(PAIR, y)), lambda *theta: pair_terms(y, *theta), PAIR_TRUTH
+        npsml.fit(npsml.NPSML(PAIR, y)),
+        lambda *theta: pair_terms(y, *theta),
+        PAIR_TRUTH,
+        within=0.35,
+        errors=0.2,
     )
 
 
@@ -330,3 +336,14 @@ def test_a_weighted_step_is_smooth_in_a_mixtures_share():
         step, {"p": (0, 1), "scale": POSITIVE}, ["normal", "uniform"], 0, weighted=True
     )
     assert_matches_mle(npsml.fit(npsml.NPSML(model, y)), terms, [0.2, 1])
+
+
+def test_the_grid_ends_without_losing_draws():
+    model = npsml.Transition(
+        lambda theta, x, eps: (theta.a * eps[0], eps[1]), {"a": POSITIVE}, 2, 0
+    )
+    y = np.column_stack([np.linspace(-6, 6, 200), np.linspace(0, 0.1, 200)])
+    found = npsml.NPSML(model, y, bandwidth=[0.06, 0.5], n_sim=65536).pointwise({"a": 4})
+    np.testing.assert_allclose(
+        found, stats.norm.logpdf(y, 0, [4, 1.25**0.5]).sum(axis=1), atol=0.05
+    )

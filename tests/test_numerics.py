@@ -88,3 +88,7 @@ def test_steps_stay_within_bounds(x):
 def test_a_side_that_fails_is_not_used(central):
     found = slope(lambda v: math.exp(v) if v <= 1 else -math.inf, 1.0, central=central)
     assert found == pytest.approx(math.e, rel=1e-4)
+
+
+def test_a_flat_stretch_has_no_slope_whatever_lies_beyond():
+    assert slope(lambda v: 1 + max(3 - v, 0), 10.0) == 0

@@ -150,14 +150,14 @@ def test_the_accumulator():
 
 
 def test_a_deadline_that_cuts_off_15_percent():
-    model = npsml.models.lba(deadline=0.71)
+    model = npsml.models.lba(deadline=0.68)
     y = model.simulate(LBA, 1000)
-    late = y[:, 0] == 0.71
+    late = y[:, 0] == 0.68
     y[late, 1] = np.nan
     assert 0.12 < late.mean() < 0.18
     result = npsml.fit(npsml.NPSML(model, y))
     assert_matches_mle(
-        result, lambda *theta: exact.lba(y, *theta, deadline=0.71), LBA, within=0.5, errors=0.3
+        result, lambda *theta: exact.lba(y, *theta, deadline=0.68), LBA, within=0.5, errors=0.3
     )
 
 
@@ -228,3 +228,52 @@ def test_a_dynamic_discrete_choice_is_recovered():
     result = npsml.fit(npsml.NPSML(model, y, n_sim=512))
     assert_matches_mle(result, terms, truth, within=0.05)
     assert ((result.params - list(truth.values())).abs() < 3 * result.std_errors).all()
+
+
+def test_draws_that_never_finish_are_censored():
+    model = npsml.Transition(
+        lambda theta, x, eps: theta.a + eps[0] if eps[1] > 0.25 else np.inf,
+        {"a": REAL},
+        2,
+        0,
+        outcomes=npsml.Continuous(censored=(None, 2)),
+    )
+    finish = stats.norm.sf(0.25)
+    found = np.exp(npsml.NPSML(model, [0.0, 2.0], n_sim=8192).pointwise({"a": 0}))
+    np.testing.assert_allclose(
+        found, [finish * stats.norm.pdf(0), 1 - finish * stats.norm.cdf(2)], rtol=0.02
+    )
+
+
+def test_a_noisy_alternative_does_not_blur_the_others():
+    model = npsml.Transition(
+        lambda theta, x, eps: (theta.a + eps[0], 100 * eps[2] - 1000, eps[1]),
+        {"a": REAL},
+        3,
+        0,
+        outcomes=npsml.Choice(3),
+    )
+    assert np.exp(npsml.NPSML(model, [0, 2]).pointwise({"a": 1}))[0] == pytest.approx(
+        stats.norm.cdf(0.5**0.5), abs=0.01
+    )
+
+
+def test_equation_10_smooths_a_region_with_no_closed_form():
+    """Is a normal pair in the unit disc? A uniform point of the disc stands in for the integral."""
+
+    def step(theta, x, eps):
+        radius, angle = math.sqrt(eps[2]), 2 * math.pi * eps[3]
+        gap = (theta.s * eps[0] - radius * math.cos(angle)) ** 2 + (
+            theta.s * eps[1] - radius * math.sin(angle)
+        ) ** 2
+        return 1.0, math.exp(-gap / (2 * 0.2**2)) / (2 * 0.2**2)
+
+    model = npsml.Transition(
+        step,
+        {"s": POSITIVE},
+        ["normal", "normal", "uniform", "uniform"],
+        0,
+        outcomes=npsml.Probabilities(2),
+    )
+    found = np.exp(npsml.NPSML(model, [1, 0], n_sim=65536).pointwise({"s": 1}))[0]
+    assert found == pytest.approx(-math.expm1(-1 / (2 * 1.04)), rel=0.02)

@@ -139,9 +139,8 @@ def test_what_numba_cannot_compile_runs_with_one_warning(step, cost):
     with pytest.warns(
         npsml.SimulationWarning, match=f"numba cannot compile step .*{cost}"
     ) as caught:
-        values = [
-            npsml.NPSML(m, Y)(AR_TRUTH) for m in (model, model, pickle.loads(pickle.dumps(model)))
-        ]
+        liks = [npsml.NPSML(model, Y) for _ in range(2)]
+    values = [lik(AR_TRUTH) for lik in (*liks, pickle.loads(pickle.dumps(liks[0])))]
     assert len(caught) == 1
     np.testing.assert_allclose(values, npsml.NPSML(AR1, Y)(AR_TRUTH), rtol=1e-8)
     np.testing.assert_allclose(model.simulate(AR_TRUTH, 9), AR1.simulate(AR_TRUTH, 9))
@@ -162,11 +161,13 @@ def test_a_diffusion_in_python_equals_the_compiled_one():
 
 
 def test_closures_keep_the_values_they_had_when_the_model_was_built():
-    models = []
-    for factor in (1.0, 2.0):
-        models.append(
-            npsml.Transition(lambda theta, x, eps: ar_step(theta, x, (factor * eps[0],)), AR_PARAMS)
-        )  # noqa: B023
+    def step(theta, x, eps):
+        return ar_step(theta, x, (factor * eps[0],))
+
+    factor = 1.0
+    models = [npsml.Transition(step, AR_PARAMS)]
+    factor = 2.0
+    models.append(npsml.Transition(step, AR_PARAMS))
     for model, sigma in zip(models, (0.8, 1.6), strict=True):
         copy = pickle.loads(pickle.dumps(npsml.NPSML(model, Y)))
         np.testing.assert_allclose(

@@ -1,1 +1,1 @@
-"""Criteria: a model, data and a method. Each gives one number a parameter value; higher is better."""
+"""Criteria: a model, data and a method. Each scores a parameter value; higher is better."""

@@ -26,7 +26,7 @@ def default_draws(model: Model, sampling: str, n_terms: int, n_simulations: int)
     elif model._n_shocks == 1 and not model._weighted:
         least, wanted, most = 256, 8 * rows, 2**16
     else:  # the errors of several simulations partly cancel: see ``default_sets``
-        least, wanted, most = 1024, 256 * rows / math.sqrt(n_simulations), 2**18
+        least, wanted, most = 1024, 256 * rows / n_simulations**0.75, 2**18
     return int(min(max(least, 2 ** round(math.log2(wanted))), most))
 
 
@@ -67,13 +67,17 @@ def fixed_bandwidths(bandwidth: Any, model: Model, data: Data, n: int) -> Floats
     if isinstance(bandwidth, str):
         rule = one_of("bandwidth", bandwidth, ("auto", "silverman", "scott"))
         values = pd.DataFrame(data.frame.values[:, continuous])
-        spread = (values.groupby(data.table[:, UNIT]).diff() if model._lags else values).std()
+        values = values.groupby(data.table[:, UNIT]).diff() if model._lags else values
+        spread = values.std()
+        if rule == "silverman":
+            spread = 0.9 * np.minimum(
+                spread, (values.quantile(0.75) - values.quantile(0.25)) / 1.34
+            )
         if not (spread > 0).all():
             raise ValueError(
                 f"The data has no spread for the {rule} rule. Give bandwidth a number."
             )
-        constant = (4 / (d + 2)) ** (1 / (d + 4)) if rule == "silverman" else 1.0
-        widths[continuous] = constant * spread * n ** (-1 / (d + 4))
+        widths[continuous] = spread * n ** (-1 / (d + 4))
     elif np.shape(bandwidth) in ((), (d,)):
         widths[continuous] = [
             positive("bandwidth", h) for h in np.broadcast_to(bandwidth, d).tolist()

@@ -108,9 +108,9 @@ class Criterion(ABC):
 
     def _rule(self, wanted: Any = True) -> Rule:
         p = len(self._parameters)
-        stairs = False if self._stairs is None else self._stairs
-        flags = (frozen(np.broadcast_to(flag, p), bool) for flag in (wanted, stairs))
-        return Rule(self._parameters.lower, self._parameters.upper, *flags, self._central)
+        stairs: Any = False if self._stairs is None else self._stairs
+        wanted, stairs = (frozen(np.broadcast_to(flag, p), bool) for flag in (wanted, stairs))
+        return Rule(self._parameters.lower, self._parameters.upper, wanted, stairs, self._central)
 
     def _jacobian(
         self,
@@ -135,7 +135,7 @@ class Criterion(ABC):
         return terms, self._jacobian(theta, terms, self._rule())
 
     def _look_for_stairs(self, theta: Floats, wanted: Any = True, *, quiet: bool = False) -> Bools:
-        """Find the parameters in which the criterion jumps near ``theta``; remember and report them."""
+        """Find, remember and report the parameters in which the criterion jumps near ``theta``."""
         known = np.zeros(len(self._parameters), bool) if self._stairs is None else self._stairs
         found = find_stairs(
             self._evaluator(theta, self._data.table, None), theta, self._rule(~known & wanted)
@@ -168,6 +168,10 @@ class Criterion(ABC):
     def _sketch(self) -> "Criterion":
         """Return a cheaper criterion with its maximum near this one's, or else this one."""
         return self
+
+    def _twin(self) -> "Criterion | None":
+        """Return the same criterion with other shocks, or None if that would hardly change it."""
+        return None
 
     def _explain(self, theta: Floats) -> str:
         """Say why the criterion is not finite at ``theta``."""

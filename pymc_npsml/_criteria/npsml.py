@@ -35,7 +35,7 @@ from . import reports
 from .bandwidths import default_draws, default_sets, fixed_bandwidths, local_smoother
 from .base import Compiled, Criterion, Terms
 
-_MOST_REACH = 8  # a gap in the data gets at most this many times the substeps
+_MOST_SHOCKS = 5000  # for one draw across a gap in the data
 _WORTH_A_THREAD = 100_000  # shocks in one evaluation
 
 
@@ -94,7 +94,7 @@ class NPSML(Criterion):
     >>> import pymc_npsml as npsml
     >>> lik = npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25)
     >>> round(lik({"mu": 0.04, "kappa": 0.04, "sigma": 0.067}))
-    716
+    717
     """
 
     _value_name = "log-likelihood"
@@ -134,14 +134,15 @@ class NPSML(Criterion):
         )
         if kernel_order not in (2, 4, 6) or (kernel_order > 2 and self._bandwidth is None):
             raise ValueError(
-                f"kernel_order={kernel_order!r} cannot be used. It is 2, 4 or 6, and above 2 it needs "
-                "a fixed bandwidth: the default one removes the bias in another way."
+                f"kernel_order={kernel_order!r} cannot be used. It is 2, 4 or 6, and above 2 it "
+                "needs a fixed bandwidth: the default one removes the bias in another way."
             )
         self._steered = isinstance(model, Diffusion) and model._regular and self._bandwidth is None
         columns = model._columns
         categorical = frozen(columns.kind != CONTINUOUS, np.int64)
         self._layout = Layout(
             categorical.size,
+            self._data.table.shape[1],
             model._lags,
             model._continuous_time,
             columns.limits,
@@ -149,7 +150,7 @@ class NPSML(Criterion):
             not fresh_shocks,
         )
         reports.require_terms(self._data, self._pooled_rows, model)
-        self._inspected = False
+        self._inspected, self._reach = False, self._find_reach()
         self._asked_n_sim = None if n_sim is None else whole_number("n_sim", n_sim, 2)
         self._choose_draws(self._pooled_rows)
 
@@ -208,7 +209,7 @@ class NPSML(Criterion):
         self._n_sets = 1 if self._layout.shared_shocks else len(rows.table)
         if self._layout.shared_shocks and self._bandwidth is None and not model._continuous_time:
             self._n_sets = default_sets(model, self._n_sim, n_simulations)
-        per_draw = (model._n_shocks or 0) * model._substeps * self._reach * (self._n_sets + 4)
+        per_draw = (model._n_shocks or 0) * self._reach * (self._n_sets + 4)
         floats = self._n_sim * (per_draw + 3 * int(model._columns.offset[-1]) + 10)
         remedy = "Use fewer draws" + ("." if self._layout.shared_shocks else ", or shared shocks.")
         within_memory(f"n_sim={self._n_sim:,}", floats, remedy)
@@ -216,21 +217,40 @@ class NPSML(Criterion):
         _ = self._engine  # so that a model's faults show now
 
     def _sketch(self) -> "NPSML":
+        if self._adjustments.trim:  # far from the data every term is trimmed to 0, a false maximum
+            return self._but(_adjustments=self._adjustments._replace(trim=0.0), _order=2)
         n = min(
             max(self._n_sim // 8, max(32, 5 * self._model._max_count) if self._steered else 256),
             8192,
         )
-        if 2 * n > self._n_sim or self._bandwidth is not None:
-            return self
-        sketch = object.__new__(NPSML)
-        vars(sketch).update(self._settings(), _n_sim=n)
-        return sketch
+        return self._but(_n_sim=n) if 2 * n <= self._n_sim and self._bandwidth is None else self
 
-    @property
-    def _reach(self) -> int:
-        """How many usual steps a diffusion's shocks must last."""
-        longest = self._pooled_rows.given[:, -1].max() if self._layout.continuous_time else 0.0
-        return int(np.clip(longest / self._data.usual_dt + 0.5, 1, _MOST_REACH))
+    def _twin(self) -> "NPSML | None":
+        even = (self._steered and not self._model._max_count) or (
+            self._model._n_shocks == 1 and not self._rule().stairs.any()
+        )
+        if even and self._sampling == "sobol" and self._asked_n_sim is None:
+            return None
+        return self._but(_seed=[*self._seed, 1])
+
+    def _but(self, **changes: Any) -> "NPSML":
+        other = object.__new__(NPSML)
+        vars(other).update(self._settings(), **changes)
+        return other
+
+    def _find_reach(self) -> int:
+        """Return how many usual steps a diffusion's shocks must last."""
+        if not self._layout.continuous_time:
+            return 1
+        spans = self._pooled_rows.given[:, -1] / self._data.usual_dt
+        most = max(_MOST_SHOCKS // (self._model._n_shocks or 1), 1)
+        if spans.max() > 2 * most:
+            warn(
+                f"The step into {self._data.frame.row(int(spans.argmax()))} is {spans.max():.0f} "
+                f"times the usual one, but gets only {most} times the substeps, which may be too "
+                "coarse. Split the series there with groups=."
+            )
+        return int(np.clip(spans.max() + 0.5, 1, most))
 
     @cached_property
     def _engine(self) -> _Engine:

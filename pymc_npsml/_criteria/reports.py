@@ -13,10 +13,11 @@ from .._numerics.adjustments import Adjustments
 from .._numerics.factors import CONTINUOUS, Columns
 from .._numerics.jit import Floats
 from .._numerics.rows import Rows
+from .._numerics.standardise import HUGE
 
 _TIED = 0.05  # of the draws' weight
 _FAILED = 0.001
-_SURPRISE = 25.0  # below the median log density: 7 standard deviations, for a Gaussian
+_SURPRISE = 18.0  # below the median log density: 6 standard deviations, for a Gaussian
 _LOST_JUMPS = 0.001
 
 
@@ -30,7 +31,8 @@ def require_terms(data: Data, rows: Rows, model: Model) -> None:
             else f"each of its {n} rows starts a series or needs a missing value"
         )
         raise ValueError(
-            f"The data is too short for a model with {model._lags} lag(s): {cause}. Supply more rows."
+            f"The data is too short for a model with {model._lags} lag(s): {cause}. Supply more "
+            "rows."
         )
     for c, column in enumerate(frame.values.T):
         known = column[~np.isnan(column)]
@@ -54,7 +56,7 @@ def _name_rows(frame: Frame, rows: Any) -> str:
 def describe_ties(columns: Columns, draws: Floats, weights: Floats, frame: Frame) -> str:
     """Say so if a continuous column has atoms, for which no density exists; otherwise return ''."""
     for c in np.flatnonzero(columns.kind == CONTINUOUS):
-        kept = (weights > 0) & (np.abs(draws[columns.offset[c]]) < 1e100)
+        kept = (weights > 0) & (np.abs(draws[columns.offset[c]]) < HUGE)
         _, which, counts = np.unique(
             draws[columns.offset[c], kept], return_inverse=True, return_counts=True
         )
@@ -62,9 +64,10 @@ def describe_ties(columns: Columns, draws: Floats, weights: Floats, frame: Frame
         if share > _TIED:
             column = f" of column {frame.names[c]!r}" if len(frame.names) > 1 else ""
             return (
-                f"{share:.0%} of the draws{column} equal other draws, so they have no density. If the "
-                "outcome is discrete, say so with outcomes=Discrete(), Threshold() or Choice(n). If "
-                "it is cut off, return the value before the cut and use Continuous(censored=...)."
+                f"{share:.0%} of the draws{column} equal other draws, so they have no density. If "
+                "the outcome is discrete, say so with outcomes=Discrete(), Threshold() or "
+                "Choice(n). If it is cut off, return the value before the cut and use "
+                "Continuous(censored=...)."
             )
     return ""
 
@@ -111,10 +114,11 @@ def describe_jumps(model: Diffusion, rows: Rows, theta: Floats) -> list[str]:
         return []
     given = rows.given[rows.order]
     expected = model._intensities(theta, given[:, :-2], given[:, -2]) * given[:, -1]
-    lost = np.nan_to_num(special.pdtrc(model._max_count, expected)).mean()
-    if lost <= _LOST_JUMPS:
+    lost = np.nan_to_num(special.pdtrc(model._max_count, expected))
+    if lost.mean() <= _LOST_JUMPS and lost.max() <= 50 * _LOST_JUMPS:
         return []
     return [
-        f"More than max_count={model._max_count} jumps in a step have probability {lost:.1%}, and "
-        "are not simulated, which biases the intensity down. Raise max_count in Jumps."
+        f"More than max_count={model._max_count} jumps in a step have a probability of up to "
+        f"{lost.max():.1%}, and are not simulated, which biases the intensity down. Raise "
+        "max_count in Jumps."
     ]

@@ -22,7 +22,7 @@ _SMALLEST_JUMP = 1e-7
 def find_stairs(evaluate: Callable[[Floats], Floats], theta: Floats, rule: Rule) -> Bools:
     """Return, for each wanted parameter, whether the terms jump in it near ``theta``."""
     found, base = np.zeros(theta.shape[1], bool), evaluate(theta)
-    for j in np.flatnonzero(rule.wanted):
+    for j in np.flatnonzero(rule.wanted).tolist():
         with np.errstate(all="ignore"):
             span = _span(evaluate, theta, j, base, rule)
 
@@ -61,7 +61,7 @@ def _slopes_fall_short(path: _Path) -> bool:
 
 
 def _jumps(path: _Path) -> bool:
-    """Close in on the sharpest bend. A smooth one fades as the interval shrinks; a jump does not."""
+    """Close in on the sharpest bend. A smooth one fades on the way; a jump does not."""
     start, width = 0.0, 1.0
     left, middle, right = path(0.0), path(0.5), path(1.0)
     for _ in range(24):

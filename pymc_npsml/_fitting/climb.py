@@ -24,23 +24,21 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
     terms, jacobian = criterion._linearise(origin[None])
     start, lengths = terms.sum(), np.linalg.norm(jacobian, axis=0)
     scale = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    scale = np.minimum(
-        scale,
-        np.minimum(
-            upper - lower, 1e3 * np.where(origin == 0, np.inf, np.abs(origin)) + scale.min()
-        ),
-    )
-    best = [0.0, origin]
+    # A parameter with almost no effect would otherwise be sent far away in one step.
+    size = np.where(origin == 0, np.inf, 1e3 * np.abs(origin) + scale.min())
+    scale = np.minimum(scale, np.minimum(upper - lower, size))
+    best, most = origin, 0.0
 
     def loss(z: Floats) -> tuple[float, Floats]:
+        nonlocal best, most
         theta = np.clip(origin + scale * z, lower, upper)
         values, slopes = criterion._linearise(theta[None]) if z.any() else (terms, jacobian)
         gain = values.sum() - start
         if not gain > -1e6 * (1 + abs(start)):
             # L-BFGS-B gives up at an infinite loss. A moderate one makes it shorten the step.
-            return 1.0 + abs(best[0]) + float(np.abs(z).sum()), np.zeros_like(z)
-        if gain > best[0]:
-            best[:] = gain, theta
+            return 1.0 + most + float(np.abs(z).sum()), np.zeros_like(z)
+        if gain > most:
+            best, most = theta, gain
         return -gain, -slopes.sum(axis=0) * scale
 
     # Many models fail or go flat on a bound, so one round goes only most of the way to it.
@@ -58,7 +56,7 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
     result = optimize.minimize(
         loss, np.zeros(origin.size), jac=True, method="L-BFGS-B", bounds=box.T, options=options
     )
-    return best[1], best[0], result.nit < _ITERATIONS
+    return best, most, result.nit < _ITERATIONS
 
 
 def crawl(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:

@@ -4,7 +4,7 @@ The Hessian is measured along *axes* on which the scores are uncorrelated with u
 there is about one standard error, whatever the parameters' units and correlations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Curvature:
         return bool(np.isfinite(self.bend).all() and (np.linalg.eigvalsh(self.bend) > 1e-6).all())
 
     def newton_step(self) -> Floats:
-        """Return Newton's step along the axes, made to go uphill where the bend is the wrong way."""
+        """Return Newton's step along the axes, uphill even where the bend is the wrong way."""
         values, vectors = np.linalg.eigh(np.nan_to_num(self.bend))
         along = vectors.T @ self.slope
         step: Floats = vectors @ np.where(
@@ -48,7 +48,7 @@ class Curvature:
         return float(np.sqrt(abs(self.slope @ self.newton_step())))
 
     def covariance(self) -> Floats:
-        """Return the inverse negative Hessian, with NaN for parameters that have no standard error."""
+        """Return the inverse negative Hessian, with NaN where there is no standard error."""
         unknown = self.at_bound | self.flat | (not self.concave)
         if unknown.all():
             return np.full((unknown.size, unknown.size), np.nan)
@@ -84,31 +84,57 @@ def measure(criterion: Criterion, theta: Floats) -> Curvature:
     at_bound = near & (inward * gradient <= _AT_BOUND * lengths)
     axes, flat = _axes(jacobian, ~at_bound)
 
-    def slope_at(point: Floats) -> Floats:
-        values, slopes = criterion._linearise(point[None])
-        return (
-            slopes.sum(axis=0) @ axes
-            if np.isfinite(values).all()
-            else np.full(axes.shape[1], np.nan)
-        )
+    return Curvature(
+        theta,
+        float(terms.sum()),
+        at_bound,
+        flat,
+        axes,
+        gradient @ axes,
+        _bend(criterion, theta, axes),
+    )
 
-    slope, bend = gradient @ axes, np.zeros((axes.shape[1],) * 2)
+
+def remeasure(criterion: Criterion, shape: Curvature) -> Curvature:
+    """Measure another criterion at the same point and along the same axes."""
+    slope, bend = (
+        _slope(criterion, shape.theta, shape.axes),
+        _bend(criterion, shape.theta, shape.axes),
+    )
+    return replace(shape, slope=slope, bend=bend)
+
+
+def _slope(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
+    terms, jacobian = criterion._linearise(theta[None])
+    return (
+        jacobian.sum(axis=0) @ axes if np.isfinite(terms).all() else np.full(axes.shape[1], np.nan)
+    )
+
+
+def _bend(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
+    """Return the negative Hessian, from differences of the slope that stay within the bounds."""
+    lower, upper, bend = (
+        criterion._parameters.lower,
+        criterion._parameters.upper,
+        np.zeros((axes.shape[1],) * 2),
+    )
+    step = _STEP_ACROSS_STAIRS if criterion._rule().stairs.any() else _STEP
     for k, axis in enumerate(axes.T):
-        step = _STEP_ACROSS_STAIRS if criterion._rule().stairs.any() else _STEP
         ahead, behind = (
             min(step, 0.3 * _reach(theta, sign * axis, lower, upper)) for sign in (1, -1)
         )
         if min(ahead, behind) > 0.01 * max(ahead, behind):
             ahead = behind = min(ahead, behind)
         for _ in range(4):  # nearer, if the model fails there
+            fall = _slope(criterion, theta - behind * axis, axes) - _slope(
+                criterion, theta + ahead * axis, axes
+            )
             with np.errstate(invalid="ignore"):
-                bend[k] = (slope_at(theta - behind * axis) - slope_at(theta + ahead * axis)) / (
-                    ahead + behind
-                )
+                bend[k] = fall / (ahead + behind)
             if np.isfinite(bend[k]).all():
                 break
             ahead, behind = ahead / 10, behind / 10
-    return Curvature(theta, float(terms.sum()), at_bound, flat, axes, slope, (bend + bend.T) / 2)
+    return (bend + bend.T) / 2
 
 
 def _reach(theta: Floats, direction: Floats, lower: Floats, upper: Floats) -> float:

@@ -1,21 +1,24 @@
 """Maximise a criterion, check that the result is a maximum, and measure its uncertainty."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._checks import warn
 from .._criteria.base import Criterion
 from .._numerics.jit import Floats
 from .climb import climb, crawl
-from .curvature import Curvature, measure
+from .curvature import Curvature, measure, remeasure
 from .result import Fit
 from .start import search
 
 # How near the maximum counts as converged, in standard errors.
 _NEAR, _NEAR_ON_STAIRS = 0.01, 0.5
 _NEWTON_STEPS = 12
+_SAME_BEND = 1.25  # the ratio within which two sets of shocks agree on a curvature
 
 
 def fit(criterion: Criterion, start: Any = None) -> Fit:
@@ -54,14 +57,19 @@ def fit(criterion: Criterion, start: Any = None) -> Fit:
     else:
         shape = measure(criterion, theta)
     shape = _polish(criterion, shape, near)
-    converged = shape.concave and shape.distance < near
+    converged = shape.concave and shape.distance < near and not shape.flat.all()
     notes = _describe(criterion, shape, converged) + criterion._notes(shape.theta[None])
+    method = "Hessian"
+    if converged and shape.axes.size and (twin := criterion._twin()) is not None:
+        shape, method, doubts = _cross_check(shape, remeasure(twin, shape))
+        notes += doubts
     for note in notes:
         warn(note)
     names = list(criterion._parameters.names)
     return Fit(
         params=pd.Series(shape.theta, names, name="estimate"),
         cov=pd.DataFrame(shape.covariance(), names, names),
+        cov_method=method,
         value=shape.value,
         converged=converged,
         notes=tuple(notes),
@@ -81,7 +89,7 @@ def _read_start(criterion: Criterion, start: Any) -> Floats:
     parameters.require_within(
         np.where(known, theta, np.clip(0.0, parameters.lower, parameters.upper))
     )
-    return theta[0]
+    return theta.ravel()
 
 
 def _is_finite(criterion: Criterion, theta: Floats) -> bool:
@@ -101,7 +109,8 @@ def _approach(criterion: Criterion, given: Floats) -> Floats:
         theta = search(criterion, given)
     if not _is_finite(criterion, theta):
         raise ValueError(
-            f"{criterion._explain(theta[None])} Give a start at which the model can produce the data."
+            f"{criterion._explain(theta[None])} Give a start at which the model can produce the "
+            "data."
         )
     return theta if sketch is not criterion else climb(criterion, theta, 0.05)
 
@@ -123,11 +132,33 @@ def _polish(criterion: Criterion, shape: Curvature, near: float) -> Curvature:
     return shape
 
 
+def _cross_check(shape: Curvature, other: Curvature) -> tuple[Curvature, str, list[str]]:
+    """Compare with other shocks; return the shape to take a covariance from, its name, and notes.
+
+    Simulation noise shows most in second derivatives, and a maximum tends to sit on a ripple, which
+    makes standard errors too small. If the two Hessians differ, the outer product of the scores is
+    used: along the axes it is the identity.
+    """
+    ratios = linalg.eigvalsh(other.bend, shape.bend) if other.concave else np.zeros(1)
+    steady = ratios.min() > 1 / _SAME_BEND and ratios.max() < _SAME_BEND
+    bend = (shape.bend + other.bend) / 2 if steady else np.eye(len(shape.bend))
+    shape = replace(shape, bend=bend)
+    shifts = np.abs(shape.axes @ np.linalg.solve(bend, other.slope)) / np.sqrt(
+        np.diag(shape.covariance())
+    )
+    shift = shifts[np.isfinite(shifts)].max(initial=0.0)
+    note = (
+        f"Another random_seed would move an estimate by about {shift:.1f} standard errors, which "
+        "the standard errors do not include. Raise n_sim."
+    )
+    return shape, "Hessian" if steady else "outer product", [note] if shift > 1 else []
+
+
 def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> list[str]:
     names, notes = np.array(criterion._parameters.names), []
     if not converged:
         cause = "the criterion does not fall away in every direction"
-        if shape.concave:
+        if shape.concave and not shape.flat.all():
             cause = f"a maximum seems to lie {shape.distance:.2g} standard errors away"
         notes.append(
             f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."

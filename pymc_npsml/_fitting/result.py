@@ -32,8 +32,10 @@ class Fit:
     params : Series
         The estimates, by name.
     cov : DataFrame
-        Their covariance, the inverse of the negative Hessian. It is NaN for a parameter that is at
-        a bound or not identified.
+        Their covariance. It is NaN for a parameter that is at a bound or not identified.
+    cov_method : str
+        What ``cov`` is the inverse of: the negative "Hessian", or the "outer product" of the scores
+        if simulation noise makes the Hessian unreliable.
     value : float
         The criterion at the estimates.
     converged : bool
@@ -46,6 +48,7 @@ class Fit:
 
     params: pd.Series
     cov: pd.DataFrame
+    cov_method: str
     value: float
     converged: bool
     notes: tuple[str, ...]
@@ -78,7 +81,11 @@ class Fit:
         criterion, style = self.criterion, {"float_format": "{:.5g}".format, "na_rep": "-"}
         state = "converged" if self.converged else "NOT CONVERGED"
         title = f"{type(criterion).__name__} fit of {criterion.model!r}: {state}"
-        facts = {criterion._value_name: f"{self.value:.3f}"} | criterion._facts()
+        facts = (
+            {criterion._value_name: f"{self.value:.3f}"}
+            | criterion._facts()
+            | {"errors from": self.cov_method}
+        )
         line = ", ".join(f"{name}: {value}" for name, value in facts.items())
         notes = [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
         summary = _Summary("\n\n".join([f"{title}\n{line}", table.to_string(**style), *notes]))

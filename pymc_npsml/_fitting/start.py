@@ -1,21 +1,23 @@
 """Find a start for the optimiser, in units that nobody has told us.
 
-Each parameter has a ladder of values across many orders of magnitude. From the plainest point in
-the bounds, the search keeps making the one change that raises the criterion most. Small gains are
+Each parameter has a ladder of values across many orders of magnitude. From the best of some plain
+points, the search keeps making the one change that raises the criterion most. Small gains are
 left to the optimiser: they would lead onto plateaus, such as a rate of zero, that it cannot leave.
 """
 
 import itertools
+import math
 
 import numpy as np
 
 from .._criteria.base import Criterion
 from .._models.parameters import inside
-from .._numerics.jit import Bools, Floats
+from .._numerics.jit import Floats
 
 _MAGNITUDES = 10.0 ** np.arange(-9, 10)
 _FRACTIONS = np.array([0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999])
 _WORTHWHILE = 5.0
+_FIRST_POINTS = 150
 
 
 def _ladder(lower: float, upper: float, hints: Floats) -> Floats:
@@ -31,12 +33,12 @@ def _ladder(lower: float, upper: float, hints: Floats) -> Floats:
 
 
 def _hints(criterion: Criterion) -> Floats:
-    """Return the level and spread of the data, which a location or a scale may be near."""
-    hints: list[float] = []
-    for column in criterion._data.frame.values.T[:3]:
-        known = column[~np.isnan(column)]
-        hints += [np.median(known), known.std(), known.min() / 2] if known.size else []
-    return np.array(hints)
+    """Return the data's level and spread, and the spread's root, which suits a volatility."""
+    column = criterion._data.frame.values[:, 0]
+    known = column[~np.isnan(column)]
+    changes = np.abs(np.diff(known) if criterion.model._lags else known - known.mean())
+    spread = changes.mean() if changes.size else 1.0
+    return np.array([np.median(known) if known.size else 0.0, spread, math.sqrt(spread)])
 
 
 def search(criterion: Criterion, given: Floats) -> Floats:
@@ -51,7 +53,7 @@ def search(criterion: Criterion, given: Floats) -> Floats:
         terms = criterion._terms(theta[None])
         return int(np.isfinite(terms).sum()), float(terms[np.isfinite(terms)].sum())
 
-    theta = max(_plain_points(criterion, given, free), key=score)
+    theta = max(_first_points(criterion, given, hints), key=score)
     best = score(theta)
     for _ in range(3 * len(ladders)):
         moves = []
@@ -76,11 +78,19 @@ def _slack(gain: float) -> float:
     return min(_WORTHWHILE, 0.1 * abs(gain))
 
 
-def _plain_points(criterion: Criterion, given: Floats, free: Bools) -> list[Floats]:
-    """Return the plainest point, and ones where all positive parameters are smaller or larger."""
-    lower, upper = criterion._parameters.lower, criterion._parameters.upper
-    half_open = np.isfinite(lower) != np.isfinite(upper)
-    return [
-        np.where(free, inside(lower, upper, np.where(half_open, size / 2, fraction)), given)
-        for size, fraction in itertools.product((1.0, 0.1), (0.5, 0.75))
-    ]
+def _first_points(criterion: Criterion, given: Floats, hints: Floats) -> list[Floats]:
+    """Return mixes of plain values and hints: all of them, or a fixed sample if there are many."""
+    options = []
+    for value, lower, upper in zip(
+        given, criterion._parameters.lower, criterion._parameters.upper, strict=True
+    ):
+        plain = inside(
+            lower, upper, np.array([0.5, 0.05 if np.isinf(lower) != np.isinf(upper) else 0.75])
+        )
+        usable = hints[(hints > lower) & (hints < upper) & np.isinf(upper - lower)]
+        options.append([*plain, *usable] if np.isnan(value) else [value])
+    if math.prod(map(len, options)) <= _FIRST_POINTS:
+        return [np.array(point) for point in itertools.product(*options)]
+    rng = np.random.default_rng(0)
+    points = np.column_stack([rng.choice(values, _FIRST_POINTS) for values in options])
+    return [np.array([values[0] for values in options]), *points]

@@ -29,7 +29,6 @@ class Model(ABC):
     _lags = 0
     _continuous_time = False
     _weighted = False
-    _substeps = 1
     _max_count = 0  # of jumps in a step
     _initial: Initial = None
 
@@ -110,7 +109,8 @@ class Model(ABC):
         if failed.any():
             warn(
                 f"{failed.sum()} of the {size} simulated rows are not finite, the first being row "
-                f"{failed.argmax()}. Check the parameters, and that the model is defined wherever it can go."
+                f"{failed.argmax()}. Check the parameters, and that the model is defined wherever "
+                "it can go."
             )
         return np.ascontiguousarray(table[:, 0] if d == 1 else table[:, :d])
 
@@ -149,7 +149,8 @@ class Model(ABC):
         if len(data.frame.names) != len(self._outcomes):
             raise ValueError(
                 f"The data has {len(data.frame.names)} column(s), but the model simulates "
-                f"{len(self._outcomes)}. Observations go in rows; pass other columns as covariates=."
+                f"{len(self._outcomes)}. Observations go in rows; pass other columns as "
+                "covariates=."
             )
         self._check_covariates(data.n_covariates)
         for c, outcome in enumerate(self._outcomes):
@@ -159,15 +160,16 @@ class Model(ABC):
     def _check_covariates(self, n_covariates: int) -> None:
         if n_covariates:
             raise ValueError(
-                f"A {type(self).__name__} takes no covariates. Give a parameter one value a row instead."
+                f"A {type(self).__name__} takes no covariates. Give a parameter one value a row "
+                "instead."
             )
 
-    def _step(self, n_covariates: int, seed: np.random.SeedSequence) -> tuple[Block, Any]:
+    def _step(self, n_covariates: int, seed: list[int]) -> tuple[Block, Any]:
         """Return the block that makes whole draws, if there is one, and what keeps it alive."""
         return Block(), None
 
     def _dynamics(self, usual_dt: float, loop: Loop | None = None) -> Dynamics:
-        """Return the jump-diffusion that makes the draws, if there is one, fused into a loop if it can be."""
+        """Return the jump-diffusion that makes the draws, if any, fused into a loop if possible."""
         return _NO_DYNAMICS
 
     @property

@@ -28,8 +28,8 @@ class BlackBox(Model):
     Parameters
     ----------
     simulate : callable
-        ``simulate(theta, size, rng)`` returns ``size`` rows. ``theta`` is a named tuple, and ``rng``
-        a NumPy generator that must be the only source of randomness.
+        ``simulate(theta, size, rng)`` returns ``size`` rows. ``theta`` is a named tuple, and
+        ``rng`` a NumPy generator that must be the only source of randomness.
     params : mapping
         Each parameter's ``(lower, upper)`` bounds, with None for no bound.
     outcomes, outliers : optional
@@ -85,18 +85,18 @@ class BlackBox(Model):
             )
         return np.ascontiguousarray(rows.reshape(size, -1), np.float64)
 
-    def _draw(
-        self, seed: np.random.SeedSequence, theta: Floats, _: Floats, __: Floats, out: Floats
-    ) -> None:
+    def _draw(self, seed: list[int], theta: Floats, _: Floats, __: Floats, out: Floats) -> None:
         try:
             rows = self._run(theta, out.shape[1], np.random.default_rng(seed))
         except (ArithmeticError, ValueError):  # how NumPy and scipy refuse parameters
             rows = np.full((1, self._n_results), np.nan)
         out[: self._n_results] = rows.T
 
-    def _step(self, n_covariates: int, seed: np.random.SeedSequence) -> tuple[Block, Any]:
-        runs = (self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(seed)) for _ in range(2))
-        if not np.array_equal(*runs, equal_nan=True):
+    def _step(self, n_covariates: int, seed: list[int]) -> tuple[Block, Any]:
+        first, second = (
+            self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(seed)) for _ in range(2)
+        )
+        if not np.array_equal(first, second, equal_nan=True):
             raise ValueError(
                 "simulate draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Draw from rng, and pass random_state=rng to scipy."

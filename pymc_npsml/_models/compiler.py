@@ -29,14 +29,14 @@ Loop = Callable[[Any], Any]
 
 
 class Argument(NamedTuple):
-    """An argument after ``theta``: ``count`` values from ``start`` of the shared or the draw's own.
+    """An argument after ``theta``: ``length`` shared values, or the draw's own, from ``start``.
 
-    A ``count`` of None makes it one number and not a vector.
+    A ``length`` of None makes it one number and not a vector.
     """
 
     shared: bool
     start: int
-    count: int | None  # type: ignore[assignment]
+    length: int | None
 
 
 def _stand_in(original: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,15 +58,12 @@ def _stand_in(original: Callable[..., Any], fast: Callable[..., Any]) -> Callabl
     return function
 
 
-_STAND_INS = {
-    id(original): _stand_in(original, fast)
-    for fast, originals in [
-        (simd.exp, (math.exp, np.exp)),
-        (simd.log, (math.log, np.log)),
-        (simd.power, (math.pow, np.power, operator.pow)),
-    ]
-    for original in originals
-}
+_FAST: list[tuple[Any, tuple[Any, ...]]] = [
+    (simd.exp, (math.exp, np.exp)),
+    (simd.log, (math.log, np.log)),
+    (simd.power, (math.pow, np.power, operator.pow)),
+]
+_STAND_INS = {id(slow): _stand_in(slow, fast) for fast, originals in _FAST for slow in originals}
 
 
 def _constant(function: Any, value: Any) -> Any:
@@ -81,8 +78,15 @@ def _constant(function: Any, value: Any) -> Any:
     return None
 
 
+def _is_general_power(function: Any, value: Any) -> bool:
+    """Find ``a ** b``, but not a square or a square root, with which LLVM does better."""
+    is_power = isinstance(value, ir.Expr) and value.op == "binop" and value.fn is operator.pow
+    exponent = _constant(function, value.rhs) if is_power else None
+    return is_power and not (np.isscalar(exponent) and exponent in (0.5, 2))
+
+
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
-class _Substitute(compiler_machinery.FunctionPass):  # type: ignore[misc]
+class _Substitute(compiler_machinery.FunctionPass):
     """Swap in the vectorising functions, and compiled versions of plain helpers."""
 
     _name = "pymc_npsml_substitute"
@@ -109,16 +113,15 @@ class _Substitute(compiler_machinery.FunctionPass):  # type: ignore[misc]
             raise numba.errors.UnsupportedError("it calls itself")
         elif isinstance(known, FunctionType) and is_users(known):
             statement.value = ir.Global(known.__name__, _inlined(known), loc)
-        elif isinstance(value, ir.Expr) and value.op == "binop" and value.fn is operator.pow:
-            if _constant(function, value.rhs) not in (0.5, 2):  # LLVM does better with these
-                callee = block.scope.redefine("$power", loc)
-                statement.value = ir.Expr.call(callee, [value.lhs, value.rhs], (), loc)
-                power = ir.Global("power", _STAND_INS[id(operator.pow)], loc)
-                return [ir.Assign(power, callee, loc), statement]
+        elif _is_general_power(function, value):
+            callee = block.scope.redefine("$power", loc)
+            statement.value = ir.Expr.call(callee, [value.lhs, value.rhs], (), loc)
+            power = ir.Global("power", _STAND_INS[id(operator.pow)], loc)
+            return [ir.Assign(power, callee, loc), statement]
         return [statement]
 
 
-class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_Substitute, untyped_passes.IRProcessing)
@@ -141,10 +144,10 @@ def _gatherer(theta_class: Any, arguments: Sequence[Argument], as_arrays: bool) 
     vectors = [
         number[::1]
         if as_arrays
-        else numba.types.BaseTuple.from_types([number] * (argument.count or 0))
+        else numba.types.BaseTuple.from_types([number] * (argument.length or 0))
         for argument in arguments
     ]
-    types = [number if a.count is None else v for a, v in zip(arguments, vectors, strict=True)]
+    types = [number if a.length is None else v for a, v in zip(arguments, vectors, strict=True)]
     theta_type = numba.types.NamedUniTuple(number, len(theta_class._fields), theta_class)
     result = numba.types.Tuple([theta_type, *types])
 
@@ -221,7 +224,7 @@ def _together(functions: Sequence[FunctionType]) -> Any:
     return numba.njit(**_INLINED)(lambda *arguments: (first(*arguments), rest(*arguments)))
 
 
-class _NoAliases(compiler.Compiler):  # type: ignore[misc]
+class _NoAliases(compiler.Compiler):
     """Promise that a block's arrays do not overlap, which spares its loops dozens of checks."""
 
     def define_pipelines(self) -> Any:
@@ -235,7 +238,7 @@ def inline(
     arguments: Sequence[Argument],
     as_arrays: bool,
 ) -> Any:
-    """Return ``apply(theta, shared, columns, i)``: the results of functions of the same arguments."""
+    """Return ``apply(theta, shared, columns, i)``: the results of all these functions."""
     gather, function = _gatherer(theta_class, arguments, as_arrays), _together(functions)
     return numba.njit(**_INLINED)(
         lambda theta, shared, columns, i: function(*gather(theta, shared, columns, i))

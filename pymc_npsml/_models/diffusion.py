@@ -149,7 +149,7 @@ class Diffusion(Model):
     def _explore(
         self, functions: dict[str, Function], supports: list[Continuous]
     ) -> tuple[int | None, dict[str, list[Any]]]:
-        """Find the length of ``y``, None for a number: the first that ``drift`` takes and returns."""
+        """Find the length of ``y``, None for a number: the first that suits ``drift``."""
         failures: list[Exception] = []
         for count in [None, *range(1, _MOST_COMPONENTS)] if len(supports) == 1 else [len(supports)]:
             self._observe(supports * ((count or 1) // len(supports)))
@@ -212,7 +212,7 @@ class Diffusion(Model):
 
     @property
     def _n_shocks(self) -> int:
-        return int(self._loading.shape[1] + 2 * self._jump_shocks)
+        return int(self._loading.shape[1] * self._substeps + 2 * self._jump_shocks)
 
     def _draws(
         self, sampler: Sampler, n: int, n_sets: int, reach: int, steered: bool = False
@@ -222,7 +222,8 @@ class Diffusion(Model):
             return bundle([brownian(n) for _ in range(n_sets)])
         if n < 2 * (self._max_count + 1):
             raise ValueError(
-                f"n_sim={n} cannot cover 0 to {self._max_count} jumps. Use at least {2 * (self._max_count + 1)}."
+                f"n_sim={n} cannot cover 0 to {self._max_count} jumps. Use at least "
+                f"{2 * (self._max_count + 1)}."
             )
         return with_jumps(sampler, brownian, n, n_sets, self._max_count, self._jump_shocks)
 
@@ -232,7 +233,7 @@ class Diffusion(Model):
         """Return n draws' increments. Steered draws need no widening to reach the tails."""
         m, steps = self._loading.shape[1], self._substeps
         if steered:
-            return sampler.normals(m * steps * reach, n)
+            return sampler.mirrored(m * steps * reach, n)
         first, weights = sampler.increments(m, steps, n)
         if reach == 1:
             return first, weights

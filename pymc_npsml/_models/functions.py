@@ -132,7 +132,9 @@ def try_out(
         numbers = [np.asarray(leaves(result)) for result in (first, second)]
         if numbers[0].dtype.kind not in "biuf" or not numbers[0].size:
             raise TypeError(f"{role} must return a number or a tuple of them, not {first!r}.")
-        if before != _global_randomness() or not np.array_equal(*numbers, equal_nan=True):
+        if before != _global_randomness() or not np.array_equal(
+            numbers[0], numbers[1], equal_nan=True
+        ):
             raise ValueError(
                 f"{role} draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Take all randomness from eps, or use BlackBox, which "
@@ -150,7 +152,8 @@ class Applier:
     """Functions of the same arguments, applied to many draws by the fastest means that works.
 
     ``shared`` and ``columns`` are trial inputs, one a row. Each means must give there what plain
-    Python gives: to numba ``x + eps`` joins two tuples, and on arrays ``np.sum(eps)`` adds up draws.
+    Python gives: to numba ``x + eps`` joins two tuples, and on arrays ``np.sum(eps)`` adds up
+    draws.
     """
 
     def __init__(
@@ -180,7 +183,7 @@ class Applier:
         return self._block
 
     def fused(self, loop: Loop) -> Block:
-        """Return a block with the functions inlined in another loop; an empty one if they run in Python."""
+        """Return the functions inlined in another loop; an empty block if they run in Python."""
         if self.block.handle:
             return Block()
         if loop not in self._fused:
@@ -189,7 +192,7 @@ class Applier:
 
     def _build(self) -> Block:
         cause = "it is not a plain function"
-        short = all((argument.count or 0) <= _LONGEST_TUPLE for argument in self._arguments)
+        short = all((argument.length or 0) <= _LONGEST_TUPLE for argument in self._arguments)
         for as_arrays in (False, True) if short else (True,):
             try:
                 compiled = self._compile(as_arrays)

@@ -174,7 +174,7 @@ def read_outcomes(outcomes: Outcome | Sequence[Outcome]) -> tuple[Outcome, ...]:
             "outcomes must be one of Continuous(), Discrete(), Threshold(), Choice(n) and "
             f"Probabilities(n) for each column of the data, not {outcomes!r}."
         )
-    return listed  # type: ignore[return-value]
+    return listed
 
 
 def describe_columns(outcomes: Sequence[Outcome]) -> Columns:

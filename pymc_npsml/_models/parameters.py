@@ -25,7 +25,8 @@ def inside(lower: Any, upper: Any, fraction: Any = 0.5) -> Floats:
     low, high = np.isfinite(lower), np.isfinite(upper)
     lower, upper = np.where(low, lower, 0.0), np.where(high, upper, 0.0)
     choices = [lower + fraction * (upper - lower), lower + 2 * fraction, upper - 2 * fraction]
-    return np.select([low & high, low, high], choices, 4 * fraction - 2.0)
+    points: Floats = np.select([low & high, low, high], choices, 4 * fraction - 2.0)
+    return points
 
 
 class Parameters:
@@ -54,8 +55,13 @@ class Parameters:
     @property
     def bounds(self) -> dict[str, tuple[float | None, float | None]]:
         """The bounds as users write them."""
-        ends = np.where(np.isfinite([self.lower, self.upper]), [self.lower, self.upper], None)
-        return dict(zip(self.names, map(tuple, ends.T), strict=True))
+        return {
+            name: (
+                None if lower == -np.inf else float(lower),
+                None if upper == np.inf else float(upper),
+            )
+            for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True)
+        }
 
     def named(self, values: Iterable[Any]) -> Any:
         """Return the values as the named tuple that users' functions receive."""

@@ -80,6 +80,14 @@ class Sampler:
         z[:widened] *= width
         return z, weights / weights.sum()
 
+    def mirrored(self, k: int, n: int) -> tuple[Floats, Floats]:
+        """Return draws as ``normals`` does, but Sobol ones in pairs of opposite sign."""
+        if self.sampling != "sobol" or n < 4:
+            return self.normals(k, n)
+        half = self.normals(k, (n + 1) // 2)[0]
+        half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))  # an even grid lacks some variance
+        return np.hstack([half, -half])[:, :n], np.full(n, 1 / n)
+
     def increments(self, m: int, steps: int, n: int) -> tuple[Floats, Floats]:
         """Return ``(steps * m, n)`` increments whose sums take the best, widened, coordinates."""
         z, weights = self.normals(steps * m, n, widened=m)
@@ -109,7 +117,7 @@ def bundle(
 def _allocate(n: int, most: int) -> Ints:
     """Share n draws among the counts of jumps from 0 to ``most``, at least one each."""
     counts = np.arange(most + 1)
-    shares = np.where(counts == 0, 0.5, 1 / np.maximum(counts, 1) ** 1.3)
+    shares = np.where(counts == 0, 0.5, 1 / np.maximum(counts, 1))
     extra = np.floor((n - most - 1) * shares / shares.sum()).astype(np.int64)
     extra[1] += n - most - 1 - extra.sum()
     allocation: Ints = extra + 1

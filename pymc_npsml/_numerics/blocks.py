@@ -74,6 +74,6 @@ def _python_address() -> int:
 
 
 def python_block(function: PythonBlock) -> Block:
-    """Make ``function(theta, shared, columns, out)`` a block, for as long as the caller keeps it."""
+    """Make ``function(theta, shared, columns, out)`` a block, while the caller keeps it alive."""
     _python_blocks[id(function)] = function
     return Block(_python_address(), id(function))

@@ -2,8 +2,8 @@
 
 The last step is Gaussian given the state before it, so it can stand in for the kernel with no
 smoothing bias (Pedersen 1995). Alone it is too narrow for more than a few draws to reach an
-observation. So the earlier steps are steered toward the observation ``y``, and each draw is weighted
-by the ratio of the model's density to the steered one (Durham and Gallant 2002)::
+observation. So the earlier steps are steered toward the observation ``y``, and each draw is
+weighted by the ratio of the model's density to the steered one (Durham and Gallant 2002)::
 
     e = L^-1 shift + c z,    u <- mean + L e,    weight *= prod(c) exp((|z|^2 - |e|^2) / 2)
 
@@ -136,15 +136,27 @@ def _expect_jumps(draws: Draws, guide: _Guide, first: int, last: int, sign: floa
 
 
 @kernel
-def _foresee_jumps(bridge: Bridge, paths: Paths, guide: _Guide, theta: Floats, steps: int) -> None:
-    """Guess what each draw's jumps add to its last state, from their sizes at the first."""
-    times = bridge.draws.jump_time
-    size_jumps(bridge.dynamics, bridge.draws, paths, theta, 0, times.size)
-    for j in range(len(guide.pending)):
-        for e in range(times.size):
-            size = paths.jump_sizes[j, e] * guide.effect[int(times[e] * steps), j]
-            guide.expected[j, e] = size if math.isfinite(size) else 0.0
-    _expect_jumps(bridge.draws, guide, 0, times.size, 1.0)
+def _foresee_jumps(
+    bridge: Bridge, paths: Paths, guide: _Guide, theta: Floats, given: Floats, steps: int
+) -> None:
+    """Guess what each draw's jumps add to its last state, from a path that only jumps."""
+    (dynamics, draws), d, first = bridge, len(paths.state), 0
+    for k in range(steps):
+        paths.time[0], last = (
+            given[d] + given[d + 1] * k / steps,
+            jumps_before(draws, first, (k + 1) / steps),
+        )
+        size_jumps(dynamics, draws, paths, theta, first, last)
+        for j in range(d):
+            for e in range(first, last):
+                size = paths.jump_sizes[j, e - first]
+                size = size if math.isfinite(size) else 0.0
+                paths.state[j, draws.jump_owner[e]] += size
+                guide.expected[j, e] = size * guide.effect[k, j]
+        first = last
+    _expect_jumps(draws, guide, 0, first, 1.0)
+    for j in range(d):
+        fill(paths.state[j], given[j])
 
 
 @kernel
@@ -240,7 +252,7 @@ def _average(paths: Paths, out: Floats) -> None:
     """Write the log of the weights' sum, their effective number and the share that failed."""
     weight, log_weight, failed = paths.weight, paths.log_weight, 0
     for i in range(weight.size):
-        failed += math.isnan(log_weight[i])
+        failed += not weight[i] + abs(log_weight[i]) < math.inf
         counts = (weight[i] > 0.0) & (weight[i] + abs(log_weight[i]) < math.inf)
         log_weight[i] = log_weight[i] if counts else -math.inf
     top, mass, squares = largest(log_weight), 0.0, 0.0
@@ -282,8 +294,7 @@ def _steer(
     for j in range(d):
         fill(guide.pending[j], 0.0)
     if foreseen:
-        paths.time[0] = given[d]
-        _foresee_jumps(bridge, paths, guide, theta, steps)
+        _foresee_jumps(bridge, paths, guide, theta, given, steps)
     for k in range(steps):
         find_coefficients(dynamics, paths, theta, given[d] + k * h, k == 0)
         if draws.jump_time.size:
@@ -304,10 +315,7 @@ def bridge_terms(
     paths, guide = make_paths(dynamics, draws), _make_guide(dynamics, draws)
     for r in rows.order[first:last]:
         values, given, y = theta[r % len(theta)], rows.given[r], rows.table[r, :d]
-        which, steps = (
-            rows.ticket[r] % len(draws.weights),
-            count_substeps(dynamics, draws, given[d + 1]),
-        )
+        which, steps = r % len(draws.weights), count_substeps(dynamics, draws, given[d + 1])
         n_observed = _order_components(y, guide.order)
         _plan(dynamics, guide, paths.time, values, given, y, steps)
         start_paths(paths, given, draws.weights[which])

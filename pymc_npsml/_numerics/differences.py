@@ -77,9 +77,9 @@ def _slopes(
     terms: Floats,
     first: tuple[Floats, Floats],
     second: tuple[Floats, Floats],
-    jacobian: Floats,
+    out: Floats,
 ) -> float:
-    """Fill column j from two (parameters, terms) probes; return the terms' mean change."""
+    """Write the slopes in j from two (parameters, terms) probes; return the terms' mean change."""
     change, count = 0.0, 0
     for t in range(terms.size):
         r = t if len(theta) > 1 else 0
@@ -91,11 +91,17 @@ def _slopes(
             b, rise_b = a, rise_a
         # The slope of the parabola through the three points, or of the line through two.
         slope = rise_a / a if a == b else (b * (rise_a / a) - a * (rise_b / b)) / (b - a)
-        jacobian[t, j] = slope if math.isfinite(slope) else 0.0
+        out[t] = slope if math.isfinite(slope) else 0.0
         if math.isfinite(terms[t]) and (terms[t] != 0.0 or rise_a != 0.0):  # unused rows hold 0
             change += (abs(rise_a) + abs(rise_b)) / (2.0 + abs(terms[t]) / 50)
             count += 1
     return change / count if count else 0.0
+
+
+@entry
+def _set_column(matrix: Floats, j: int, values: Floats) -> None:
+    for t in range(values.size):
+        matrix[t, j] = values[t]
 
 
 @numba.njit(inline="always")
@@ -112,14 +118,20 @@ def jacobian(evaluate: Any, context: Any, theta: Floats, terms: Floats, rule: Ru
         step, least, ideal, most = _CENTRAL if rule.central else _FORWARD
         if rule.stairs[j]:
             step, least, ideal, most = ACROSS_STAIRS
+        slopes, too_small = np.empty(terms.size), False
         for _ in range(ATTEMPTS):
             moved = move(theta, j, step, rule, False)
             first = second = (moved, evaluate(context, moved))
             if two_sided or not math.isfinite(first[1].sum()):
                 moved = move(theta, j, step, rule, True)
                 second = (moved, evaluate(context, moved))
-            change = _slopes(theta, j, terms, first, second, result)
+            change = _slopes(theta, j, terms, first, second, slopes)
+            if (
+                too_small and not change <= most
+            ):  # flat here: the step has reached something distant
+                break
+            _set_column(result, j, slopes)
             if least <= change <= most:
                 break
-            step = rescale(step, change, ideal)
+            step, too_small = rescale(step, change, ideal), change < least and not rule.stairs[j]
     return result

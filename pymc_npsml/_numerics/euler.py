@@ -42,7 +42,8 @@ class Draws(NamedTuple):
 
     ``shocks[s, :, i]`` and ``weights[s, i]`` belong to draw i of set s; there is one set unless
     each row has its own. Jump e happens to draw ``jump_owner[e]`` after the fraction
-    ``jump_time[e]`` of the interval, in rising order, and its size comes from ``jump_shocks[:, e]``.
+    ``jump_time[e]`` of the interval, in rising order, and its size comes from ``jump_shocks[:,
+    e]``.
     """
 
     shocks: Floats
@@ -55,7 +56,8 @@ class Draws(NamedTuple):
 class Paths(NamedTuple):
     """Working memory for one row's draws. A draw's weight is ``weight * exp(log_weight)``.
 
-    ``state``, ``log_weight`` and ``weight`` are the rows of ``whole``. ``time`` starts with the time.
+    ``state``, ``log_weight`` and ``weight`` are the rows of ``whole``. ``time`` starts with the
+    time.
     """
 
     whole: Floats

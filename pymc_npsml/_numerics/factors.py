@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from .jit import Floats, Ints, kernel
 from .simd import exp, fill, largest, log
-from .standardise import Shape, fit_shape
+from .standardise import HUGE, Shape, fit_shape
 
 CONTINUOUS, DISCRETE, THRESHOLD, CHOICE, PROBABILITIES = range(5)
-_HUGE = 1e100  # far from any data, and its square is finite
+_NO_SPREAD = 1e-150
+_NEIGHBOURS = 4  # alternatives that each one is compared with, for the scale of a choice
 
 
 class Columns(NamedTuple):
@@ -60,21 +61,20 @@ def clean(columns: Columns, draws: Floats, weights: Floats) -> None:
         floor, ceiling = columns.limits[c]
         for row in range(columns.offset[c], columns.offset[c + 1]):
             z = draws[row]
-            if floor > -math.inf or ceiling < math.inf:  # an infinite draw can still be censored
-                for i in range(z.size):
-                    z[i] = _HUGE if (z[i] == math.inf) & (ceiling < math.inf) else z[i]
-                    z[i] = -_HUGE if (z[i] == -math.inf) & (floor > -math.inf) else z[i]
             unbind(z, columns.support[c, 0], columns.support[c, 1])
             for i in range(z.size):
-                sound = (abs(z[i]) < math.inf) & (z[i] >= least)
+                censored = (
+                    ceiling < math.inf if z[i] > 0.0 else floor > -math.inf
+                )  # even if infinite
+                sound = (censored | (abs(z[i]) < math.inf)) & (z[i] >= least)
                 weights[i] = weights[i] if sound else math.nan
-                z[i] = min(max(z[i], -_HUGE), _HUGE) if sound else 0.0
+                z[i] = min(max(z[i], -HUGE), HUGE) if sound else 0.0
 
 
 @kernel
 def _spread(shape: Shape, values: Floats, row: Ints, weights: Floats) -> float:
     """Return the scale of ``values[row[0]]``; with none, one that leaves an indicator."""
-    scale: float = shape.factor[0, 0] if fit_shape(shape, values, row, weights) else 1e-150
+    scale: float = shape.factor[0, 0] if fit_shape(shape, values, row, weights) else _NO_SPREAD
     return scale
 
 
@@ -96,13 +96,17 @@ def index_scale(
     if columns.kind[c] != CHOICE:
         row[0] = first
         return _spread(shape, draws, row, weights)
-    row[0], variance, gap = 0, 0.0, scratch[0]
+    # A smooth minimum over pairs: one noisy alternative must not blur the choice between others.
+    row[0], gap, precision, n_pairs = 0, scratch[0], 0.0, 0
     for j in range(first + 1, last):
-        left, right = draws[j - 1], draws[j]
-        for i in range(gap.size):
-            gap[i] = right[i] - left[i]
-        variance += _spread(shape, scratch, row, weights) ** 2
-    return math.sqrt(variance / (last - first - 1))
+        for k in range(max(j - _NEIGHBOURS, first), j):
+            left, right = draws[k], draws[j]
+            for i in range(gap.size):
+                gap[i] = right[i] - left[i]
+            scale = _spread(shape, scratch, row, weights)
+            if scale > 1e-9 * abs(gap[0]) and scale > _NO_SPREAD:  # more than rounding
+                precision, n_pairs = precision + 1.0 / (scale * scale), n_pairs + 1
+    return math.sqrt(n_pairs / precision) if n_pairs else _NO_SPREAD
 
 
 @kernel

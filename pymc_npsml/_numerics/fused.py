@@ -1,7 +1,8 @@
 """Blocks that run a scalar diffusion over a whole interval, with the model inlined in the loop.
 
 They do for the commonest case what ``euler`` and ``bridge`` do for all. Fusing matters because a
-square root in the model keeps the processor's divider busy, and the step's other work fits beside it.
+square root in the model keeps the processor's divider busy, and the step's other work fits beside
+it.
 
 ``apply(theta, program, paths, i)`` gives draw i's drift and diffusion, at the time ``program[0]``.
 The rows of ``paths`` are the state, the log weight and the weight.

@@ -7,15 +7,20 @@ the direct sum. A query then reads a few dozen cells an axis, however many point
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from .jit import Floats, Ints, allocating, kernel
 from .simd import LOG_2PI, dot, exp, fill, largest, total
 
 CELLS_PER_BANDWIDTH = 2.5
 _REACH = 8.0  # bandwidths; the kernel is 1e-14 there
+# The coefficients of 1, f, f^2 and f^3 in the B-spline's four weights.
+_SPLINE = (np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6).tolist()
 
 
 class Sample(NamedTuple):
@@ -28,11 +33,11 @@ class Sample(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Cells as a sample. Axis j has ``count[j]`` cells, the first at ``first[j] * cell[0]``."""
+    """Cells as a sample. Axis j has ``extent[j]`` cells, the first at ``first[j] * cell[0]``."""
 
     cells: Sample
     first: Ints
-    count: Ints
+    extent: Ints
     cell: Floats
 
 
@@ -123,39 +128,73 @@ def log_kernel_sum(sample: Sample, query: Floats, order: int) -> float:
     return top + math.log(density) - 0.5 * query.size * LOG_2PI if density > 0.0 else -math.inf
 
 
+@intrinsic
+def _add_spline(_: Any, cells: Any, at: Any, f: Any, weight: Any) -> Any:
+    """Add a point's B-spline weights to ``cells[at : at + 4]``, as one vector operation.
+
+    The point lies the fraction ``f`` of a cell past the second of the four.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        four, flags = ir.VectorType(ir.DoubleType(), 4), ("contract",)
+        lanes = ir.Constant(ir.VectorType(ir.IntType(32), 4), [0] * 4)
+        fraction, mass = (
+            builder.shuffle_vector(
+                builder.insert_element(four(None), v, ir.IntType(32)(0)), four(None), lanes
+            )
+            for v in values[2:]
+        )
+        spline = four(_SPLINE[-1])
+        for coefficients in _SPLINE[-2::-1]:
+            spline = builder.fadd(
+                builder.fmul(spline, fraction, flags=flags), four(coefficients), flags=flags
+            )
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        target = builder.bitcast(builder.gep(data, [values[1]]), four.as_pointer())
+        total = builder.fadd(
+            builder.fmul(spline, mass, flags=flags), builder.load(target, align=8), flags=flags
+        )
+        builder.store(total, target, align=8)
+        return context.get_dummy_value()
+
+    return numba.none(cells, numba.int64, numba.float64, numba.float64), emit
+
+
 @kernel
-def _spline(f: float) -> tuple[float, float, float, float]:
-    """Return the cubic B-spline's weights for a point ``f`` of a cell past the second of four."""
-    g = 1.0 - f
-    return (
-        g * g * g / 6,
-        2 / 3 - f * f * (1.0 - 0.5 * f),
-        2 / 3 - g * g * (1.0 - 0.5 * g),
-        f * f * f / 6,
-    )
+def _limit(grid: Grid, d: int) -> float:
+    """Return how many cells from the origin the grid's memory reaches."""
+    size = grid.cells.mass.size
+    return (size if d == 1 else math.sqrt(size)) / 2 - 4
+
+
+@kernel
+def covers(grid: Grid, query: Floats) -> bool:
+    """Return whether the grid holds every point that its first kernel reaches from this query."""
+    farthest = max(abs(query[0]), abs(query[-1])) / grid.cell[0]
+    return bool(farthest + _REACH * CELLS_PER_BANDWIDTH < _limit(grid, query.size))
 
 
 @kernel
 def _lay_out(sample: Sample, d: int, cell: float, grid: Grid) -> None:
     """Cover the points with empty cells, as far from the origin as the memory allows."""
     cells, mirrored = grid.cells, sample.scratch[0]
-    limit = (cells.mass.size if d == 1 else math.sqrt(cells.mass.size)) / 2 - 4
-    grid.cell[0], grid.first[1], grid.count[1] = cell, 0, 1
+    limit = _limit(grid, d)
+    grid.cell[0], grid.first[1], grid.extent[1] = cell, 0, 1
     for j in range(d):
         for i in range(mirrored.size):
             mirrored[i] = -sample.points[j, i]
         low = min(max(-largest(mirrored) / cell, -limit), 0.0)
         high = max(min(largest(sample.points[j]) / cell, limit), 0.0)
         grid.first[j] = math.floor(low) - 2
-        grid.count[j] = math.floor(high) + 4 - grid.first[j]
-    width = grid.count[0]
-    for row in range(grid.count[1]):
+        grid.extent[j] = math.floor(high) + 4 - grid.first[j]
+    width = grid.extent[0]
+    for row in range(grid.extent[1]):
         along = cells.points[0, row * width : (row + 1) * width]
         for i in range(width):
             along[i] = (grid.first[0] + i) * cell
         fill(cells.points[1, row * width : (row + 1) * width], (grid.first[1] + row) * cell)
-    fill(cells.mass[: width * grid.count[1]], 0.0)
-    fill(cells.mass_squared[: width * grid.count[1]], 0.0)
+    fill(cells.mass[: width * grid.extent[1]], 0.0)
+    fill(cells.mass_squared[: width * grid.extent[1]], 0.0)
 
 
 @kernel
@@ -163,29 +202,33 @@ def spread(sample: Sample, d: int, bandwidth: float, grid: Grid) -> None:
     """Spread a sample of one or two dimensions over the grid. Points beyond it are left out."""
     cell = bandwidth / CELLS_PER_BANDWIDTH
     _lay_out(sample, d, cell, grid)
-    mass, squared, (width, height) = grid.cells.mass, grid.cells.mass_squared, grid.count
+    mass, squared, (width, height) = grid.cells.mass, grid.cells.mass_squared, grid.extent
+    across, per_cell, (left, bottom) = grid.cells.scratch[0, :4], 1.0 / cell, grid.first
     for i in range(sample.mass.size):
-        x, row, across = sample.points[0, i] / cell - (grid.first[0] + 1), 0, (1.0, 0.0, 0.0, 0.0)
+        x, w, w2 = (
+            sample.points[0, i] * per_cell - (left + 1),
+            sample.mass[i],
+            sample.mass_squared[i],
+        )
         if not 0.0 <= x < width - 3:
             continue
-        if d == 2:
-            y = sample.points[1, i] / cell - (grid.first[1] + 1)
-            if not 0.0 <= y < height - 3:
-                continue
-            row, across = int(y), _spline(y - int(y))
-        along = _spline(x - int(x))
-        for b in range(4 if d == 2 else 1):
-            at = np.uint64((row + b) * width + int(x))  # unsigned, so no check for a negative index
-            w, w2 = sample.mass[i] * across[b], sample.mass_squared[i] * across[b]
-            for a in range(4):
-                mass[at + np.uint64(a)] += w * along[a]
-                squared[at + np.uint64(a)] += w2 * along[a]
+        if d == 1:
+            _add_spline(mass, int(x), x - int(x), w)
+            _add_spline(squared, int(x), x - int(x), w2)
+            continue
+        y = sample.points[1, i] * per_cell - (bottom + 1)
+        if 0.0 <= y < height - 3:
+            fill(across, 0.0)
+            _add_spline(across, 0, y - int(y), 1.0)
+            for b in range(4):
+                _add_spline(mass, (int(y) + b) * width + int(x), x - int(x), w * across[b])
+                _add_spline(squared, (int(y) + b) * width + int(x), x - int(x), w2 * across[b])
 
 
 @kernel
 def _window(grid: Grid, axis: int, centre: float, reach: float) -> tuple[int, int]:
     middle, cells = centre / grid.cell[0] - grid.first[axis], reach / grid.cell[0]
-    end = float(grid.count[axis])
+    end = float(grid.extent[axis])
     first = int(min(max(middle - cells, 0.0), end))
     return first, int(min(max(middle + cells + 1.0, 0.0), end))
 
@@ -200,11 +243,11 @@ def moments(
     if not gridded:
         add_moments(sample, 0, sample.mass.size, query, variance, sums)
         return variance
-    variance -= grid.cell[0] ** 2 / 3
+    variance -= float(grid.cell[0]) ** 2 / 3
     first, last = _window(grid, 0, query[0], _REACH * bandwidth)
     bottom, top = _window(grid, 1, query[1], _REACH * bandwidth) if query.size == 2 else (0, 1)
     for row in range(bottom, top):
-        at = row * grid.count[0]
+        at = row * grid.extent[0]
         add_moments(grid.cells, at + first, at + last, query, variance, sums)
     return variance
 

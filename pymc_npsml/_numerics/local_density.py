@@ -8,10 +8,10 @@ quadratic within reach of the kernel, the smoothing can be undone exactly::
 This is the local log-quadratic estimate of Loader (1996) and of Hjort and Jones (1996). It is
 positive, its bias is of order ``h**4``, and it does not pull a correlation toward zero.
 
-Where a kernel reaches too few draws, one twice as wide takes over, and so on. The last resort is the
-Gaussian with the draws' mean and covariance, which is the limit of the formula as ``h`` grows. The
-hand-overs are gradual, so the estimate stays smooth in the draws. A wider kernel extrapolates from
-the bulk, which a heavy tail does not resemble, so its decay is held to an exponential one.
+Where a kernel reaches too few draws, one twice as wide takes over, and so on. The last resort is
+the Gaussian with the draws' mean and covariance, which is the limit of the formula as ``h`` grows.
+The hand-overs are gradual, so the estimate stays smooth in the draws. A wider kernel extrapolates
+from the bulk, which a heavy tail does not resemble, so its decay is held to an exponential one.
 """
 
 import math

@@ -21,6 +21,7 @@ class Layout(NamedTuple):
     """How to read a table. ``limits[c]`` are the points at which column c is censored."""
 
     n_values: int
+    n_columns: int
     lags: int
     continuous_time: bool
     limits: Floats
@@ -34,8 +35,7 @@ class Rows(NamedTuple):
     ``given[r]`` conditions row r: the lags and covariates, or for a diffusion the last state, its
     time and the time elapsed since. ``order`` lists the rows that have a term. Simulation s serves
     ``order[starts[s]:starts[s + 1]]``. Within it, rows of one ``pattern`` (the same categories,
-    censoring and gaps) are adjacent. ``ticket[r]`` picks a set of shocks: it is r if each row has
-    its own, and otherwise a hash of the row, so that a term does not depend on its position.
+    censoring and gaps) are adjacent.
     """
 
     table: Floats
@@ -43,7 +43,6 @@ class Rows(NamedTuple):
     order: Ints
     starts: Ints
     pattern: Ints
-    ticket: Ints
 
 
 @kernel
@@ -166,12 +165,13 @@ def _describe(layout: Layout, values: Floats, out: Floats) -> None:
 def arrange(layout: Layout, theta: Floats, table: Floats) -> Rows:
     """Find the rows that have a term, and group those that one simulation can serve."""
     n, d, p = len(table), layout.n_values, theta.shape[1] if len(theta) > 1 else 0
+    if table.shape[1] != layout.n_columns:
+        raise ValueError("New data and covariates must have as many columns as the old.")
     if len(theta) != 1 and len(theta) != n:
         raise ValueError("A parameter must be a scalar or have one value for each row of the data.")
     n_given = d + 2 if layout.continuous_time else (layout.lags - 1) * d + table.shape[1] + DT
     previous, times = links(table)
     given, used, n_terms = np.zeros((n, n_given)), np.empty(n, np.int64), 0
-    ticket = np.empty(n, np.int64)
     for r in range(n):
         if count_known(table[r, :d]) == 0:
             continue
@@ -179,7 +179,6 @@ def arrange(layout: Layout, theta: Floats, table: Floats) -> Rows:
             known = gather_start(table, previous, times, r, d, given[r])
         else:
             known = gather_lags(table, previous, r, d, layout.lags, given[r])
-        ticket[r] = _hash(table[r, :DT]) if layout.shared_shocks else r
         used[n_terms] = r
         n_terms += known
 
@@ -197,4 +196,4 @@ def arrange(layout: Layout, theta: Floats, table: Floats) -> Rows:
     pattern = np.empty(n_terms, np.int64)
     for k in range(n_terms):
         pattern[k], order[k] = kinds[order[k]], used[order[k]]
-    return Rows(table, given, order, starts, pattern, ticket)
+    return Rows(table, given, order, starts, pattern)

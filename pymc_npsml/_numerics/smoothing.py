@@ -28,6 +28,7 @@ from .jit import Floats, Ints, allocating, entry, kernel
 from .kernel_sums import (
     Grid,
     Sample,
+    covers,
     log_kernel_sum,
     make_grid,
     make_sample,
@@ -108,10 +109,10 @@ def _make_work(plan: Smoothed, shared: bool) -> _Work:
 
 @kernel
 def _simulate(
-    plan: Smoothed, paths: euler.Paths, work: _Work, theta: Floats, given: Floats, ticket: int
+    plan: Smoothed, paths: euler.Paths, work: _Work, theta: Floats, given: Floats, s: int
 ) -> float:
-    """Fill ``values`` and ``weights``, and return the share of the draws that failed."""
-    which, weights = ticket % len(plan.draws.weights), work.weights
+    """Fill ``values`` and ``weights`` for simulation s, and return the share that failed."""
+    which, weights = s % len(plan.draws.weights), work.weights
     base = plan.draws.weights[which]
     if plan.step.address:
         run(plan.step, theta, given, plan.draws.shocks[which], weights.size, work.values)
@@ -153,7 +154,9 @@ def _weigh_pattern(plan: Smoothed, work: _Work, y: Floats, placed: int) -> tuple
             work.live[d], work.live_rows[d] = c, columns.offset[c]
             d += 1
             continue
-        if math.isnan(work.widths[c]) and kind != DISCRETE and kind != PROBABILITIES:
+        if kind == CONTINUOUS and plan.smoother.fixed.size:
+            work.widths[c] = plan.smoother.fixed[c] / 1.702  # the logistic nearest to the kernel
+        elif math.isnan(work.widths[c]) and kind != DISCRETE and kind != PROBABILITIES:
             work.widths[c] = plan.smoother.index_width * index_scale(
                 columns,
                 c,
@@ -189,7 +192,7 @@ def _place(smoother: Smoother, work: _Work, d: int) -> bool:
 @kernel
 def _fixed_density(work: _Work, gridded: bool, query: Floats, order: int) -> tuple[float, float]:
     """Return the paper's log density, by the grid where it has enough draws, and their number."""
-    sums = work.sums[0]
+    sums, gridded = work.sums[0], gridded and covers(work.grid, query)
     variance = moments(work.sample, work.grid, gridded, query, 1.0, sums)
     reached = sums[0] * sums[0] / sums[1] if sums[1] > 1e-280 else 0.0
     share = smoothstep(reached / 8 - 1.0) if gridded else 1.0 * (order == 2 and sums[0] > 1e-200)
@@ -218,7 +221,7 @@ def _unbind_row(columns: Columns, work: _Work, y: Floats, d: int) -> float:
 def _serve(
     plan: Smoothed, work: _Work, table: Floats, members: Ints, placed: int, out: Floats
 ) -> int:
-    """Fill ``out`` for rows of one pattern; return how many columns are now placed in the sample."""
+    """Fill ``out`` for rows of one pattern; return how many columns the sample now holds."""
     smoother, first = plan.smoother, table[members[0], : plan.columns.kind.size]
     shift, d, same = _weigh_pattern(plan, work, first, placed)
     possible = shift > -math.inf
@@ -268,9 +271,7 @@ def smoothed_terms(
     for s in range(first, last):
         start, end = rows.starts[s], rows.starts[s + 1]
         leader, placed = rows.order[start], 0
-        failed = _simulate(
-            plan, paths, work, theta[leader % len(theta)], rows.given[leader], rows.ticket[leader]
-        )
+        failed = _simulate(plan, paths, work, theta[leader % len(theta)], rows.given[leader], s)
         for c in range(work.widths.size):
             work.widths[c] = math.nan
         for k in range(start, end):

@@ -19,6 +19,7 @@ import numpy as np
 from .jit import Floats, Ints, allocating, kernel
 from .simd import asinh, dot, fill, smoothstep, total
 
+HUGE = 1e100  # stands for an infinite draw: far from any data, yet its square is finite
 _ROUNDS = 3
 _GAUSSIAN_SCALE = 0.75  # the fitted scale of a standard normal sample
 
@@ -36,8 +37,8 @@ class Shape(NamedTuple):
 
 @allocating
 def make_shape(d: int, n_draws: int) -> Shape:
-    """Allocate a shape for up to d dimensions. It must be smooth but not precise, so it uses few draws."""
-    n = min(max(n_draws // 8, 64), 1024)
+    """Allocate a shape for up to d dimensions. It need not be precise, so it uses few draws."""
+    n = min(max(n_draws // 16, 128), 1024)
     return Shape(
         np.zeros(d),
         np.zeros((d, d)),
@@ -120,7 +121,7 @@ def _fit_johnson(shape: Shape, d: int, n: int) -> None:
         heavy = smoothstep((second / total(weights) - 0.72) / 0.6)  # Gaussian 0.8, Cauchy 1.7
         skew = (third / second) ** 3 if second > 0.0 else 0.0
         skew /= 0.1 + abs(skew)
-        knee = 1.0 / (0.25 + 1.2 * math.sqrt(heavy * heavy + skew * skew * 0.3 + 1e-4))
+        knee = 1.0 / (0.1 + 1.35 * math.sqrt(heavy * heavy + skew * skew * 0.3 + 1e-4))
         pivot = -2.0 * skew
         shape.johnson[a, 0], shape.johnson[a, 1], shape.johnson[a, 2] = (
             pivot,
@@ -134,9 +135,11 @@ def fit_shape(shape: Shape, values: Floats, rows: Ints, weights: Floats) -> bool
     """Fit the shape to the draws ``values[rows]``; return whether they have any spread."""
     d, n, scratch = rows.size, 0, shape.weights[1]
     for i in range(weights.size):
-        if weights[i] > 0.0:
-            for a in range(d):
-                shape.pilot[a, n] = values[rows[a], i]
+        usable = weights[i] > 0.0
+        for a in range(d):
+            shape.pilot[a, n] = values[rows[a], i]
+            usable &= abs(shape.pilot[a, n]) < HUGE
+        if usable:
             shape.weights[0, n] = weights[i]
             n += 1
             if n == scratch.size:
@@ -151,7 +154,8 @@ def fit_shape(shape: Shape, values: Floats, rows: Ints, weights: Floats) -> bool
         if spread == 0.0:
             tied = True
             for i in range(weights.size):
-                spread += weights[i] * abs(values[rows[a], i] - centre)
+                value = values[rows[a], i]
+                spread += weights[i] * abs(value - centre) if abs(value) < HUGE else 0.0
         if not spread > 0.0:
             return False
         shape.factor[a, a] = spread

@@ -1,8 +1,8 @@
 """Functions that only compiled code calls, optimised once, as part of their outermost caller.
 
 With ``numba.njit``, every function is optimised and turned into machine code along with all that it
-calls, so a helper five levels down is processed five times. That would triple the wait for the first
-fit after an install.
+calls, so a helper five levels down is processed five times. That would double the wait for the
+first fit after an install.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, type_callable
 
 
-class _Deferred(JITCodeLibrary):  # type: ignore[misc]
+class _Deferred(JITCodeLibrary):
     """LLVM code that is kept as it is, to be linked into a caller."""
 
     def _optimize_final_module(self) -> None:
@@ -27,17 +27,19 @@ class _Deferred(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _Whole(JITCodeLibrary):  # type: ignore[misc]
+class _Whole(JITCodeLibrary):
     """LLVM code whose callees are its own, so that LLVM may drop the arguments they never read."""
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and not function.name.startswith("NRT_"):
-                function.linkage = Linkage.internal
+                # With internal linkage the JIT would list the symbol, and offer the changed
+                # function to later modules that expect the original.
+                function.linkage = Linkage.private
         super()._optimize_final_module()
 
 
-class WholeProgram(compiler.Compiler):  # type: ignore[misc]
+class WholeProgram(compiler.Compiler):
     """The pipeline of an outermost caller. Named tuples of arrays are hundreds of words to pass."""
 
     def compile_extra(self, function: Any) -> Any:

@@ -1,7 +1,8 @@
 """A pool of threads for kernels that release the GIL.
 
 numba's own ``parallel=True`` is not used: once its OpenMP layer has run, a forked child that uses
-it is killed, and PyMC forks its chains. This pool is shut down before a fork and made again on need.
+it is killed, and PyMC forks its chains. This pool is shut down before a fork and made again on
+need.
 """
 
 import itertools

@@ -121,7 +121,8 @@ def _stack(likelihood: NPSML, params: Any) -> tuple[Any, tuple[bool, ...]]:
         column = pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
         if column.ndim > 1:
             raise ValueError(
-                f"{name!r} must be a scalar or have one value a row, but has {column.ndim} dimensions."
+                f"{name!r} must be a scalar or have one value a row, but has {column.ndim} "
+                "dimensions."
             )
         columns.append(column)
     vectors = pt.broadcast_arrays(*(pt.atleast_1d(column.astype("float64")) for column in columns))
@@ -129,7 +130,7 @@ def _stack(likelihood: NPSML, params: Any) -> tuple[Any, tuple[bool, ...]]:
 
 
 def _start_points(theta: Any, context: pm.Model) -> tuple[Floats, Floats]:
-    """Return the parameters at PyMC's initial point, and at a point near it where no two are equal."""
+    """Return the parameters at PyMC's initial point, and near it where no two are equal."""
     point, rng = context.initial_point(random_seed=0), np.random.default_rng(0)
     inputs, [output] = context.value_vars, context.replace_rvs_by_values([theta])
     function = pytensor.function(inputs, output, mode=_PYTHON, on_unused_input="ignore")
@@ -151,6 +152,10 @@ def _prepare(likelihood: NPSML, theta: Any, wanted: tuple[bool, ...], context: p
             f"A parameter has {len(start)} values, but the data has {len(table)} rows. Give each "
             "a scalar or one value a row, as in sigma[subject]."
         )
+    if likelihood._adjustments.trim:
+        warn(
+            "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
+        )
     if len(near) > 1:
         likelihood._choose_draws(likelihood._arrange(near, table))
     try:
@@ -160,7 +165,8 @@ def _prepare(likelihood: NPSML, theta: Any, wanted: tuple[bool, ...], context: p
         return
     if not np.isfinite(likelihood._terms(start)).all():
         warn(
-            f"{likelihood._explain(start)} Sampling will need initvals at which the model can produce the data."
+            f"{likelihood._explain(start)} Sampling will need initvals at which the model can "
+            "produce the data."
         )
     elif ties := likelihood._describe_ties(start):
         warn(ties)
@@ -177,7 +183,8 @@ def _table(likelihood: NPSML, given: dict[str, Any]) -> Any:
         value = given[key]
         if not isinstance(value, Variable):
             return pt.constant(np.array(fixed[:, columns]))
-        return pt.as_tensor(value)[:, None] if value.ndim == 1 else value
+        width = fixed[:, columns].shape[1]
+        return value[:, None] if value.ndim == 1 else pt.specify_shape(value, (None, width))
 
     values, dt = part("observed", slice(d)), given["dt"]
     zeros = pt.zeros((values.shape[0], 1))

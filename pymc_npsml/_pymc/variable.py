@@ -74,7 +74,7 @@ def _compile(op: SimulatedRV, node: Any) -> Any:
         return op.draw_one(seed, theta, table)
 
     def simulate(rng: np.random.Generator, theta: Floats, table: Floats) -> Floats:
-        seed = rng.integers(0, 2**62)
+        seed = int(rng.integers(0, 2**62))
         with numba.objmode(draws=result):
             draws = call_back(seed, theta, table)
         return draws
