@@ -4,6 +4,7 @@ The Hessian is measured along *axes* on which the scores are uncorrelated with u
 there is about one standard error, whatever the parameters' units and correlations.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,49 +98,34 @@ def measure(criterion: Criterion, theta: Floats) -> Curvature:
 
 def remeasure(criterion: Criterion, shape: Curvature) -> Curvature:
     """Measure another criterion at the same point and along the same axes."""
-    slope, bend = (
-        _slope(criterion, shape.theta, shape.axes),
-        _bend(criterion, shape.theta, shape.axes),
-    )
-    return replace(shape, slope=slope, bend=bend)
-
-
-def _slope(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
-    terms, jacobian = criterion._linearise(theta[None])
-    return (
-        jacobian.sum(axis=0) @ axes if np.isfinite(terms).all() else np.full(axes.shape[1], np.nan)
-    )
+    slope = criterion._linearise(shape.theta[None])[1].sum(axis=0) @ shape.axes
+    return replace(shape, slope=slope, bend=_bend(criterion, shape.theta, shape.axes))
 
 
 def _bend(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
-    """Return the negative Hessian, from differences of the slope that stay within the bounds."""
-    lower, upper, bend = (
-        criterion._parameters.lower,
-        criterion._parameters.upper,
-        np.zeros((axes.shape[1],) * 2),
+    """Return the negative Hessian, from second differences that stay within the bounds."""
+    lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    margin = np.minimum(_AT_BOUND * np.linalg.norm(axes, axis=1), (upper - lower) / 4)
+    centre = np.clip(theta, lower + margin, upper - margin)  # a free parameter may sit on its bound
+    room, top = np.minimum(centre - lower, upper - centre), criterion._terms(centre[None])
+    reach = np.divide(room[:, None], np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
+    steps = np.minimum(
+        0.3 * reach.min(axis=0), _STEP_ACROSS_STAIRS if criterion._rule().stairs.any() else _STEP
     )
-    step = _STEP_ACROSS_STAIRS if criterion._rule().stairs.any() else _STEP
-    for k, axis in enumerate(axes.T):
-        ahead, behind = (
-            min(step, 0.3 * _reach(theta, sign * axis, lower, upper)) for sign in (1, -1)
-        )
-        if min(ahead, behind) > 0.01 * max(ahead, behind):
-            ahead = behind = min(ahead, behind)
-        for _ in range(4):  # nearer, if the model fails there
-            fall = _slope(criterion, theta - behind * axis, axes) - _slope(
-                criterion, theta + ahead * axis, axes
-            )
-            with np.errstate(invalid="ignore"):
-                bend[k] = fall / (ahead + behind)
-            if np.isfinite(bend[k]).all():
-                break
-            ahead, behind = ahead / 10, behind / 10
-    return (bend + bend.T) / 2
 
+    def fall(move: Floats) -> float:
+        ahead, behind = (criterion._terms((centre + sign * move)[None]) for sign in (1, -1))
+        return float((2 * top - ahead - behind).sum())
 
-def _reach(theta: Floats, direction: Floats, lower: Floats, upper: Floats) -> float:
-    """Return how far one can go in a direction within the bounds."""
-    moving = direction != 0
-    return float(
-        ((np.where(direction > 0, upper, lower) - theta)[moving] / direction[moving]).min()
-    )
+    with np.errstate(invalid="ignore"):
+        for _ in range(4):
+            moves = (axes * steps).T
+            falls = np.diag([fall(move) for move in moves])
+            for i, j in itertools.combinations(range(len(moves)), 2):
+                falls[i, j] = falls[j, i] = (
+                    fall(moves[i] + moves[j]) - falls[i, i] - falls[j, j]
+                ) / 2
+            if np.isfinite(falls).all():
+                return falls / np.outer(steps, steps)
+            steps = steps / 10  # nearer, since the model fails out there
+    return np.full(falls.shape, np.nan)

@@ -165,8 +165,9 @@ def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> list[s
         )
     if shape.at_bound.any():
         notes.append(
-            f"At a bound, and so without a standard error: {', '.join(names[shape.at_bound])}. "
-            "The other standard errors take this as known."
+            "At a bound, or with too little effect to tell from it, and so without a standard "
+            f"error: {', '.join(names[shape.at_bound])}. The other standard errors take this as "
+            "known."
         )
     if shape.flat.any():
         notes.append(
