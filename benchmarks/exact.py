@@ -58,7 +58,7 @@ def accumulator(
 ) -> tuple[Any, Any]:
     """Return one accumulator's density and survival function (Brown and Heathcote 2008)."""
     near, far = gap / t - drift, (gap + start_range) / t - drift
-    density = (drift * (cdf(far) - cdf(near)) + pdf(near) - pdf(far)) / start_range
+    density = (drift * (cdf(-near) - cdf(-far)) + pdf(near) - pdf(far)) / start_range
     return density, t * (far * cdf(far) + pdf(far) - near * cdf(near) - pdf(near)) / start_range
 
 

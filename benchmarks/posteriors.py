@@ -1,6 +1,7 @@
 """Posteriors under NUTS beside those from the exact density.
 
-``python -m benchmarks.posteriors cir`` takes a minute; ``hierarchy`` takes a quarter of an hour.
+``python -m benchmarks.posteriors cir`` takes a minute; ``hierarchy`` takes ten, and needs
+PyMC 6 with nutpie.
 """
 
 import sys
@@ -21,13 +22,15 @@ from .report import show
 
 CIR_PRIORS = {"mu": (0.05, 0.5), "kappa": (0.5, 1.0), "sigma": (0.1, 0.5)}  # log-normal: median, sd
 N_SUBJECTS, N_TRIALS = 12, 100
+# The parameters are so correlated that a diagonal mass matrix fails with the exact density too.
+LOW_RANK = {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}}
 
 
-def sample(model: pm.Model, names: list[str], draws: int) -> pd.DataFrame:
+def sample(model: pm.Model, names: list[str], draws: int, **options: Any) -> pd.DataFrame:
     """Sample two chains, and return each named scalar's mean, sd and diagnostics."""
     start = time.perf_counter()
     idata = pm.sample(
-        draws, tune=500, chains=2, cores=2, model=model, random_seed=0, progressbar=False
+        draws, tune=500, chains=2, cores=2, model=model, random_seed=0, progressbar=False, **options
     )
     table = az.summary(idata, var_names=[v.name for v in model.free_RVs], round_to="none").astype(
         float
@@ -105,8 +108,8 @@ def hierarchy() -> None:
         own | {"start_range": 0.8, "t0": 0.25}, subject.size, random_seed=0
     )
     names = [f"{name}_{part}" for part in ("mean", "sd") for name in own] + ["start_range", "t0"]
-    reference = sample(hierarchical_model(y, subject, simulated=False), names, 4000)
-    ours = sample(hierarchical_model(y, subject, simulated=True), names, 1000)
+    reference = sample(hierarchical_model(y, subject, simulated=False), names, 8000, **LOW_RANK)
+    ours = sample(hierarchical_model(y, subject, simulated=True), names, 1500, **LOW_RANK)
     show("Hierarchical accumulator", compare(ours, reference["mean"], reference["sd"]))
 
 
