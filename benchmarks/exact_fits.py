@@ -40,10 +40,8 @@ def merton(seed: int) -> Case:
 
 
 def _regression(step: Any, params: Any, outcome: Any, truth: list[float], seed: int) -> Any:
-    model, x = (
-        npsml.Transition(step, params, lags=0, outcomes=outcome),
-        np.random.default_rng(seed).normal(size=N_ROWS),
-    )
+    model = npsml.Transition(step, params, lags=0, outcomes=outcome)
+    x = np.random.default_rng(seed).normal(size=N_ROWS)
     y = model.simulate(truth, N_ROWS, covariates=x, random_seed=seed)
     return npsml.NPSML(model, y, covariates=x, random_seed=seed), x, y
 

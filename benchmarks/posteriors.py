@@ -75,10 +75,8 @@ def hierarchical_model(y: np.ndarray, subject: np.ndarray, simulated: bool) -> p
             "t0": pm.Uniform("t0", 0, y[:, 0].min()),
         }
         for name, centre in {"drift0": 2.5, "drift1": 2.0, "gap": 0.7}.items():
-            mean, sd = (
-                pm.Normal(f"{name}_mean", np.log(centre), 0.5),
-                pm.LogNormal(f"{name}_sd", np.log(0.2), 0.4),
-            )
+            mean = pm.Normal(f"{name}_mean", np.log(centre), 0.5)
+            sd = pm.LogNormal(f"{name}_sd", np.log(0.2), 0.4)
             params[name] = pm.LogNormal(name, mean, sd, shape=N_SUBJECTS)[subject]
         if simulated:
             npsml.SimulatedLikelihood("trials", npsml.models.lba(), params, observed=y)

@@ -1,34 +1,38 @@
-"""The time and memory of a gradient with parameters for each of 32 subjects, on one thread."""
+"""The time and memory of PyMC's gradient with parameters for each of 32 subjects."""
 
 import functools
 import resource
 import sys
 
 import numpy as np
+import pymc as pm
 
 import pymc_npsml as npsml
 
 from .report import median_times, show
 
+CENTRES = {"drift0": 3.0, "drift1": 2.0, "start_range": 0.8, "gap": 0.6, "t0": 0.25}
+
 
 def gradient(n_rows: int) -> functools.partial:
     """Return a call of the accumulator model's gradient, with the default number of draws."""
     rng, subject = np.random.default_rng(0), np.arange(n_rows) % 32
-    centres = {"drift0": 3.0, "drift1": 2.0, "start_range": 0.8, "gap": 0.6, "t0": 0.25}
-    theta = {
-        name: rng.lognormal(np.log(centre), 0.1, 32)[subject] for name, centre in centres.items()
-    }
-    y = npsml.models.lba(deadline=3.0).simulate(theta, n_rows)
-    return functools.partial(
-        npsml.NPSML(npsml.models.lba(deadline=3.0), y, threads=1).gradient, theta
-    )
+    logs = {name: rng.normal(np.log(centre), 0.1, 32) for name, centre in CENTRES.items()}
+    lba = npsml.models.lba(deadline=3.0)
+    y = lba.simulate({name: np.exp(values)[subject] for name, values in logs.items()}, n_rows)
+    with pm.Model() as model:
+        params = {
+            name: pm.math.exp(pm.Normal(name, np.log(centre), 0.1, shape=32))[subject]
+            for name, centre in CENTRES.items()
+        }
+        npsml.SimulatedLikelihood("trials", lba, params, observed=y)
+    return functools.partial(model.compile_dlogp(), logs)
 
 
 def peak_megabytes() -> float:
     """Return the most memory that the whole process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 if __name__ == "__main__":

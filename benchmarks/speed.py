@@ -38,10 +38,8 @@ def numpy_default(y: np.ndarray, shocks: np.ndarray) -> float:
     u, end, log_weight, slope = y[:-1, None], y[1:, None], 0.0, 1 - KAPPA * H
     for k, z in enumerate(shocks):
         effects = slope ** np.arange(SUBSTEPS - k)
-        gain, keep = (
-            effects[-1] / (effects @ effects),
-            np.sqrt(1 - effects[-1] ** 2 / (effects @ effects)),
-        )
+        gain = effects[-1] / (effects @ effects)
+        keep = np.sqrt(1 - effects[-1] ** 2 / (effects @ effects))
         mean, sd = u + KAPPA * H * (MU - u), SIGMA * np.sqrt(H) * np.sqrt(np.maximum(u, 1e-300))
         e = gain * (end - MU - effects[-1] * (mean - MU)) / sd + keep * z
         if k < SUBSTEPS - 1:

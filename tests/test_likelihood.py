@@ -184,7 +184,7 @@ def test_a_far_outlier_is_finite_pulls_the_right_way_and_is_named():
     y = Y.copy()
     y[-1] += 50 * 0.8
     lik = npsml.NPSML(AR1, y)
-    assert -1400 < lik.pointwise(AR_TRUTH)[-1] < -50
+    assert -1400 < lik.pointwise(AR_TRUTH)[-1] < -500
     assert (lik.gradient(AR_TRUTH) - npsml.NPSML(AR1, y[:-1]).gradient(AR_TRUTH))[[0, 2]].min() > 0
     assert lik.report(AR_TRUTH).effective_draws.idxmin() == 299
     with pytest.warns(npsml.SimulationWarning, match="row 299 all but impossible"):
@@ -347,3 +347,11 @@ def test_the_grid_ends_without_losing_draws():
     np.testing.assert_allclose(
         found, stats.norm.logpdf(y, 0, [4, 1.25**0.5]).sum(axis=1), atol=0.05
     )
+
+
+def test_a_ten_sd_outlier_moves_the_fit_as_it_moves_the_exact_one():
+    y = Y.copy()
+    y[100] += 8
+    with pytest.warns(npsml.SimulationWarning, match="row 100"):
+        result = npsml.fit(npsml.NPSML(AR1, y))
+    assert_matches_mle(result, lambda *theta: ar_terms(y, *theta), AR_TRUTH)

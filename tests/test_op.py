@@ -45,10 +45,8 @@ def test_value_and_gradient_equal_the_criterions_also_after_pickling(mode, diffe
 def test_a_parameter_for_each_row(mode):
     lik = npsml.NPSML(AR1, ar_data(50))
     theta, _, gradient = graph(lik, pt.matrix())
-    function, rows = (
-        pytensor.function([theta], gradient, mode=mode),
-        THETA * np.linspace(0.9, 1.1, 50)[:, None],
-    )
+    function = pytensor.function([theta], gradient, mode=mode)
+    rows = THETA * np.linspace(0.9, 1.1, 50)[:, None]
     np.testing.assert_allclose(
         function(rows), lik.gradient(dict(zip(AR1.params, rows.T, strict=True))), rtol=1e-10
     )

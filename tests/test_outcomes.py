@@ -1,6 +1,7 @@
 """Discrete, mixed and censored outcomes, and the outlier mixture."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -277,3 +278,20 @@ def test_equation_10_smooths_a_region_with_no_closed_form():
     )
     found = np.exp(npsml.NPSML(model, [1, 0], n_sim=65536).pointwise({"s": 1}))[0]
     assert found == pytest.approx(-math.expm1(-1 / (2 * 1.04)), rel=0.02)
+
+
+def test_24_000_trials_from_32_subjects_need_no_rows_by_draws_array():
+    subject = np.arange(24_000) % 32
+    theta = LBA | {"drift0": np.linspace(2.5, 3.5, 32)[subject]}
+    model = npsml.models.lba(deadline=2.0)
+    y = model.simulate(theta, 24_000)
+    y[y[:, 0] == 2.0, 1] = np.nan
+    lik = npsml.NPSML(model, y, n_sim=16_384)
+    lik.gradient(theta)  # compiling takes memory too
+    tracemalloc.start()
+    terms, gradient = lik.pointwise(theta), lik.gradient(theta)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 24_000 * 16_384 / 20
+    assert np.abs(terms - exact.lba(y, **theta, deadline=2.0)).mean() < 0.02
+    assert gradient.shape == (24_000, 5)

@@ -56,7 +56,12 @@ def local_smoother(model: Model, n: int, sampling: str, factor: float) -> Smooth
         width, enough = 0.9 * n ** (-1 / 7), 2 * n**0.25
     widths = width ** (4 / (3 + np.arange(len(model._outcomes) + 1)))
     return Smoother(
-        frozen(factor * widths), enough, factor * width / 4 / _LOGISTIC_SD, frozen([]), 2
+        frozen(factor * widths),
+        enough,
+        factor * width / 4 / _LOGISTIC_SD,
+        frozen([]),
+        2,
+        shocks == 1,
     )
 
 

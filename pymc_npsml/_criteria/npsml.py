@@ -5,46 +5,32 @@ For each observation, simulate ``N`` draws given its past, and smooth them into 
     p(y_t | x_t, theta) = sum_i w_i K_h(g(x_t, eps_i, theta) - y_t)
 
 The shocks ``eps_i`` and weights ``w_i`` are the same at every ``theta``, so the sum of the log
-densities is a smooth, deterministic function. This module chooses the recipe; the sums are in
+densities is a smooth, deterministic function. ``recipe`` chooses the draws; the sums are in
 ``_numerics.smoothing`` and, for diffusions, ``_numerics.bridge``.
 """
 
 import copy
-import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
 import pandas as pd
 
-from .._checks import Seed, one_of, positive, seed_for, warn, whole_number, within_memory
+from .._checks import Seed, seed_for, warn, whole_number
 from .._models.base import Model
 from .._models.diffusion import Diffusion
-from .._models.shocks import SAMPLINGS, Sampler
 from .._numerics import threads as pool
-from .._numerics.adjustments import adjust
-from .._numerics.bridge import Bridge, bridge_terms
+from .._numerics.adjustments import Adjustments, adjust
 from .._numerics.factors import CONTINUOUS
-from .._numerics.fused import bridge_loop, euler_loop
 from .._numerics.jit import Floats, by_address, frozen
 from .._numerics.rows import Layout, Rows, arrange
-from .._numerics.smoothing import Smoothed, smoothed_terms
 from . import reports
-from .bandwidths import default_draws, default_sets, fixed_bandwidths, local_smoother
 from .base import Compiled, Criterion, Terms
+from .recipe import Engine, Recipe, find_reach
 
-_MOST_SHOCKS = 5000  # for one draw across a gap in the data
 _WORTH_A_THREAD = 100_000  # shocks in one evaluation
-
-
-class _Engine(NamedTuple):
-    """``kernel(plan, rows, theta, first, last, out)``, and what keeps the plan's blocks alive."""
-
-    kernel: Callable[..., Any]
-    plan: Any
-    owner: Any
 
 
 class NPSML(Criterion):
@@ -120,47 +106,41 @@ class NPSML(Criterion):
     ) -> None:
         super().__init__(model, differences)
         self._data = model._read(data, dt, covariates, groups)
-        self._seed, self._sampling = (
-            seed_for("likelihood", random_seed),
-            one_of("sampling", sampling, SAMPLINGS),
-        )
         self._threads = None if threads is None else whole_number("threads", threads, 1)
-        self._undersmooth, self._order = positive("undersmooth", undersmooth), kernel_order
-        self._adjustments = model._mixture._replace(
-            trim=0.0 if trim is None else positive("trim", trim)
+        automatic = isinstance(bandwidth, str) and bandwidth == "auto"
+        recipe = Recipe(
+            model,
+            seed=seed_for("likelihood", random_seed),
+            asked_n_sim=n_sim,
+            bandwidth=None if automatic else copy.copy(bandwidth),
+            undersmooth=undersmooth,
+            kernel_order=kernel_order,
+            trim=trim,
+            sampling=sampling,
+            fresh_shocks=fresh_shocks,
         )
-        self._bandwidth = (
-            None if isinstance(bandwidth, str) and bandwidth == "auto" else copy.copy(bandwidth)
-        )
-        if kernel_order not in (2, 4, 6) or (kernel_order > 2 and self._bandwidth is None):
-            raise ValueError(
-                f"kernel_order={kernel_order!r} cannot be used. It is 2, 4 or 6, and above 2 it "
-                "needs a fixed bandwidth: the default one removes the bias in another way."
-            )
-        self._steered = isinstance(model, Diffusion) and model._regular and self._bandwidth is None
-        columns = model._columns
-        categorical = frozen(columns.kind != CONTINUOUS, np.int64)
         self._layout = Layout(
-            categorical.size,
-            self._data.table.shape[1],
-            model._lags,
-            model._continuous_time,
-            columns.limits,
-            categorical,
-            not fresh_shocks,
+            n_values=len(model._outcomes),
+            n_columns=self._data.table.shape[1],
+            lags=model._lags,
+            continuous_time=model._continuous_time,
+            limits=model._columns.limits,
+            categorical=frozen(model._columns.kind != CONTINUOUS, np.int64),
+            shared_shocks=not fresh_shocks,
         )
-        reports.require_terms(self._data, self._pooled_rows, model)
-        self._inspected, self._reach = False, self._find_reach()
-        self._asked_n_sim = None if n_sim is None else whole_number("n_sim", n_sim, 2)
-        self._choose_draws(self._pooled_rows)
+        rows = self._pooled_rows
+        reports.require_terms(self._data, rows, model)
+        self._recipe = recipe.sized(rows, find_reach(model, self._data, rows))
+        self._inspected = False
+        _ = self._engine  # so that a model's faults show now
 
     @property
     def n_sim(self) -> int:
         """The number of draws for each observation."""
-        return self._n_sim
+        return self._recipe.n_sim
 
     def __repr__(self) -> str:
-        return f"NPSML({self._model!r}, {self._pooled_rows.order.size} terms, n_sim={self._n_sim})"
+        return f"NPSML({self._model!r}, {self._pooled_rows.order.size} terms, n_sim={self.n_sim})"
 
     def pointwise(self, theta: Any) -> Floats:
         """Return the log density of each term, in the order of the data.
@@ -196,99 +176,46 @@ class NPSML(Criterion):
             return self._pooled_rows
         return arrange(self._layout, theta, table if table is self._data.table else frozen(table))
 
-    def _choose_draws(self, rows: Rows) -> None:
-        """Settle the draws for rows that share simulations in this way, and make the shocks."""
-        model, n_simulations = self._model, rows.starts.size - 1
-        if self._steered:
-            default = max(
-                64 if self._sampling == "sobol" else 512, 256 * math.ceil(model._max_count / 6)
-            )
-        else:
-            default = default_draws(model, self._sampling, rows.order.size, n_simulations)
-        self._n_sim = self._asked_n_sim or default
-        self._n_sets = 1 if self._layout.shared_shocks else len(rows.table)
-        if self._layout.shared_shocks and self._bandwidth is None and not model._continuous_time:
-            self._n_sets = default_sets(model, self._n_sim, n_simulations)
-        per_draw = (model._n_shocks or 0) * self._reach * (self._n_sets + 4)
-        floats = self._n_sim * (per_draw + 3 * int(model._columns.offset[-1]) + 10)
-        remedy = "Use fewer draws" + ("." if self._layout.shared_shocks else ", or shared shocks.")
-        within_memory(f"n_sim={self._n_sim:,}", floats, remedy)
-        vars(self).pop("_engine", None)
-        _ = self._engine  # so that a model's faults show now
-
-    def _sketch(self) -> "NPSML":
-        if self._adjustments.trim:  # far from the data every term is trimmed to 0, a false maximum
-            return self._but(_adjustments=self._adjustments._replace(trim=0.0), _order=2)
-        n = min(
-            max(self._n_sim // 8, max(32, 5 * self._model._max_count) if self._steered else 256),
-            8192,
-        )
-        return self._but(_n_sim=n) if 2 * n <= self._n_sim and self._bandwidth is None else self
-
-    def _twin(self) -> "NPSML | None":
-        even = (self._steered and not self._model._max_count) or (
-            self._model._n_shocks == 1 and not self._rule().stairs.any()
-        )
-        if even and self._sampling == "sobol" and self._asked_n_sim is None:
-            return None
-        return self._but(_seed=[*self._seed, 1])
-
-    def _but(self, **changes: Any) -> "NPSML":
-        other = object.__new__(NPSML)
-        vars(other).update(self._settings(), **changes)
-        return other
-
-    def _find_reach(self) -> int:
-        """Return how many usual steps a diffusion's shocks must last."""
-        if not self._layout.continuous_time:
-            return 1
-        spans = self._pooled_rows.given[:, -1] / self._data.usual_dt
-        most = max(_MOST_SHOCKS // (self._model._n_shocks or 1), 1)
-        if spans.max() > 2 * most:
-            warn(
-                f"The step into {self._data.frame.row(int(spans.argmax()))} is {spans.max():.0f} "
-                f"times the usual one, but gets only {most} times the substeps, which may be too "
-                "coarse. Split the series there with groups=."
-            )
-        return int(np.clip(spans.max() + 0.5, 1, most))
+    @cached_property
+    def _engine(self) -> Engine:
+        return self._recipe.engine(self._data)
 
     @cached_property
-    def _engine(self) -> _Engine:
-        model, n = self._model, self._n_sim
-        sampler = Sampler(self._sampling, np.random.default_rng(self._seed))
-        dynamics = model._dynamics(
-            self._data.usual_dt, bridge_loop if self._steered else euler_loop
-        )
-        if isinstance(model, Diffusion) and self._steered:
-            draws = model._draws(sampler, n, self._n_sets, self._reach, steered=True)
-            return _Engine(bridge_terms, Bridge(dynamics, draws), None)
-        columns, smoother = (
-            model._columns,
-            local_smoother(model, n, self._sampling, self._undersmooth),
-        )
-        if self._bandwidth is not None:
-            widths = self._undersmooth * fixed_bandwidths(self._bandwidth, model, self._data, n)
-            smoother = smoother._replace(fixed=frozen(widths), order=int(self._order))
-            # The paper's kernel works on the data's own scale, bounded or not.
-            columns = columns._replace(support=frozen([(-np.inf, np.inf)] * widths.size))
-        step, owner = model._step(self._data.n_covariates, self._seed)
-        draws = model._draws(sampler, n, self._n_sets, self._reach)
-        plan = Smoothed(step, model._weighted, dynamics, draws, columns, smoother)
-        return _Engine(smoothed_terms, plan, owner)
+    def _adjustments(self) -> Adjustments:
+        return self._model._mixture._replace(trim=float(self._recipe.trim or 0.0))
+
+    def _with(self, recipe: Recipe) -> "NPSML":
+        if recipe is self._recipe:
+            return self
+        other = object.__new__(NPSML)
+        vars(other).update(self._settings(), _recipe=recipe)
+        return other
+
+    def _suited_to(self, theta: Floats) -> "NPSML":
+        """Return the likelihood with the default draws for rows that share parameters like this."""
+        rows = self._arrange(theta, self._data.table)
+        return self._with(self._recipe.sized(rows, self._recipe.reach))
+
+    def _sketch(self) -> "NPSML":
+        return self._with(self._recipe.sketch())
+
+    def _twin(self) -> "NPSML | None":
+        if self._recipe.precise and not self._rule().stairs.any():
+            return None
+        return self._with(replace(self._recipe, seed=[*self._recipe.seed, 1]))
 
     def _run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
-        kernel, plan, _ = self._engine
-        n = rows.order.size if self._steered else rows.starts.size - 1
-        if (
-            plan.dynamics.coefficients.handle
-            or plan.dynamics.jump_size.handle
-            or (not self._steered and plan.step.handle)
-        ):
-            threads = 1  # Python code holds the GIL, and may not be safe in threads
-        worthwhile = 1 + n * (plan.draws.shocks[0].size + 2 * self._n_sim) // _WORTH_A_THREAD
+        """Return each row's log density, effective draws and failed share."""
+        kernel, plan, in_python, _ = self._engine
+        n = rows.order.size if self._recipe.steered else rows.starts.size - 1
+        worthwhile = 1 + n * (plan.draws.shocks[0].size + 2 * self.n_sim) // _WORTH_A_THREAD
         threads = threads or self._threads or min(numba.config.NUMBA_NUM_THREADS, worthwhile)
         out = np.zeros((len(rows.table), 3))
-        pool.split(lambda first, last: kernel(plan, rows, theta, first, last, out), n, threads)
+        pool.split(
+            lambda first, last: kernel(plan, rows, theta, first, last, out),
+            n,
+            1 if in_python else threads,  # Python code holds the GIL, and may not be thread-safe
+        )
         return out
 
     def _evaluator(self, theta: Floats, table: Floats, threads: int | None) -> Terms:
@@ -297,12 +224,8 @@ class NPSML(Criterion):
 
     @cached_property
     def _compiled(self) -> Compiled:
-        layout, adjustments, steered, (kernel, plan, _) = (
-            self._layout,
-            self._adjustments,
-            self._steered,
-            self._engine,
-        )
+        layout, adjustments, steered = self._layout, self._adjustments, self._recipe.steered
+        kernel, plan = self._engine.kernel, self._engine.plan
         example, rows = np.zeros((1, 1)), self._pooled_rows
         arrange_rows = by_address(arrange, layout, example, rows.table)
         run = by_address(kernel, plan, rows, example, 0, 0, example)
@@ -328,10 +251,13 @@ class NPSML(Criterion):
     def _describe_ties(self, theta: Floats) -> str:
         """Say so if many draws of a continuous column are equal; otherwise return ''."""
         parameters, rows = self._parameters, self._pooled_rows
-        if self._steered or not ((theta > parameters.lower) & (theta < parameters.upper)).all():
+        interior = ((theta > parameters.lower) & (theta < parameters.upper)).all()
+        if self._recipe.steered or not interior:
             return ""
         middle, out = (rows.starts.size - 1) // 2, np.zeros((len(rows.table), 3))
-        draws, weights = smoothed_terms(self._engine.plan, rows, theta, middle, middle + 1, out)
+        draws, weights = self._engine.kernel(
+            self._engine.plan, rows, theta, middle, middle + 1, out
+        )
         return reports.describe_ties(self._model._columns, draws, weights, self._data.frame)
 
     def _explain(self, theta: Floats) -> str:
@@ -346,5 +272,5 @@ class NPSML(Criterion):
 
     def _facts(self) -> dict[str, Any]:
         n_rows, n_terms = len(self._data.table), self._pooled_rows.order.size
-        facts = {"terms": n_terms, "rows without a term": n_rows - n_terms, "draws": self._n_sim}
+        facts = {"terms": n_terms, "rows without a term": n_rows - n_terms, "draws": self.n_sim}
         return {name: value for name, value in facts.items() if value}

@@ -76,10 +76,8 @@ def measure(criterion: Criterion, theta: Floats) -> Curvature:
     lower, upper = criterion._parameters.lower, criterion._parameters.upper
     terms, jacobian = criterion._linearise(theta[None])
     gradient, lengths = jacobian.sum(axis=0), np.linalg.norm(jacobian, axis=0)
-    room, inward = (
-        np.minimum(theta - lower, upper - theta),
-        np.where(theta - lower < upper - theta, 1, -1),
-    )
+    room = np.minimum(theta - lower, upper - theta)
+    inward = np.where(theta - lower < upper - theta, 1, -1)
     with np.errstate(invalid="ignore"):
         near = (room == 0) | ((lengths > 0) & (room * lengths < _AT_BOUND))
     at_bound = near & (inward * gradient <= _AT_BOUND * lengths)
@@ -126,6 +124,6 @@ def _bend(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
                     fall(moves[i] + moves[j]) - falls[i, i] - falls[j, j]
                 ) / 2
             if np.isfinite(falls).all():
-                return falls / np.outer(steps, steps)
+                return np.asarray(falls / np.outer(steps, steps))
             steps = steps / 10  # nearer, since the model fails out there
     return np.full(falls.shape, np.nan)

@@ -66,10 +66,8 @@ class Fit:
                 f"alpha must be between 0 and 1, as 0.05 for 95% intervals, not {alpha}."
             )
         half, bounds = special.ndtri(1 - alpha / 2) * self.std_errors, self.criterion._parameters
-        lower, upper = (
-            np.maximum(self.params - half, bounds.lower),
-            np.minimum(self.params + half, bounds.upper),
-        )
+        lower = np.maximum(self.params - half, bounds.lower)
+        upper = np.minimum(self.params + half, bounds.upper)
         return pd.DataFrame({"lower": lower, "upper": upper})
 
     def summary(self, alpha: float = 0.05) -> str:

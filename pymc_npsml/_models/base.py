@@ -11,7 +11,7 @@ from .._checks import MAX_ROWS, Seed, seed_for, warn, whole_number
 from .._data import Data, read_data
 from .._numerics.blocks import Block
 from .._numerics.euler import Draws, Dynamics
-from .._numerics.jit import Floats, frozen
+from .._numerics.jit import Floats, Ints, frozen
 from .._numerics.rows import UNIT
 from .compiler import Loop
 from .outcomes import Outcome, Outliers, describe_outliers
@@ -50,9 +50,8 @@ class Model(ABC):
         return f"{type(self).__name__}({', '.join(self._parameters.names)})"
 
     def __getstate__(self) -> bytes:
-        return bytes(
-            cloudpickle.dumps(vars(self))
-        )  # pickle alone cannot store a lambda or a closure
+        # Plain pickle cannot store a lambda or a closure.
+        return bytes(cloudpickle.dumps(vars(self)))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
@@ -95,13 +94,10 @@ class Model(ABC):
         data = self._read(np.full((size, d), np.nan), dt, covariates, groups)
         rng, table = np.random.default_rng(seed_for("simulate", random_seed)), data.table.copy()
         if self._lags:
-            order = table[:, UNIT].argsort(kind="stable")
-            for unit in np.split(order, np.flatnonzero(np.diff(table[order, UNIT])) + 1):
-                first = unit[: self._lags]
+            for first in _first_rows(table[:, UNIT], self._lags):
                 own = values[first[0] % len(values)][None]
-                table[first, :d] = self._start(own, table[first[0]], initial, data, rng)[
-                    : len(first)
-                ]
+                start = self._start(own, table[first[0]], initial, data, rng)
+                table[first, :d] = start[: len(first)]
         elif initial is not None:
             raise ValueError("initial has no meaning for independent observations. Leave it out.")
         self._fill(values, table, table, data.usual_dt, rng)
@@ -131,10 +127,10 @@ class Model(ABC):
             return np.resize(start, shape)
         table = np.tile(row, (self._lags + _BURN_IN, 1))
         table[:, : shape[1]] = np.nan
-        plain = inside(*self._columns.support.T)
-        table[: self._lags, : shape[1]] = np.where(
-            np.isinf(self._columns.support).all(axis=1), self._continuous_time, plain
-        )
+        support = self._columns.support
+        table[: self._lags, : shape[1]] = inside(*support.T)
+        if self._continuous_time:  # many diffusions cannot leave 0
+            table[0, : shape[1]][np.isinf(support).all(axis=1)] = 1.0
         self._fill(theta, table, table, data.usual_dt, rng)
         return table[-self._lags :, : shape[1]]
 
@@ -186,3 +182,9 @@ class Model(ABC):
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:
         """Simulate the rows of a table, given those of ``past``, which may be the same table."""
+
+
+def _first_rows(units: Floats, n: int) -> list[Ints]:
+    """Return the first n rows of each unit."""
+    order = units.argsort(kind="stable")
+    return [rows[:n] for rows in np.split(order, np.flatnonzero(np.diff(units[order])) + 1)]

@@ -10,17 +10,18 @@ from .._numerics.blocks import Block, python_block
 from .._numerics.euler import Draws
 from .._numerics.jit import Floats
 from .._numerics.paths import observe_all
+from . import trials
 from .base import Model
-from .functions import Function, adopt, trial_points
 from .outcomes import Continuous, Outcome, Outliers, draw_outliers, read_outcomes
 from .parameters import Bounds
 from .shocks import Sampler, bundle
+from .trials import Function
 
 _TRIAL_SIZE = 37
 
 
 class BlackBox(Model):
-    """A simulator in any Python, run as it is.
+    """A simulator in any Python, run as it is, with its globals as they are at each call.
 
     `NPSML` takes its rows to be independent, and reseeds ``rng`` at every parameter value. The
     likelihood is smooth if the simulator then uses its random numbers in the same way each time.
@@ -54,7 +55,9 @@ class BlackBox(Model):
         outliers: Outliers | None = None,
     ) -> None:
         super().__init__(params)
-        self._function = adopt("simulate", simulate, ("theta", "size", "rng"), self._parameters)
+        self._function = trials.adopt(
+            "simulate", simulate, ("theta", "size", "rng"), self._parameters
+        )
         self._trial, self._n_results = self._explore()
         self._observe(read_outcomes(outcomes or [Continuous()] * self._n_results), outliers)
         if self._n_results != self._columns.offset[-1]:
@@ -66,7 +69,7 @@ class BlackBox(Model):
     def _explore(self) -> tuple[Floats, int]:
         """Return parameters at which the simulator runs, and the number of its columns."""
         failures = []
-        for theta in trial_points(self._parameters.lower, self._parameters.upper):
+        for theta in trials.trial_points(self._parameters.lower, self._parameters.upper):
             try:
                 return theta, self._run(theta, _TRIAL_SIZE, np.random.default_rng(0)).shape[1]
             except (ArithmeticError, ValueError) as error:

@@ -12,23 +12,15 @@ from .._numerics.blocks import Block
 from .._numerics.euler import Draws, Dynamics
 from .._numerics.jit import Floats, Ints, frozen
 from .._numerics.paths import run_diffusion
+from . import trials
+from .applier import Applier
 from .base import Initial, Model
 from .compiler import Argument, Loop
-from .functions import (
-    N_TRIALS,
-    Applier,
-    Function,
-    ShockError,
-    adopt,
-    as_shocks,
-    leaves,
-    trial_points,
-    try_out,
-)
 from .outcomes import Continuous, Interval
 from .parameters import Bounds
 from .shocks import Sampler, bundle, with_jumps
 from .snapshot import snapshot
+from .trials import Function, ModelError
 
 _STATE = ("theta", "y", "t")
 _MOST_COMPONENTS = 50
@@ -111,19 +103,20 @@ class Diffusion(Model):
         super().__init__(params)
         if jumps is not None and not isinstance(jumps, Jumps):
             raise TypeError(f"jumps must be Jumps(intensity, size), not {jumps!r}.")
-        self._substeps, self._initial = (
-            whole_number("substeps", substeps, 1, 1000),
-            snapshot(initial),
-        )
-        given = {"drift": drift, "diffusion": diffusion} | (
-            {"intensity": jumps.intensity} if jumps else {}
-        )
-        functions = {role: adopt(role, f, _STATE, self._parameters) for role, f in given.items()}
+        self._substeps = whole_number("substeps", substeps, 1, 1000)
+        self._initial = snapshot(initial)
+        given = {"drift": drift, "diffusion": diffusion}
+        if jumps is not None:
+            given["intensity"] = jumps.intensity
+        functions = {
+            role: snapshot(trials.adopt(role, f, _STATE, self._parameters))
+            for role, f in given.items()
+        }
         ranges: Any = support if isinstance(next(iter(support), None), tuple | list) else [support]
         self._count, results = self._explore(functions, [Continuous(pair) for pair in ranges])
         d = len(self._outcomes)
         self._loading, self._regular = _read_loading(results["diffusion"], d)
-        sizes = {role: len(leaves(values[0])) for role, values in results.items()}
+        sizes = {role: len(trials.leaves(values[0])) for role, values in results.items()}
         if sizes.get("intensity", 1) != 1:
             raise ValueError(f"intensity must return one number, not {sizes['intensity']}.")
         numbers = all(np.isscalar(value) for values in results.values() for value in values)
@@ -139,9 +132,8 @@ class Diffusion(Model):
     def _trials(self) -> tuple[Floats, Floats]:
         """Return trial times and states. A state with no support is tried at positive values."""
         lower, upper = self._columns.support.T
-        return trial_points(0.0, 1.0), trial_points(
-            np.where(np.isinf([lower, upper]).all(0), 0, lower), upper
-        )
+        lower = np.where(np.isinf(lower) & np.isinf(upper), 0.0, lower)
+        return trials.trial_points(0.0, 1.0), trials.trial_points(lower, upper)
 
     def _states(self, count: int | None) -> list[tuple[Any, float]]:
         return [(y[0] if count is None else y, t[0]) for t, y in zip(*self._trials(), strict=True)]
@@ -155,31 +147,29 @@ class Diffusion(Model):
             self._observe(supports * ((count or 1) // len(supports)))
             try:
                 results = {
-                    role: try_out(role, function, self._parameters, self._states(count))
+                    role: trials.try_out(role, function, self._parameters, self._states(count))
                     for role, function in functions.items()
                 }
+            except ModelError:
+                raise
             except (IndexError, TypeError, ValueError) as error:
-                if str(error).startswith(tuple(f"{role} " for role in functions)):
-                    raise
                 failures.append(error)
                 continue
-            if len(leaves(results["drift"][0])) == (count or 1):
+            if len(trials.leaves(results["drift"][0])) == (count or 1):
                 return count, results
             failures.append(ValueError("drift must return one value for each component of y"))
         causes = "; ".join(dict.fromkeys(map(str, failures[:4])))
         raise ValueError(f"The model fails for a y of any length: {causes}") from failures[0]
 
     def _adopt_size(self, jumps: Jumps, arguments: Sequence[Argument]) -> Applier:
-        size, d = adopt("size", jumps.size, (*_STATE, "eps"), self._parameters), len(self._outcomes)
-        shocks = np.random.default_rng(0).standard_normal((N_TRIALS, jumps.shocks))
-        trials = [
-            (*state, as_shocks(eps))
+        size = snapshot(trials.adopt("size", jumps.size, (*_STATE, "eps"), self._parameters))
+        d = len(self._outcomes)
+        shocks = np.random.default_rng(0).standard_normal((trials.N_TRIALS, jumps.shocks))
+        cases = [
+            (*state, trials.as_shocks(eps))
             for state, eps in zip(self._states(self._count), shocks, strict=True)
         ]
-        try:
-            n_values = len(leaves(try_out("size", size, self._parameters, trials)[0]))
-        except ShockError as error:
-            raise ValueError(str(error)) from None
+        n_values = len(trials.leaves(trials.try_out("size", size, self._parameters, cases)[0]))
         if n_values != d:
             raise ValueError(
                 f"size must return {d} value(s), one for each component of y, not {n_values}."

@@ -12,23 +12,15 @@ from .._numerics.euler import Draws
 from .._numerics.jit import Floats
 from .._numerics.paths import Stepper, run_transition
 from .._numerics.rows import N_BOOKKEEPING
+from . import trials
+from .applier import Applier
 from .base import Initial, Model
 from .compiler import Argument
-from .functions import (
-    N_TRIALS,
-    Applier,
-    Function,
-    ShockError,
-    adopt,
-    as_shocks,
-    leaves,
-    trial_points,
-    try_out,
-)
 from .outcomes import Continuous, Outcome, Outliers, describe_columns, draw_outliers, read_outcomes
 from .parameters import Bounds
 from .shocks import Sampler, bundle, read_kinds, transform
 from .snapshot import snapshot
+from .trials import Function, ModelError
 
 _CANDIDATES = 4096
 
@@ -84,7 +76,9 @@ class Transition(Model):
         super().__init__(params)
         self._kinds, self._lags = read_kinds(shocks), whole_number("lags", lags, 0, MAX_COLUMNS)
         self._weighted, self._initial = bool(weighted), snapshot(initial)
-        self._function = adopt("step", step, ("theta", "x", "eps"), self._parameters)
+        self._function = snapshot(
+            trials.adopt("step", step, ("theta", "x", "eps"), self._parameters)
+        )
         self._appliers: dict[int, Applier] = {}
         declared = None if outcomes is None else read_outcomes(outcomes)
         self._outcomes = declared or (Continuous(),)
@@ -100,23 +94,26 @@ class Transition(Model):
 
     def _trials(self, n_x: int) -> tuple[Floats, Floats]:
         """Return trial values of x and eps. Lagged categories are 0, as they may be indices."""
-        columns, x = describe_columns(self._outcomes), trial_points(np.zeros(n_x), np.ones(n_x))
+        columns = describe_columns(self._outcomes)
+        x = trials.trial_points(np.zeros(n_x), np.ones(n_x))
         for k in range(min(n_x, self._lags * columns.kind.size)):
             c = k % columns.kind.size
             if columns.kind[c] != factors.CONTINUOUS:
                 x[:, k] = 0.0
             elif np.isfinite(columns.support[c]).any():
-                x[:, k] = trial_points(*columns.support[c])[:, 0]
-        normals = 1.5 * np.random.default_rng(0).standard_normal((self._kinds.size, N_TRIALS))
+                x[:, k] = trials.trial_points(*columns.support[c])[:, 0]
+        normals = 1.5 * np.random.default_rng(0).standard_normal(
+            (self._kinds.size, trials.N_TRIALS)
+        )
         return x, transform(normals, self._kinds).T.copy()
 
     def _try(self, n_x: int) -> int:
         """Return the number of values that ``step`` returns for an x of this length."""
-        trials = [(x, as_shocks(eps)) for x, eps in zip(*self._trials(n_x), strict=True)]
-        results = try_out("step", self._function, self._parameters, trials)
+        cases = [(x, trials.as_shocks(eps)) for x, eps in zip(*self._trials(n_x), strict=True)]
+        results = trials.try_out("step", self._function, self._parameters, cases)
         if getattr(results[0], "ndim", 0) > 1:
-            raise ValueError("step must return one draw, a number or a flat tuple, not a matrix.")
-        return len(leaves(results[0]))
+            raise ModelError("step must return one draw, a number or a flat tuple, not a matrix.")
+        return len(trials.leaves(results[0]))
 
     def _explore(self) -> tuple[int, int]:
         """Find the shortest x that ``step`` accepts, since covariates come only with the data."""
@@ -124,11 +121,9 @@ class Transition(Model):
         for n_x in range(self._lags, self._lags + MAX_COLUMNS):
             try:
                 return n_x, self._try(n_x)
-            except ShockError as error:
-                raise ValueError(str(error)) from None
+            except ModelError:
+                raise
             except (IndexError, ValueError) as error:
-                if type(error) is ValueError and str(error).startswith("step "):
-                    raise
                 failure = failure or error
                 if n_x > self._lags + 50 and not isinstance(error, IndexError):
                     break

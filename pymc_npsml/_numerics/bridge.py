@@ -120,10 +120,8 @@ def _plan(
         later = 0.0
         for k in range(steps - 1, -1, -1):
             spread = later + guide.effect[k, j] ** 2
-            guide.gain[k, j], guide.keep[k, j] = (
-                guide.effect[k, j] / spread,
-                math.sqrt(later / spread),
-            )
+            guide.gain[k, j] = guide.effect[k, j] / spread
+            guide.keep[k, j] = math.sqrt(later / spread)
             later = spread
 
 
@@ -142,10 +140,8 @@ def _foresee_jumps(
     """Guess what each draw's jumps add to its last state, from a path that only jumps."""
     (dynamics, draws), d, first = bridge, len(paths.state), 0
     for k in range(steps):
-        paths.time[0], last = (
-            given[d] + given[d + 1] * k / steps,
-            jumps_before(draws, first, (k + 1) / steps),
-        )
+        paths.time[0] = given[d] + given[d + 1] * k / steps
+        last = jumps_before(draws, first, (k + 1) / steps)
         size_jumps(dynamics, draws, paths, theta, first, last)
         for j in range(d):
             for e in range(first, last):
@@ -199,12 +195,10 @@ def _step(
         if a >= n_observed:
             copy(e, z)
             continue
-        effect, aim, gain, pending = (
-            guide.effect[k, j],
-            guide.aim[k, j],
-            guide.gain[k, j],
-            guide.pending[j],
-        )
+        effect = guide.effect[k, j]
+        aim = guide.aim[k, j]
+        gain = guide.gain[k, j]
+        pending = guide.pending[j]
         for i in range(u.size):
             e[i] = gain * (aim - effect * u[i] - pending[i])
         for b in range(a):
@@ -282,12 +276,10 @@ def _steer(
     if dynamics.fused.address:
         for k in range(steps):
             at = paths.time[STEERING + 4 * k :]
-            at[0], at[1], at[2], at[3] = (
-                guide.effect[k, 0],
-                guide.aim[k, 0],
-                guide.gain[k, 0],
-                guide.keep[k, 0],
-            )
+            at[0] = guide.effect[k, 0]
+            at[1] = guide.aim[k, 0]
+            at[2] = guide.gain[k, 0]
+            at[3] = guide.keep[k, 0]
         run_fused(dynamics, paths, theta, given, shocks, steps)
         return
     foreseen = draws.jump_time.size > 0 and steps > 1

@@ -74,7 +74,9 @@ def clean(columns: Columns, draws: Floats, weights: Floats) -> None:
 @kernel
 def _spread(shape: Shape, values: Floats, row: Ints, weights: Floats) -> float:
     """Return the scale of ``values[row[0]]``; with none, one that leaves an indicator."""
-    scale: float = shape.factor[0, 0] if fit_shape(shape, values, row, weights) else _NO_SPREAD
+    scale: float = (
+        shape.factor[0, 0] if fit_shape(shape, values, row, weights, False) else _NO_SPREAD
+    )
     return scale
 
 

@@ -205,11 +205,9 @@ def spread(sample: Sample, d: int, bandwidth: float, grid: Grid) -> None:
     mass, squared, (width, height) = grid.cells.mass, grid.cells.mass_squared, grid.extent
     across, per_cell, (left, bottom) = grid.cells.scratch[0, :4], 1.0 / cell, grid.first
     for i in range(sample.mass.size):
-        x, w, w2 = (
-            sample.points[0, i] * per_cell - (left + 1),
-            sample.mass[i],
-            sample.mass_squared[i],
-        )
+        x = sample.points[0, i] * per_cell - (left + 1)
+        w = sample.mass[i]
+        w2 = sample.mass_squared[i]
         if not 0.0 <= x < width - 3:
             continue
         if d == 1:

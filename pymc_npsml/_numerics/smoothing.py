@@ -50,6 +50,7 @@ class Smoother(NamedTuple):
     With ``fixed`` empty it is the local estimate, where ``bandwidth[d]``, in standard deviations,
     serves d continuous columns. Otherwise it is the paper's kernel of this ``order``, with the
     bandwidth ``fixed[c]`` for column c. ``index_width`` is the logistic scale for latent indices.
+    The draws are ``even`` if they come from one evenly spaced shock.
     """
 
     bandwidth: Floats
@@ -57,6 +58,7 @@ class Smoother(NamedTuple):
     index_width: float
     fixed: Floats
     order: int
+    even: bool
 
 
 class Smoothed(NamedTuple):
@@ -180,7 +182,7 @@ def _place(smoother: Smoother, work: _Work, d: int) -> bool:
     if smoother.fixed.size:
         # Any centre would do for direct sums. A grid reaches only so far from it.
         set_shape(work.shape, work.query, smoother.fixed, work.live[:d])
-    elif not fit_shape(work.shape, work.values, work.live_rows[:d], work.weights):
+    elif not fit_shape(work.shape, work.values, work.live_rows[:d], work.weights, smoother.even):
         return False
     for a in range(d):
         whiten(work.shape, a, work.values[work.live_rows[a]], work.sample.points)

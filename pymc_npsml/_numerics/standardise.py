@@ -105,12 +105,14 @@ def _refit(shape: Shape, d: int, n: int) -> None:
 
 
 @kernel
-def _fit_johnson(shape: Shape, d: int, n: int) -> None:
+def _fit_johnson(shape: Shape, d: int, n: int, even: bool) -> None:
     """Set each coordinate's transformation from bounded measures of its tails and its skew.
 
-    The constants were tuned on a dozen shapes, which ``benchmarks/shapes.py`` measures.
+    Draws that look Gaussian keep a mild bend against tails that the first few missed, unless they
+    are ``even``, as those of one shock are. The constants were tuned on a dozen shapes, which
+    ``benchmarks/shapes.py`` measures.
     """
-    weights = shape.weights[0, :n]
+    weights, (gaussian, mild) = shape.weights[0, :n], (0.79, 0.01) if even else (0.72, 0.1)
     for a in range(d):
         whiten(shape, a, shape.pilot[a, :n], shape.white)
         z, second, third = shape.white[a], 0.0, 0.0
@@ -118,20 +120,18 @@ def _fit_johnson(shape: Shape, d: int, n: int) -> None:
             u = z[i] / math.sqrt(1.0 + z[i] * z[i] / 9)
             second += weights[i] * u * u
             third += weights[i] * u * u * u
-        heavy = smoothstep((second / total(weights) - 0.72) / 0.6)  # Gaussian 0.8, Cauchy 1.7
+        heavy = smoothstep((second / total(weights) - gaussian) / (1.32 - gaussian))
         skew = (third / second) ** 3 if second > 0.0 else 0.0
         skew /= 0.1 + abs(skew)
-        knee = 1.0 / (0.1 + 1.35 * math.sqrt(heavy * heavy + skew * skew * 0.3 + 1e-4))
+        knee = 1.0 / (mild + 1.35 * math.sqrt(heavy * heavy + skew * skew * 0.3 + (mild / 10) ** 2))
         pivot = -2.0 * skew
-        shape.johnson[a, 0], shape.johnson[a, 1], shape.johnson[a, 2] = (
-            pivot,
-            knee,
-            math.hypot(knee, pivot),
-        )
+        shape.johnson[a, 0] = pivot
+        shape.johnson[a, 1] = knee
+        shape.johnson[a, 2] = math.hypot(knee, pivot)
 
 
 @kernel
-def fit_shape(shape: Shape, values: Floats, rows: Ints, weights: Floats) -> bool:
+def fit_shape(shape: Shape, values: Floats, rows: Ints, weights: Floats, even: bool) -> bool:
     """Fit the shape to the draws ``values[rows]``; return whether they have any spread."""
     d, n, scratch = rows.size, 0, shape.weights[1]
     for i in range(weights.size):
@@ -166,7 +166,7 @@ def fit_shape(shape: Shape, values: Floats, rows: Ints, weights: Floats) -> bool
             shape.factor[a, b] /= _GAUSSIAN_SCALE
         if not 0.0 < shape.factor[a, a] < math.inf:
             return False
-    _fit_johnson(shape, d, n)
+    _fit_johnson(shape, d, n, even)
     return True
 
 

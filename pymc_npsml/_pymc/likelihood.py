@@ -70,7 +70,9 @@ def SimulatedLikelihood(
     now = {key: _present_value(key, value, context) for key, value in given.items()}
     likelihood = NPSML(model, now.pop("observed"), **now, **options)
     theta, wanted = _stack(likelihood, params)
-    _prepare(likelihood, theta, wanted, context)
+    start, near = _start_points(theta, context)
+    likelihood = _suit(likelihood, near)
+    _check_start(likelihood, start, wanted)
 
     d = len(model._outcomes)
     if isinstance(observed, Variable):
@@ -143,23 +145,25 @@ def _start_points(theta: Any, context: pm.Model) -> tuple[Floats, Floats]:
         return np.array(function(*values), order="C"), np.array(function(*near), order="C")
 
 
-def _prepare(likelihood: NPSML, theta: Any, wanted: tuple[bool, ...], context: pm.Model) -> None:
-    """Suit the draws to the rows that share parameters, and check the likelihood at the start."""
-    start, near = _start_points(theta, context)
-    table, parameters = likelihood._data.table, likelihood._parameters
-    if len(start) not in (1, len(table)):
+def _suit(likelihood: NPSML, theta: Floats) -> NPSML:
+    """Return the likelihood with the right draws for the rows that share parameters."""
+    n_rows = len(likelihood._data.table)
+    if len(theta) not in (1, n_rows):
         raise ValueError(
-            f"A parameter has {len(start)} values, but the data has {len(table)} rows. Give each "
-            "a scalar or one value a row, as in sigma[subject]."
+            f"A parameter has {len(theta)} values, but the data has {n_rows} rows. Give each a "
+            "scalar or one value a row, as in sigma[subject]."
         )
-    if likelihood._adjustments.trim:
+    return likelihood._suited_to(theta) if len(theta) > 1 else likelihood
+
+
+def _check_start(likelihood: NPSML, start: Floats, wanted: tuple[bool, ...]) -> None:
+    """Warn of what would trouble a sampler, and find the parameters that make a staircase."""
+    if likelihood._recipe.trim:
         warn(
             "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
         )
-    if len(near) > 1:
-        likelihood._choose_draws(likelihood._arrange(near, table))
     try:
-        parameters.require_within(start)
+        likelihood._parameters.require_within(start)
     except ValueError as error:
         warn(f"At the model's initial point, {error} Keep the priors within the model's bounds.")
         return

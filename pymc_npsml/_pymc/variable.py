@@ -38,11 +38,9 @@ class SimulatedRV(RandomVariable):
 
     def draw_one(self, seed: int, theta: Floats, table: Floats) -> Floats:
         """Simulate one data set; NaN if ``theta`` is outside the model's bounds."""
-        model, theta, past = (
-            self.likelihood.model,
-            np.array(theta, order="C"),
-            np.array(table, order="C"),
-        )
+        model = self.likelihood.model
+        theta = np.array(theta, order="C")
+        past = np.array(table, order="C")
         table = past.copy() if self.one_step else past
         if within(theta, model._parameters.lower, model._parameters.upper):
             model._fill(
