@@ -93,6 +93,7 @@ def one_run(task: tuple[Callable[[int], Case], int]) -> dict[str, Any]:
     miss = ((result.params - reference.params) / reference.std_errors).abs().max()
     return {
         "case": task[0].__name__,
+        "seed": task[1],
         "miss": miss,
         "low": ratios.min(),
         "high": ratios.max(),
@@ -110,4 +111,4 @@ if __name__ == "__main__":
         "The miss in standard errors, and our standard errors over the exact ones",
         runs.groupby("case", sort=False).agg(columns),
     )
-    print("The accumulator's misses:", runs.miss[runs.case == "accumulator"].round(2).tolist())
+    show("Runs that miss by 0.25 or did not converge", runs[(runs.miss > 0.25) | ~runs.converged])

@@ -23,6 +23,7 @@ def one_sample(seed: int) -> pd.Series:
     """Simulate with 100 substeps, as the paper does, and fit with the default 10."""
     y = npsml.models.jump_diffusion(substeps=100).simulate(TRUTH, N_ROWS + 1, random_seed=seed)
     result = npsml.fit(npsml.NPSML(npsml.models.jump_diffusion(), y, threads=1, random_seed=seed))
+    print(seed, result.converged, *result.params.round(5), flush=True)
     return pd.concat([result.params, pd.Series({"converged": float(result.converged)})])
 
 

@@ -33,7 +33,9 @@ PROBIT = npsml.Transition(index, LINE, lags=0, outcomes=npsml.Threshold())
 def test_probit():
     y = PROBIT.simulate({"a": 0.3, "b": 1}, 500, covariates=X)
     result = npsml.fit(npsml.NPSML(PROBIT, y, covariates=X))
-    assert_matches_mle(result, lambda *theta: probit_terms(y, *theta), [0.3, 1], within=0.05)
+    assert_matches_mle(
+        result, lambda *theta: probit_terms(y, *theta), [0.3, 1], within=0.05, errors=0.03
+    )
 
 
 def test_probit_by_indicators_explains_its_staircase_and_still_fits():

@@ -55,10 +55,12 @@ def local_smoother(model: Model, n: int, sampling: str, factor: float) -> Smooth
     else:
         width, enough = 0.9 * n ** (-1 / 7), 2 * n**0.25
     widths = width ** (4 / (3 + np.arange(len(model._outcomes) + 1)))
+    # One shock's kernel is already near the draws' spacing, and a narrower one would ripple.
+    index_sd = factor * width / (2 if shocks == 1 else 4)
     return Smoother(
         frozen(factor * widths),
         enough,
-        factor * width / 4 / _LOGISTIC_SD,
+        index_sd / _LOGISTIC_SD,
         frozen([]),
         2,
         shocks == 1,

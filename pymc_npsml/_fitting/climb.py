@@ -6,13 +6,12 @@ from scipy import optimize
 from .._criteria.base import Criterion
 from .._numerics.jit import Floats
 
-_ROUNDS = 20
 _ITERATIONS = 25
 
 
-def climb(criterion: Criterion, theta: Floats, tolerance: float) -> Floats:
+def climb(criterion: Criterion, theta: Floats, tolerance: float, rounds: int = 20) -> Floats:
     """Run L-BFGS-B in rounds, each in units of the scores, until one gains under ``tolerance``."""
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         theta, gain, settled = _round(criterion, theta, tolerance)
         if gain < tolerance or (settled and gain < 1.0):
             break
@@ -50,7 +49,7 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
         "maxiter": _ITERATIONS,
         "maxfun": 3 * _ITERATIONS,
         "maxcor": 25,
-        "ftol": 0.0,
+        "ftol": tolerance / 10,
         "gtol": tolerance,
     }
     result = optimize.minimize(

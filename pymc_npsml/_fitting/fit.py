@@ -128,7 +128,11 @@ def _polish(criterion: Criterion, shape: Curvature, near: float) -> Curvature:
         )
         if better is None:
             break
-        shape = measure(criterion, better if shape.concave else climb(criterion, better, near / 10))
+        if not shape.concave:
+            better = climb(criterion, better, near / 10, rounds=1)
+        before, shape = shape.value, measure(criterion, better)
+        if shape.value - before < near**2 / 10:  # creeping along a ridge
+            break
     return shape
 
 
