@@ -49,7 +49,7 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
         "maxiter": _ITERATIONS,
         "maxfun": 3 * _ITERATIONS,
         "maxcor": 25,
-        "ftol": tolerance / 10,
+        "ftol": 1e-4 if tolerance < 0.01 else 0.0,  # a rough climb must not stall on a plateau
         "gtol": tolerance,
     }
     result = optimize.minimize(

@@ -131,7 +131,7 @@ def _polish(criterion: Criterion, shape: Curvature, near: float) -> Curvature:
         if not shape.concave:
             better = climb(criterion, better, near / 10, rounds=1)
         before, shape = shape.value, measure(criterion, better)
-        if shape.value - before < near**2 / 10:  # creeping along a ridge
+        if not shape.concave and shape.value - before < near**2 / 10:  # creeping along a ridge
             break
     return shape
 
