@@ -85,14 +85,20 @@ def within_memory(what: str, n_floats: float, remedy: str) -> None:
         )
 
 
+def settle(random_seed: Seed) -> Seed:
+    """Return a seed that gives the same numbers each time it is used, as a generator does not."""
+    if isinstance(random_seed, np.random.Generator):
+        return int(random_seed.integers(2**63))
+    return random_seed
+
+
 def seed_for(purpose: str, random_seed: Seed) -> list[int]:
     """Return a seed for one purpose, so that data and likelihood never share shocks.
 
     It is plain numbers, since a ``SeedSequence`` changes when scipy spawns from it.
     """
-    if isinstance(random_seed, np.random.Generator):
-        entropy = [int(random_seed.integers(2**63))]
-    elif isinstance(random_seed, np.random.SeedSequence):
+    random_seed = settle(random_seed)
+    if isinstance(random_seed, np.random.SeedSequence):
         entropy = [int(word) for word in random_seed.generate_state(4)]
     else:
         entropy = [0 if random_seed is None else whole_number("random_seed", random_seed, 0)]

@@ -157,14 +157,15 @@ def read_aligned(what: str, source: Any, data: Frame) -> Frame:
     return frame
 
 
-def _read_units(groups: Any, data: Frame) -> Ints:
+def read_units(what: str, groups: Any, data: Frame) -> Ints:
+    """Number the labels that put each row of the data in a unit."""
     if groups is None:
         return np.zeros(len(data.index), np.int64)
-    table, labelled = _to_pandas("groups", groups)
-    _check_aligned("groups", table.index, labelled, data)
+    table, labelled = _to_pandas(what, groups)
+    _check_aligned(what, table.index, labelled, data)
     missing = table.isna().any(axis=1).to_numpy()
     if missing.any():
-        raise ValueError(f"groups is missing in {data.row(int(missing.argmax()))}. Give it a unit.")
+        raise ValueError(f"{what} is missing in {data.row(int(missing.argmax()))}. Give it a unit.")
     return np.asarray(table.groupby(list(table.columns), sort=False).ngroup(), np.int64)
 
 
@@ -235,7 +236,7 @@ def read_data(
 ) -> Data:
     """Read observations and all that goes with them. Dates must rise if they are ``ordered``."""
     frame = read_frame("data", source)
-    units = _read_units(groups, frame)
+    units = read_units("groups", groups, frame)
     first = ~pd.Series(units).duplicated().to_numpy()
     from_index = isinstance(dt, str)
     times = _index_times(frame, from_index) if ordered else None

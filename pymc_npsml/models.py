@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ._models.diffusion import Diffusion, Jumps
+from ._models.latent import HiddenDiffusion, StateSpace
 from ._models.outcomes import Choice, Continuous
 from ._models.transition import Transition
 
-__all__ = ["cir", "ckls", "jump_diffusion", "lba", "merton", "vasicek"]
+__all__ = ["cir", "ckls", "jump_diffusion", "lba", "merton", "short_rate_volatility", "stochastic_volatility", "two_asset_volatility", "vasicek"]
 
 _REAL, _POSITIVE = (None, None), (0, None)
 
@@ -165,3 +166,60 @@ def lba(deadline: float | None = None) -> Transition:
         lags=0,
         outcomes=[Continuous(support=_POSITIVE, censored=(None, deadline)), Choice(2)],
     )
+
+
+def _log_variance(theta: Any, state: float, eps: Any) -> Any:
+    return theta.phi * state + theta.sigma_e * eps[0]
+
+
+@cache
+def stochastic_volatility(burn_in: int = 200) -> StateSpace:
+    """Return the stochastic-volatility model of returns (Altissimo and Mele 2009, eq. 29).
+
+    With independent standard normals ``e`` and ``u``, the equations are::
+
+        h[t] = phi h[t-1] + sigma_e e[t]
+        y[t] = sigma_b exp(h[t] / 2) u[t]
+    """
+    return StateSpace(
+        _log_variance,
+        lambda theta, state, eps: theta.sigma_b * math.exp(state / 2) * eps[1],
+        params={"phi": (-1, 1), "sigma_b": _POSITIVE, "sigma_e": _POSITIVE},
+        burn_in=burn_in,
+    )
+
+
+@cache
+def two_asset_volatility(burn_in: int = 200) -> StateSpace:
+    """Return two returns that share the volatility of `stochastic_volatility` (eq. 30)."""
+
+    def returns(theta: Any, state: float, eps: Any) -> Any:
+        volatility = math.exp(state / 2)
+        return theta.sigma_b1 * volatility * eps[1], theta.sigma_b2 * volatility * eps[2]
+
+    return StateSpace(
+        _log_variance,
+        returns,
+        params={"phi": (-1, 1), "sigma_b1": _POSITIVE, "sigma_b2": _POSITIVE, "sigma_e": _POSITIVE},
+        shocks=3,
+        burn_in=burn_in,
+    )
+
+
+@cache
+def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffusion:
+    """Return a short rate ``i`` whose volatility ``s`` is hidden (Altissimo and Mele, eq. 35).
+
+    With independent Brownian motions, the equations are::
+
+        di = (b1 - b2 i) dt + a1 s dW1
+        ds = b3 (1 - s) dt + a2 s dW2
+    """
+    return Diffusion(
+        lambda theta, y, t: (theta.b1 - theta.b2 * y[0], theta.b3 * (1 - y[1])),
+        lambda theta, y, t: (theta.a1 * y[1], theta.a2 * y[1]),
+        params={"b1": _REAL, "b2": _POSITIVE, "a1": _POSITIVE, "b3": _POSITIVE, "a2": _POSITIVE},
+        substeps=substeps,
+        support=[_REAL, _POSITIVE],
+        initial=lambda theta: (theta.b1 / theta.b2, 1.0),
+    ).observed_as(lambda theta, y, t: y[0], burn_in)

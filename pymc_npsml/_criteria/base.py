@@ -3,16 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import numba
 import numpy as np
 
-from .._checks import one_of, warn
+from .._checks import one_of, settle, warn
 from .._data import Data
 from .._models.base import Model
 from .._models.parameters import Parameters
+from .._models.snapshot import snapshot
 from .._numerics import differences
 from .._numerics.differences import Rule
 from .._numerics.jit import Bools, Floats, frozen
@@ -28,6 +29,14 @@ class Compiled(NamedTuple):
     evaluate: Any
 
 
+class Slope(NamedTuple):
+    """A criterion near a point. ``root' root`` is roughly its negative Hessian near the maximum."""
+
+    value: float
+    gradient: Floats
+    root: Floats
+
+
 class Criterion(ABC):
     """A function of a model's parameters, to be maximised. It is a sum of terms.
 
@@ -36,7 +45,11 @@ class Criterion(ABC):
     """
 
     _data: Data
+    _options: dict[str, Any]
     _value_name = "criterion"
+    _rowwise = False  # whether a parameter may have one value a row
+    _least_squares = False  # whether ``Slope.root`` gives a covariance's bread, and not the Hessian
+    _covariances: tuple[str, ...] = ("hessian", "outer product", "sandwich", "hac", "cluster")
 
     def __init__(self, model: Model, differences: str = "central") -> None:
         if not isinstance(model, Model):
@@ -46,6 +59,28 @@ class Criterion(ABC):
         self._parameters: Parameters = model._parameters
         self._central = one_of("differences", differences, ("central", "forward")) == "central"
         self._stairs: Bools | None = None
+
+    def _remember(self, given: dict[str, Any]) -> None:
+        """Keep a constructor's arguments, but for those that make the model and the data."""
+        apart = {"self", "__class__", "model", "data", "dt", "covariates", "groups"}
+        self._options = {name: snapshot(v) for name, v in given.items() if name not in apart}
+        self._options["random_seed"] = settle(given["random_seed"])
+
+    def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> "Criterion":
+        """Return the same method with other ``Data``, another model or other options."""
+        method: Any = type(self)
+        other: Criterion = method(model or self._model, data or self._data, **self._options | changes)
+        return other
+
+    def _bounded(self, parameters: Parameters) -> Self:
+        """Return the criterion with other bounds. A parameter between equal ones is held there."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _parameters=parameters)
+        return other
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
     @property
     def model(self) -> Model:
@@ -85,14 +120,10 @@ class Criterion(ABC):
         vars(self).update(cloudpickle.loads(state))
 
     def _read(self, theta: Any) -> Floats:
-        values = self._parameters.matrix(theta, self._n_terms(self._data.table))
+        values = self._parameters.matrix(theta, len(self._data.table) if self._rowwise else 1)
         if np.isnan(values).any():
             self._parameters.require_within(values)
         return values
-
-    def _n_terms(self, table: Floats) -> int:
-        """Return the length of the terms for this table: its rows, or 1 if they do not separate."""
-        return len(table)
 
     @abstractmethod
     def _evaluator(self, theta: Floats, table: Floats, threads: int | None) -> Terms:
@@ -103,14 +134,14 @@ class Criterion(ABC):
     ) -> Floats:
         table = self._data.table if table is None else table
         if not differences.within(theta, self._parameters.lower, self._parameters.upper):
-            return np.full(self._n_terms(table), -np.inf)
+            return np.full(len(table), -np.inf)
         return self._evaluator(theta, table, threads)(theta)
 
-    def _rule(self, wanted: Any = True) -> Rule:
-        p = len(self._parameters)
-        stairs: Any = False if self._stairs is None else self._stairs
-        wanted, stairs = (frozen(np.broadcast_to(flag, p), bool) for flag in (wanted, stairs))
-        return Rule(self._parameters.lower, self._parameters.upper, wanted, stairs, self._central)
+    def _rule(self, wanted: Any = True, rough: bool = False) -> Rule:
+        lower, upper = self._parameters.lower, self._parameters.upper
+        stairs = np.zeros(lower.size, bool) if self._stairs is None else self._stairs
+        wanted, central = (lower < upper) & np.asarray(wanted), self._central and not rough
+        return Rule(lower, upper, frozen(wanted, bool), frozen(stairs, bool), central)
 
     def _jacobian(
         self,
@@ -123,16 +154,48 @@ class Criterion(ABC):
         if not differences.within(theta, rule.lower, rule.upper):
             return np.zeros((terms.size, theta.shape[1]))
         evaluate = self._evaluator(theta, self._data.table if table is None else table, threads)
-        with np.errstate(all="ignore"):
-            result: Floats = differences.jacobian.py_func(
-                lambda _, x: evaluate(x), None, theta, terms, rule
-            )
-        return result
+        return differences.differentiate(evaluate, theta, terms, rule)
 
     def _linearise(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return the terms and their Jacobian."""
         terms = self._terms(theta)
         return terms, self._jacobian(theta, terms, self._rule())
+
+    def _slope(self, theta: Floats, rough: bool = False) -> Slope:
+        """Return the slope at one row of parameters; by forward differences if ``rough``."""
+        terms = self._terms(theta)
+        scores = self._jacobian(theta, terms, self._rule(rough=rough))
+        return Slope(float(terms.sum()), scores.sum(axis=0), scores)
+
+    def _scores(self, theta: Floats) -> Floats:
+        """Return what each row of the data adds to the gradient."""
+        return self._linearise(theta)[1]
+
+    def _score_variance(self, theta: Floats) -> Floats:
+        """Return the gradient's variance over simulated data, if "simulated" is a covariance."""
+        raise NotImplementedError
+
+    @property
+    def _simulation_share(self) -> float | None:
+        """The estimates' variance from simulation over that from the data, if theory gives it."""
+        return None
+
+    @property
+    def _calibrated(self) -> bool:
+        """Whether the curvature is the estimates' precision, as a likelihood's is."""
+        return self._covariances[0] == "hessian"
+
+    def _overidentification(self, theta: Floats) -> tuple[float, int]:
+        """Return the J statistic at an estimate, and its degrees of freedom."""
+        raise TypeError(f"The J test needs moment conditions, which SNM has and {self._name} lacks.")
+
+    def _prepare(self) -> None:
+        """Do any slow work that was put off, so that copies and other processes share it."""
+        return
+
+    def _starts(self, given: Floats) -> list[Floats]:
+        """Return points from which to climb, given some values; none leaves it to ``_sketch``."""
+        return []
 
     def _look_for_stairs(self, theta: Floats, wanted: Any = True, *, quiet: bool = False) -> Bools:
         """Find, remember and report the parameters in which the criterion jumps near ``theta``."""

@@ -10,6 +10,8 @@ densities is a smooth, deterministic function. ``recipe`` chooses the draws; the
 """
 
 import copy
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,17 +30,24 @@ from .._numerics.jit import Floats, by_address, frozen
 from .._numerics.rows import Layout, Rows, arrange
 from . import reports
 from .base import Compiled, Criterion, Terms
+from .npsml_latent import LatentNPSML
 from .recipe import Engine, Recipe, find_reach
 
 _WORTH_A_THREAD = 100_000  # shocks in one evaluation
+_ONE_STEP_ONLY = ("kernel_order", "trim", "sampling", "fresh_shocks")
+_LIMITED_ONLY = ("conditioning", "split", "prewhiten")
 
 
 class NPSML(Criterion):
     """The simulated log-likelihood of a model, given its first observations.
 
+    For a model with a hidden state, or with ``lags``, it is the limited-information likelihood: that
+    of each row given some features of its past, from simulated copies of the whole data set. It has
+    no ``report``, and ``n_sim`` and ``bandwidth`` are then as for `SNE`.
+
     Parameters
     ----------
-    model : Transition, Diffusion or BlackBox
+    model : Transition, Diffusion, StateSpace or BlackBox
         The simulator.
     data : array-like
         One row an observation, oldest first; NaN marks a missing value. An array, a list, or a
@@ -51,6 +60,8 @@ class NPSML(Criterion):
         For a transition, values that follow the lags in ``x``; one row for each row of the data.
     groups : array-like, optional
         The unit of each row in a panel. Lags never cross units.
+    lags, conditioning, split, prewhiten : optional
+        For the limited-information likelihood, as for `SNE`.
     n_sim : int, optional
         Draws for each observation. The default depends on the model, and grows with the number of
         rows that can share one simulation.
@@ -84,6 +95,21 @@ class NPSML(Criterion):
     """
 
     _value_name = "log-likelihood"
+    _rowwise = True
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """Return the limited-information likelihood where the model or the options call for it."""
+        if not arguments and not options:  # as in unpickling
+            return super().__new__(cls)
+        call = inspect.signature(cls.__init__).bind(None, *arguments, **options)
+        call.apply_defaults()
+        given, defaults = call.arguments, cls.__init__.__kwdefaults__ or {}
+        limited = getattr(given["model"], "_latent", False) or given["lags"] is not None
+        for name in _ONE_STEP_ONLY if limited else _LIMITED_ONLY:
+            if given[name] != defaults[name]:
+                case = "without" if limited else "with"
+                raise ValueError(f"{name} applies only {case} a hidden state or lags=. Leave it out.")
+        return LatentNPSML(given["model"], given["data"], given) if limited else super().__new__(cls)
 
     def __init__(
         self,
@@ -93,6 +119,10 @@ class NPSML(Criterion):
         dt: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        lags: int | Sequence[int] | None = None,
+        conditioning: Callable[[Any], Any] | None = None,
+        split: bool = True,
+        prewhiten: bool | None = None,
         n_sim: int | None = None,
         bandwidth: Any = "auto",
         undersmooth: float = 1.0,
@@ -105,12 +135,13 @@ class NPSML(Criterion):
         random_seed: Seed = None,
     ) -> None:
         super().__init__(model, differences)
+        self._remember(locals())
         self._data = model._read(data, dt, covariates, groups)
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         automatic = isinstance(bandwidth, str) and bandwidth == "auto"
         recipe = Recipe(
             model,
-            seed=seed_for("likelihood", random_seed),
+            seed=seed_for("likelihood", self._options["random_seed"]),
             asked_n_sim=n_sim,
             bandwidth=None if automatic else copy.copy(bandwidth),
             undersmooth=undersmooth,
@@ -133,6 +164,8 @@ class NPSML(Criterion):
         self._recipe = recipe.sized(rows, find_reach(model, self._data, rows))
         self._inspected = False
         _ = self._engine  # so that a model's faults show now
+
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # the signature that help shows
 
     @property
     def n_sim(self) -> int:
@@ -274,3 +307,6 @@ class NPSML(Criterion):
         n_rows, n_terms = len(self._data.table), self._pooled_rows.order.size
         facts = {"terms": n_terms, "rows without a term": n_rows - n_terms, "draws": self.n_sim}
         return {name: value for name, value in facts.items() if value}
+
+
+NPSML.register(LatentNPSML)

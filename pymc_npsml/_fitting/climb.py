@@ -9,19 +9,26 @@ from .._numerics.jit import Floats
 _ITERATIONS = 25
 
 
-def climb(criterion: Criterion, theta: Floats, tolerance: float, rounds: int = 20) -> Floats:
-    """Run L-BFGS-B in rounds, each in units of the scores, until one gains under ``tolerance``."""
+def climb(
+    criterion: Criterion, theta: Floats, tolerance: float, rounds: int = 20, rough: bool = False
+) -> Floats:
+    """Run L-BFGS-B in rounds, each in units of the scores, until one gains under ``tolerance``.
+
+    A ``rough`` climb starts far away, and so must not take a small gain for the top.
+    """
     for _ in range(rounds):
-        theta, gain, settled = _round(criterion, theta, tolerance)
+        theta, gain, settled = _round(criterion, theta, tolerance, rough)
         if gain < tolerance or (settled and gain < 1.0):
             break
     return theta
 
 
-def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floats, float, bool]:
+def _round(
+    criterion: Criterion, origin: Floats, tolerance: float, rough: bool
+) -> tuple[Floats, float, bool]:
     lower, upper = criterion._parameters.lower, criterion._parameters.upper
-    terms, jacobian = criterion._linearise(origin[None])
-    start, lengths = terms.sum(), np.linalg.norm(jacobian, axis=0)
+    first = criterion._slope(origin[None])
+    start, lengths = first.value, np.linalg.norm(first.root, axis=0)
     scale = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     # A parameter with almost no effect would otherwise be sent far away in one step.
     size = np.where(origin == 0, np.inf, 1e3 * np.abs(origin) + scale.min())
@@ -31,14 +38,14 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
     def loss(z: Floats) -> tuple[float, Floats]:
         nonlocal best, most
         theta = np.clip(origin + scale * z, lower, upper)
-        values, slopes = criterion._linearise(theta[None]) if z.any() else (terms, jacobian)
-        gain = values.sum() - start
+        slope = criterion._slope(theta[None]) if z.any() else first
+        gain = slope.value - start
         if not gain > -1e6 * (1 + abs(start)):
             # L-BFGS-B gives up at an infinite loss. A moderate one makes it shorten the step.
             return 1.0 + most + float(np.abs(z).sum()), np.zeros_like(z)
         if gain > most:
             best, most = theta, gain
-        return -gain, -slopes.sum(axis=0) * scale
+        return -gain, -slope.gradient * scale
 
     # Many models fail or go flat on a bound, so one round goes only most of the way to it.
     with np.errstate(all="ignore"):
@@ -49,7 +56,7 @@ def _round(criterion: Criterion, origin: Floats, tolerance: float) -> tuple[Floa
         "maxiter": _ITERATIONS,
         "maxfun": 3 * _ITERATIONS,
         "maxcor": 25,
-        "ftol": 1e-4 if tolerance < 0.01 else 0.0,  # a rough climb must not stall on a plateau
+        "ftol": 0.0 if rough else 1e-4,
         "gtol": tolerance,
     }
     result = optimize.minimize(

@@ -48,14 +48,10 @@ class Curvature:
         """How far the quadratic's maximum is, in standard errors."""
         return float(np.sqrt(abs(self.slope @ self.newton_step())))
 
-    def covariance(self) -> Floats:
-        """Return the inverse negative Hessian, with NaN where there is no standard error."""
-        unknown = self.at_bound | self.flat | (not self.concave)
-        if unknown.all():
-            return np.full((unknown.size, unknown.size), np.nan)
-        return np.where(
-            unknown | unknown[:, None], np.nan, self.axes @ np.linalg.solve(self.bend, self.axes.T)
-        )
+    def in_parameters(self, variance: Floats) -> Floats:
+        """Return a variance along the axes as the parameters', with NaN where there is none."""
+        unknown = self.at_bound | self.flat
+        return np.where(unknown | unknown[:, None], np.nan, self.axes @ variance @ self.axes.T)
 
 
 def _axes(jacobian: Floats, free: Bools) -> tuple[Floats, Bools]:
@@ -74,18 +70,18 @@ def _axes(jacobian: Floats, free: Bools) -> tuple[Floats, Bools]:
 def measure(criterion: Criterion, theta: Floats) -> Curvature:
     """Measure the criterion at ``theta``, where it is finite."""
     lower, upper = criterion._parameters.lower, criterion._parameters.upper
-    terms, jacobian = criterion._linearise(theta[None])
-    gradient, lengths = jacobian.sum(axis=0), np.linalg.norm(jacobian, axis=0)
+    value, gradient, root = criterion._slope(theta[None])
+    lengths = np.linalg.norm(root, axis=0)
     room = np.minimum(theta - lower, upper - theta)
     inward = np.where(theta - lower < upper - theta, 1, -1)
     with np.errstate(invalid="ignore"):
         near = (room == 0) | ((lengths > 0) & (room * lengths < _AT_BOUND))
     at_bound = near & (inward * gradient <= _AT_BOUND * lengths)
-    axes, flat = _axes(jacobian, ~at_bound)
+    axes, flat = _axes(root, ~at_bound)
 
     return Curvature(
         theta,
-        float(terms.sum()),
+        value,
         at_bound,
         flat,
         axes,
@@ -96,13 +92,15 @@ def measure(criterion: Criterion, theta: Floats) -> Curvature:
 
 def remeasure(criterion: Criterion, shape: Curvature) -> Curvature:
     """Measure another criterion at the same point and along the same axes."""
-    slope = criterion._linearise(shape.theta[None])[1].sum(axis=0) @ shape.axes
+    slope = criterion._slope(shape.theta[None]).gradient @ shape.axes
     return replace(shape, slope=slope, bend=_bend(criterion, shape.theta, shape.axes))
 
 
 def _bend(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
     """Return the negative Hessian, from second differences that stay within the bounds."""
     lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    if not axes.size:
+        return np.empty((0, 0))
     margin = np.minimum(_AT_BOUND * np.linalg.norm(axes, axis=1), (upper - lower) / 4)
     centre = np.clip(theta, lower + margin, upper - margin)  # a free parameter may sit on its bound
     room, top = np.minimum(centre - lower, upper - centre), criterion._terms(centre[None])

@@ -53,6 +53,7 @@ class Fit:
     converged: bool
     notes: tuple[str, ...]
     criterion: Criterion
+    _bread_inverse: np.ndarray
 
     @property
     def std_errors(self) -> pd.Series:
@@ -78,7 +79,7 @@ class Fit:
         table = pd.concat([self.params, self.std_errors, ends], axis=1)
         criterion, style = self.criterion, {"float_format": "{:.5g}".format, "na_rep": "-"}
         state = "converged" if self.converged else "NOT CONVERGED"
-        title = f"{type(criterion).__name__} fit of {criterion.model!r}: {state}"
+        title = f"{criterion._name} fit of {criterion.model!r}: {state}"
         facts = (
             {criterion._value_name: f"{self.value:.3f}"}
             | criterion._facts()

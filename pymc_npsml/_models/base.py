@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from .._checks import MAX_ROWS, Seed, seed_for, warn, whole_number
+from .._checks import MAX_ROWS, Seed, seed_for, warn, whole_number, within_memory
 from .._data import Data, read_data
 from .._numerics.blocks import Block
 from .._numerics.euler import Draws, Dynamics
@@ -19,7 +19,8 @@ from .parameters import Bounds, Parameters, inside
 from .shocks import Sampler
 
 Initial = float | Sequence[float] | Callable[[Any], Any] | None
-_BURN_IN = 200
+Replicator = Callable[[Floats], Floats]  # one row of parameters to (columns, rows, copies)
+BURN_IN = 200
 _NO_DYNAMICS = Dynamics(Block(), Block(), Block(), 0, frozen(np.empty((0, 1)), np.int64), 1, 1.0)
 
 
@@ -28,6 +29,8 @@ class Model(ABC):
 
     _lags = 0
     _continuous_time = False
+    _latent = False
+    _long_memory = False  # whether a row may depend on more than its ``_lags``
     _weighted = False
     _max_count = 0  # of jumps in a step
     _initial: Initial = None
@@ -99,7 +102,10 @@ class Model(ABC):
                 start = self._start(own, table[first[0]], initial, data, rng)
                 table[first, :d] = start[: len(first)]
         elif initial is not None:
-            raise ValueError("initial has no meaning for independent observations. Leave it out.")
+            raise ValueError(
+                "initial gives the first rows of a series, but these rows do not depend on earlier "
+                "ones. Leave it out. A hidden state's start belongs to the model."
+            )
         self._fill(values, table, table, data.usual_dt, rng)
         failed = ~np.isfinite(table[:, :d]).all(axis=1)
         if failed.any():
@@ -125,7 +131,7 @@ class Model(ABC):
                     f"initial must be finite and fill the shape {shape}, not {start!r}."
                 )
             return np.resize(start, shape)
-        table = np.tile(row, (self._lags + _BURN_IN, 1))
+        table = np.tile(row, (self._lags + BURN_IN, 1))
         table[:, : shape[1]] = np.nan
         support = self._columns.support
         table[: self._lags, : shape[1]] = inside(*support.T)
@@ -134,14 +140,17 @@ class Model(ABC):
         self._fill(theta, table, table, data.usual_dt, rng)
         return table[-self._lags :, : shape[1]]
 
-    def _read(self, source: Any, dt: Any, covariates: Any, groups: Any) -> Data:
+    def _read(
+        self, source: Any, dt: Any, covariates: Any, groups: Any, ordered: bool = False
+    ) -> Data:
         """Read data, and check that it is what this model simulates."""
+        if isinstance(source, Data):
+            return source
         if dt is not None and not self._continuous_time:
             warn(f"dt has no effect on a {type(self).__name__}. To use it, pass it as a covariate.")
             dt = None
-        data = read_data(
-            source, ordered=self._lags > 0, dt=dt, covariates=covariates, groups=groups
-        )
+        ordered = ordered or self._latent or self._lags > 0
+        data = read_data(source, ordered=ordered, dt=dt, covariates=covariates, groups=groups)
         if len(data.frame.names) != len(self._outcomes):
             raise ValueError(
                 f"The data has {len(data.frame.names)} column(s), but the model simulates "
@@ -169,19 +178,44 @@ class Model(ABC):
         return _NO_DYNAMICS
 
     @property
-    @abstractmethod
     def _n_shocks(self) -> int | None:
         """The number of shocks that matter to a draw, or None if they are not ours to choose."""
+        return None
 
-    @abstractmethod
     def _draws(self, sampler: Sampler, n: int, n_sets: int, reach: int) -> Draws:
         """Return sets of n draws' shocks, for intervals of up to ``reach`` usual steps."""
+        raise TypeError(f"A {type(self).__name__} cannot be simulated one step from the data.")
+
+    def _replicator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Replicator:
+        """Return a function that simulates n copies of a table, always from the same shocks.
+
+        The table has each unit's rows together. This default makes one copy at a time.
+        """
+        check_copies(n, table.size)
+        seeds, d = rng.integers(2**62, size=n), len(self._outcomes)
+
+        def simulate(theta: Floats) -> Floats:
+            out = np.empty((d, len(table), n))
+            for i, seed in enumerate(seeds):
+                own = table.copy()
+                self._fill(theta, own, own, usual_dt, np.random.default_rng(seed))
+                out[:, :, i] = own[:, :d].T
+            return out
+
+        return simulate
 
     @abstractmethod
     def _fill(
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:
         """Simulate the rows of a table, given those of ``past``, which may be the same table."""
+
+
+def check_copies(n: int, size: int) -> None:
+    """Refuse n copies of a data set, of this many numbers each, if they would not fit in memory."""
+    within_memory(f"{n:,} simulated copies of the data", 4.0 * n * size, "Lower n_sim.")
 
 
 def _first_rows(units: Floats, n: int) -> list[Ints]:

@@ -10,8 +10,9 @@ from .._numerics.blocks import Block, python_block
 from .._numerics.euler import Draws
 from .._numerics.jit import Floats
 from .._numerics.paths import observe_all
+from .._numerics.rows import UNIT
 from . import trials
-from .base import Model
+from .base import Model, Replicator, check_copies
 from .outcomes import Continuous, Outcome, Outliers, draw_outliers, read_outcomes
 from .parameters import Bounds
 from .shocks import Sampler, bundle
@@ -23,8 +24,9 @@ _TRIAL_SIZE = 37
 class BlackBox(Model):
     """A simulator in any Python, run as it is, with its globals as they are at each call.
 
-    `NPSML` takes its rows to be independent, and reseeds ``rng`` at every parameter value. The
-    likelihood is smooth if the simulator then uses its random numbers in the same way each time.
+    `NPSML` takes its rows to be independent unless it is given ``lags``; the other methods take them
+    as a series. `NPSML`, `SNE` and `SNM` reseed ``rng`` at every parameter value, and are smooth if
+    the simulator then uses its random numbers in the same way each time. `SNPMD` does not need that.
 
     Parameters
     ----------
@@ -45,6 +47,8 @@ class BlackBox(Model):
     >>> model.simulate({"loc": 0.0, "scale": 1.0}, 100).shape
     (100,)
     """
+
+    _long_memory = True
 
     def __init__(
         self,
@@ -95,21 +99,37 @@ class BlackBox(Model):
             rows = np.full((1, self._n_results), np.nan)
         out[: self._n_results] = rows.T
 
-    def _step(self, n_covariates: int, seed: list[int]) -> tuple[Block, Any]:
+    def _require_repeatable(self) -> None:
         first, second = (
-            self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(seed)) for _ in range(2)
+            self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(0)) for _ in range(2)
         )
         if not np.array_equal(first, second, equal_nan=True):
             raise ValueError(
                 "simulate draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Draw from rng, and pass random_state=rng to scipy."
             )
+
+    def _step(self, n_covariates: int, seed: list[int]) -> tuple[Block, Any]:
+        self._require_repeatable()
         draw = functools.partial(self._draw, seed)
         return python_block(draw), draw
 
-    @property
-    def _n_shocks(self) -> None:
-        return None
+    def _replicator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Replicator:
+        """Make each unit a run of its own, which fails as a whole if NumPy refuses ``theta``."""
+        self._require_repeatable()
+        units = np.split(table, np.flatnonzero(np.diff(table[:, UNIT])) + 1)
+        check_copies(n, table.size)
+        runs = [Model._replicator(self, unit, usual_dt, n, rng) for unit in units]
+
+        def simulate(theta: Floats) -> Floats:
+            try:
+                return np.concatenate([run(theta) for run in runs], axis=1)
+            except (ArithmeticError, ValueError):
+                return np.full((len(self._outcomes), len(table), n), np.nan)
+
+        return simulate
 
     def _draws(self, sampler: Sampler, n: int, n_sets: int, reach: int) -> Draws:
         if n_sets > 1 or sampler.sampling == "antithetic":
@@ -120,9 +140,11 @@ class BlackBox(Model):
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:
         n, d = len(table), len(self._outcomes)
-        distinct, which = np.unique(theta, axis=0, return_inverse=True)
+        distinct, which = theta, np.zeros(n)
+        if len(theta) > 1:
+            distinct, which = np.unique(theta, axis=0, return_inverse=True)
         for k, values in enumerate(distinct):
-            rows = np.flatnonzero(np.broadcast_to(which.ravel(), n) == k)
+            rows = np.flatnonzero(which.ravel() == k)
             draws = self._run(values, rows.size, rng)
             table[rows, :d] = observe_all(self._columns, draws, rng.random((rows.size, d)))
         outliers = draw_outliers(self._mixture, theta, n, rng)

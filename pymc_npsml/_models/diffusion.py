@@ -1,21 +1,25 @@
 """Models in continuous time: Kristensen and Shin's eq. 3, simulated by Euler steps."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import MAX_COLUMNS, whole_number
 from .._numerics.blocks import Block
 from .._numerics.euler import Draws, Dynamics
 from .._numerics.jit import Floats, Ints, frozen
 from .._numerics.paths import run_diffusion
+from .._numerics.replicates import run_euler
+from .._numerics.rows import DT, UNIT
 from . import trials
 from .applier import Applier
-from .base import Initial, Model
+from .base import BURN_IN, Initial, Model, Replicator, check_copies
 from .compiler import Argument, Loop
+from .latent import HiddenDiffusion
 from .outcomes import Continuous, Interval
 from .parameters import Bounds
 from .shocks import Sampler, bundle, with_jumps
@@ -129,6 +133,25 @@ class Diffusion(Model):
         self._jump_size = None if jumps is None else self._adopt_size(jumps, arguments)
         self._jump_shocks, self._max_count = (jumps.shocks, jumps.max_count) if jumps else (0, 0)
 
+    def observed_as(self, observe: Function, burn_in: int = BURN_IN) -> HiddenDiffusion:
+        """Return the model in which only some functions of the state are seen.
+
+        Parameters
+        ----------
+        observe : callable
+            ``observe(theta, y, t)`` returns a number or a tuple: some components of ``y``, or a
+            price that depends on the state and the parameters.
+        burn_in : int, default 200
+            How many usual steps before the first observation the process starts from ``initial``.
+            The clock stands still meanwhile.
+        """
+        return HiddenDiffusion(self, observe, burn_in)
+
+    def _with_substeps(self, substeps: int) -> "Diffusion":
+        other = object.__new__(Diffusion)
+        vars(other).update(vars(self), _substeps=substeps)
+        return other
+
     def _trials(self) -> tuple[Floats, Floats]:
         """Return trial times and states. A state with no support is tried at positive values."""
         lower, upper = self._columns.support.T
@@ -235,6 +258,39 @@ class Diffusion(Model):
     ) -> None:
         dynamics = self._dynamics(usual_dt)
         run_diffusion(dynamics, self._jump_shocks, self._columns.support, theta, past, rng, table)
+
+    def _count_steps(self, table: Floats, usual_dt: float) -> Ints:
+        """Return the number of Euler steps into each row."""
+        spans = np.clip(table[:, DT] / usual_dt + 0.5, 1, 1e3)
+        return self._substeps * spans.astype(np.int64)
+
+    def _euler_copies(
+        self, table: Floats, usual_dt: float, steps: Ints, n: int, rng: np.random.Generator
+    ) -> Callable[[Floats, Floats, Block, int], Floats]:
+        """Draw the shocks for ``run_euler``; return a function of what else that needs."""
+        m = self._loading.shape[1] + bool(self._max_count)
+        check_copies(n, int(steps.sum()) * m // 4 + table.size)
+        shocks = rng.standard_normal((steps.sum(), m, n))
+        if self._max_count:
+            shocks[:, -1] = rng.random((len(shocks), n))
+        process = self._dynamics(usual_dt), self._jump_shocks, self._columns.support
+
+        def run(theta: Floats, starts: Floats, observe: Block, d: int) -> Floats:
+            out = np.empty((d, len(table), n))
+            run_euler(*process, observe, theta, starts, table, steps, shocks, out)
+            return out
+
+        return run
+
+    def _replicator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Replicator:
+        """Start each unit from its first whole row."""
+        d, steps = len(self._outcomes), self._count_steps(table, usual_dt)
+        whole = pd.Series(~np.isnan(table[:, :d]).any(axis=1))
+        steps[(whole.groupby(table[:, UNIT]).cumsum() == whole).to_numpy()] = 0
+        run = self._euler_copies(table, usual_dt, steps, n, rng)
+        return lambda theta: run(theta, np.zeros((1, d)), Block(), d)
 
 
 def _read_loading(results: list[Any], d: int) -> tuple[Ints, bool]:

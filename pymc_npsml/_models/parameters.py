@@ -1,5 +1,6 @@
 """A model's parameters: their names, their order and their bounds."""
 
+import copy
 import keyword
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
@@ -62,6 +63,12 @@ class Parameters:
             )
             for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True)
         }
+
+    def holding(self, values: Floats) -> "Parameters":
+        """Return these parameters with both bounds at each of the values that is not NaN."""
+        other, held = copy.copy(self), ~np.isnan(values)
+        other.lower, other.upper = (frozen(np.where(held, values, end)) for end in (self.lower, self.upper))
+        return other
 
     def named(self, values: Iterable[Any]) -> Any:
         """Return the values as the named tuple that users' functions receive."""

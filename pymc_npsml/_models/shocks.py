@@ -57,6 +57,14 @@ def transform(normals: Floats, kinds: Floats) -> Floats:
     return shocks
 
 
+def draw_shocks(kinds: Floats, steps: int, n: int, rng: np.random.Generator) -> Floats:
+    """Return independent shocks of these kinds, of the shape ``(steps, kinds, n)``."""
+    normals = rng.standard_normal((steps, kinds.size, n))
+    if (kinds == NORMAL).all():
+        return normals
+    return np.ascontiguousarray(transform(normals.swapaxes(0, 1), kinds).swapaxes(0, 1))
+
+
 @dataclass(frozen=True)
 class Sampler:
     """A source of standard normals by one of the ``SAMPLINGS``."""

@@ -11,14 +11,15 @@ from .._numerics.blocks import Block
 from .._numerics.euler import Draws
 from .._numerics.jit import Floats
 from .._numerics.paths import Stepper, run_transition
+from .._numerics.replicates import run_lags
 from .._numerics.rows import N_BOOKKEEPING
 from . import trials
 from .applier import Applier
-from .base import Initial, Model
+from .base import Initial, Model, Replicator, check_copies
 from .compiler import Argument
 from .outcomes import Continuous, Outcome, Outliers, describe_columns, draw_outliers, read_outcomes
 from .parameters import Bounds
-from .shocks import Sampler, bundle, read_kinds, transform
+from .shocks import Sampler, bundle, draw_shocks, read_kinds, transform
 from .snapshot import snapshot
 from .trials import Function, ModelError
 
@@ -79,7 +80,7 @@ class Transition(Model):
         self._function = snapshot(
             trials.adopt("step", step, ("theta", "x", "eps"), self._parameters)
         )
-        self._appliers: dict[int, Applier] = {}
+        self._appliers: dict[tuple[int, bool], Applier] = {}
         declared = None if outcomes is None else read_outcomes(outcomes)
         self._outcomes = declared or (Continuous(),)
         self._least_x, self._n_results = self._explore()
@@ -146,18 +147,41 @@ class Transition(Model):
                 f"lagged and {n_covariates} covariate(s). Change lags= or covariates=."
             )
 
-    def _step(self, n_covariates: int, seed: Any = None) -> tuple[Block, Applier]:
+    def _applier(self, n_covariates: int, shared: bool) -> Applier:
+        """Return ``step`` for draws that have one ``x`` if it is ``shared``, or each their own."""
         n_x = self._n_x(n_covariates)
-        if n_x not in self._appliers:
-            arguments = (Argument(True, 0, n_x), Argument(False, 0, self._kinds.size))
-            self._appliers[n_x] = Applier(
+        if (n_x, shared) not in self._appliers:
+            x, eps = self._trials(n_x)
+            self._appliers[n_x, shared] = Applier(
                 {"step": self._function},
                 self._parameters,
-                arguments,
+                (Argument(shared, 0, n_x), Argument(False, 0 if shared else n_x, self._kinds.size)),
                 self._n_results,
-                self._trials(n_x),
+                (x, eps if shared else np.hstack([x, eps])),
             )
-        return self._appliers[n_x].block, self._appliers[n_x]
+        return self._appliers[n_x, shared]
+
+    def _step(self, n_covariates: int, seed: Any = None) -> tuple[Block, Applier]:
+        applier = self._applier(n_covariates, shared=True)
+        return applier.block, applier
+
+    def _replicator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Replicator:
+        columns, d = self._columns, len(self._outcomes)
+        plain = (columns.kind == factors.CONTINUOUS).all() and np.isinf(columns.limits).all()
+        if self._weighted or len(self._mixture.ranges) or not plain:
+            return super()._replicator(table, usual_dt, n, rng)
+        check_copies(n, len(table) * self._kinds.size + table.size)
+        shocks = draw_shocks(self._kinds, len(table), n, rng)
+        applier = self._applier(table.shape[1] - d - N_BOOKKEEPING, shared=False)
+
+        def simulate(theta: Floats) -> Floats:
+            out = np.empty((d, len(table), n))
+            run_lags(applier.block, self._lags, theta[0], table, shocks, out)
+            return out
+
+        return simulate
 
     @property
     def _n_shocks(self) -> int:

@@ -10,6 +10,7 @@ amount that neither rounding nor curvature spoils. Nothing is remembered between
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
@@ -106,10 +107,7 @@ def _set_column(matrix: Floats, j: int, values: Floats) -> None:
 
 @numba.njit(inline="always")
 def jacobian(evaluate: Any, context: Any, theta: Floats, terms: Floats, rule: Rule) -> Floats:
-    """Differentiate ``terms = evaluate(context, theta)``; a term that is not finite gets zeros.
-
-    ``jacobian.py_func`` is the same code for an ``evaluate`` written in Python.
-    """
+    """Differentiate ``terms = evaluate(context, theta)``; a term that is not finite gets zeros."""
     result = np.zeros((terms.size, theta.shape[1]))
     for j in range(theta.shape[1]):
         if not rule.wanted[j]:
@@ -134,4 +132,13 @@ def jacobian(evaluate: Any, context: Any, theta: Floats, terms: Floats, rule: Ru
             if least <= change <= most:
                 break
             step, too_small = rescale(step, change, ideal), change < least and not rule.stairs[j]
+    return result
+
+
+def differentiate(
+    evaluate: Callable[[Floats], Floats], theta: Floats, terms: Floats, rule: Rule
+) -> Floats:
+    """Return ``jacobian`` for a function written in Python."""
+    with np.errstate(all="ignore"):
+        result: Floats = jacobian.py_func(lambda _, x: evaluate(x), None, theta, terms, rule)
     return result

@@ -77,7 +77,7 @@ def add_moments(
         sums[0], sums[1], sums[2], sums[3] = sums[0] + s0, sums[1] + q, sums[2] + s1, sums[3] + s2
         return
     near, pull = sample.scratch[0, : mass.size], sample.scratch[1, : mass.size]
-    _squared_distances(sample.points, first, query, near)
+    squared_distances(sample.points, first, query, near)
     for i in range(near.size):
         near[i] = exp(rate * near[i])
     sums[0] += dot(near, mass)
@@ -95,7 +95,8 @@ def add_moments(
 
 
 @kernel
-def _squared_distances(points: Floats, first: int, query: Floats, out: Floats) -> None:
+def squared_distances(points: Floats, first: int, query: Floats, out: Floats) -> None:
+    """Write the squared distances from the query to the points, from the ``first`` on."""
     fill(out, 0.0)
     for j in range(query.size):
         z, y = points[j, first:], query[j]
@@ -111,7 +112,7 @@ def log_kernel_sum(sample: Sample, query: Floats, order: int) -> float:
     6. A sum that is not positive, as higher orders allow, gives minus infinity.
     """
     mass, near = sample.mass, sample.scratch[0]
-    _squared_distances(sample.points, 0, query, near)
+    squared_distances(sample.points, 0, query, near)
     for i in range(near.size):
         near[i] = -0.5 * near[i] if mass[i] > 0.0 else -math.inf
     top = largest(near)
@@ -129,7 +130,7 @@ def log_kernel_sum(sample: Sample, query: Floats, order: int) -> float:
 
 
 @intrinsic
-def _add_spline(_: Any, cells: Any, at: Any, f: Any, weight: Any) -> Any:
+def add_spline(_: Any, cells: Any, at: Any, f: Any, weight: Any) -> Any:
     """Add a point's B-spline weights to ``cells[at : at + 4]``, as one vector operation.
 
     The point lies the fraction ``f`` of a cell past the second of the four.
@@ -211,16 +212,16 @@ def spread(sample: Sample, d: int, bandwidth: float, grid: Grid) -> None:
         if not 0.0 <= x < width - 3:
             continue
         if d == 1:
-            _add_spline(mass, int(x), x - int(x), w)
-            _add_spline(squared, int(x), x - int(x), w2)
+            add_spline(mass, int(x), x - int(x), w)
+            add_spline(squared, int(x), x - int(x), w2)
             continue
         y = sample.points[1, i] * per_cell - (bottom + 1)
         if 0.0 <= y < height - 3:
             fill(across, 0.0)
-            _add_spline(across, 0, y - int(y), 1.0)
+            add_spline(across, 0, y - int(y), 1.0)
             for b in range(4):
-                _add_spline(mass, (int(y) + b) * width + int(x), x - int(x), w * across[b])
-                _add_spline(squared, (int(y) + b) * width + int(x), x - int(x), w2 * across[b])
+                add_spline(mass, (int(y) + b) * width + int(x), x - int(x), w * across[b])
+                add_spline(squared, (int(y) + b) * width + int(x), x - int(x), w2 * across[b])
 
 
 @kernel

@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
-from .._criteria.base import Criterion
+
 from .._models.parameters import inside
 from .._numerics.jit import Floats
+from .base import Criterion
 
 _MAGNITUDES = 10.0 ** np.arange(-9, 10)
 _FRACTIONS = np.array([0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999])

@@ -1,0 +1,110 @@
+"""Find a local maximum of a criterion, and check that it is one."""
+
+from typing import Any
+
+import numpy as np
+
+from .._criteria.base import Criterion
+from .._criteria.scoring import score_up
+from .._criteria.start import search
+from .._numerics.jit import Floats
+from .climb import climb, crawl
+from .curvature import Curvature, measure
+
+# How near the maximum counts as converged, in standard errors.
+_NEAR, _NEAR_ON_STAIRS = 0.01, 0.5
+_NEWTON_STEPS = 12
+
+
+def read_values(criterion: Criterion, values: Any, what: str) -> Floats:
+    """Return values for some or all parameters in order, with NaN for those not given."""
+    parameters = criterion._parameters
+    if values is None or hasattr(values, "keys"):
+        given = parameters.by_name({} if values is None else values, what, complete=False)
+        theta = parameters.matrix(dict.fromkeys(parameters.names, np.nan) | given, what=what)
+        known = np.isin(parameters.names, list(given))
+    else:
+        theta, known = parameters.matrix(values, what=what), np.ones(len(parameters), bool)
+    parameters.require_within(
+        np.where(known, theta, np.clip(0.0, parameters.lower, parameters.upper))
+    )
+    return theta.ravel()
+
+
+def value_at(criterion: Criterion, theta: Floats) -> float:
+    """Return the criterion at a vector of parameters."""
+    return float(criterion._terms(theta[None]).sum())
+
+
+def _near(criterion: Criterion) -> float:
+    return _NEAR_ON_STAIRS if criterion._rule().stairs.any() else _NEAR
+
+
+def is_maximum(criterion: Criterion, shape: Curvature) -> bool:
+    """Return whether a point has been checked to be a local maximum."""
+    return shape.concave and shape.distance < _near(criterion) and not shape.flat.all()
+
+
+def maximise(criterion: Criterion, given: Floats) -> Curvature:
+    """Climb from start values, of which those that are NaN are searched for."""
+    starts = criterion._starts(given)
+    theta = _best_of(criterion, starts) if starts else _approach(criterion, given)
+    return finish(criterion, theta, scoring=bool(starts))
+
+
+def finish(criterion: Criterion, theta: Floats, scoring: bool = True) -> Curvature:
+    """Climb from a point where the criterion is finite, and measure the top."""
+    stairs = criterion._look_for_stairs(theta[None]).any()
+    near = _near(criterion)
+    theta = score_up(criterion, theta, 5 * near) if scoring else climb(criterion, theta, near / 10)
+    if stairs:
+        theta = crawl(criterion, theta, measure(criterion, theta).axes)
+    return _polish(criterion, measure(criterion, theta), near)
+
+
+def _refuse(criterion: Criterion, theta: Floats) -> ValueError:
+    return ValueError(
+        f"{criterion._explain(theta[None])} Give a start at which the model can produce the data."
+    )
+
+
+def _best_of(criterion: Criterion, starts: list[Floats]) -> Floats:
+    values = [value_at(criterion, theta) for theta in starts]
+    if max(values) == -np.inf:
+        raise _refuse(criterion, starts[0])
+    return starts[int(np.argmax(values))]
+
+
+def _approach(criterion: Criterion, given: Floats) -> Floats:
+    """Return a finite point near the maximum, found on the criterion's cheaper sketch."""
+    sketch = criterion._sketch()
+    theta = search(sketch, given) if np.isnan(given).any() else given
+    if sketch is not criterion and value_at(sketch, theta) > -np.inf:
+        sketch._look_for_stairs(theta[None], quiet=True)
+        nearer = climb(sketch, theta, 0.05, rough=True)
+        if value_at(criterion, nearer) > -np.inf:
+            return nearer
+    if sketch is not criterion and np.isnan(given).any() and value_at(criterion, theta) == -np.inf:
+        theta = search(criterion, given)
+    if not value_at(criterion, theta) > -np.inf:
+        raise _refuse(criterion, theta)
+    return theta if sketch is not criterion else climb(criterion, theta, 0.05, rough=True)
+
+
+def _polish(criterion: Criterion, shape: Curvature, near: float) -> Curvature:
+    """Take Newton steps, halved until they gain, while the point is not a checked maximum."""
+    lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    for _ in range(_NEWTON_STEPS):
+        if shape.concave and shape.distance < near:
+            break
+        step = shape.axes @ shape.newton_step()
+        trials = (np.clip(shape.theta + step / 2**k, lower, upper) for k in range(25))
+        better = next((t for t in trials if value_at(criterion, t) > shape.value + 1e-9), None)
+        if better is None:
+            break
+        if not shape.concave:
+            better = climb(criterion, better, near / 10, rounds=1)
+        before, shape = shape.value, measure(criterion, better)
+        if not shape.concave and shape.value - before < near**2 / 10:  # creeping along a ridge
+            break
+    return shape
