@@ -48,6 +48,31 @@ def merton(
     return special.logsumexp(stats.poisson.logpmf(n, intensity * dt) + normal, axis=0)
 
 
+def noisy_ar1(y: Array, phi: float, sigma: float, noise: float) -> Array:
+    """Return the densities of a stationary AR(1) seen with noise, by Kalman's filter."""
+    mean, variance, predictions = 0.0, sigma**2 / (1 - phi**2), []
+    for value in y.tolist():
+        total = variance + noise**2
+        predictions.append((mean, total))
+        mean = phi * (mean + variance / total * (value - mean))
+        variance = phi**2 * variance * noise**2 / total + sigma**2
+    means, variances = np.transpose(predictions)
+    return stats.norm.logpdf(y, means, np.sqrt(variances))
+
+
+def stochastic_volatility(y: Array, phi: float, sigma_b: float, sigma_e: float) -> Array:
+    """Return the densities of the stochastic-volatility model, by filtering on a grid."""
+    u = np.linspace(-5, 5, 81)
+    moves = np.exp(-0.5 * (u - phi * u[:, None]) ** 2 / (1 - phi**2))
+    moves /= moves.sum(axis=1, keepdims=True)
+    sd = sigma_b * np.exp(u * sigma_e / np.sqrt(1 - phi**2) / 2)
+    belief, densities = np.exp(-0.5 * u**2) / np.exp(-0.5 * u**2).sum(), []
+    for fit in np.exp(-0.5 * (y[:, None] / sd) ** 2) / (sd * np.sqrt(2 * np.pi)):
+        densities.append(belief @ fit)
+        belief = (belief * fit / densities[-1]) @ moves
+    return np.log(densities)
+
+
 def accumulator(
     t: Any,
     drift: Any,

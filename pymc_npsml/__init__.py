@@ -12,6 +12,8 @@ from ._checks import SimulationWarning
 from ._criteria.npsml import NPSML
 from ._criteria.sne import SNE
 from ._criteria.snm import SNM
+from ._criteria.snpmd import SNPMD
+from ._criteria.surrogate import Surrogate
 from ._fitting.fit import fit
 from ._fitting.result import Fit
 from ._models.blackbox import BlackBox
@@ -30,6 +32,8 @@ __all__ = [
     "NPSML",
     "SNE",
     "SNM",
+    "SNPMD",
+    "Surrogate",
     "StateSpace",
     "QuasiLikelihood",
     "BlackBox",

@@ -11,7 +11,7 @@ from ._models.latent import HiddenDiffusion, StateSpace
 from ._models.outcomes import Choice, Continuous
 from ._models.transition import Transition
 
-__all__ = ["cir", "ckls", "jump_diffusion", "lba", "merton", "short_rate_volatility", "stochastic_volatility", "two_asset_volatility", "vasicek"]
+__all__ = ["brock_hommes", "ma1", "cir", "ckls", "jump_diffusion", "lba", "merton", "short_rate_volatility", "stochastic_volatility", "two_asset_volatility", "vasicek"]
 
 _REAL, _POSITIVE = (None, None), (0, None)
 
@@ -223,3 +223,50 @@ def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffus
         support=[_REAL, _POSITIVE],
         initial=lambda theta: (theta.b1 / theta.b2, 1.0),
     ).observed_as(lambda theta, y, t: y[0], burn_in)
+
+
+@cache
+def ma1() -> StateSpace:
+    """Return the moving average ``y[t] = e[t] + ma e[t-1]`` of standard normals."""
+    return StateSpace(
+        lambda theta, state, eps: (eps[0], state[0]),
+        lambda theta, state, eps: state[0] + theta.ma * state[1],
+        params={"ma": (-1, 1)},
+        initial=(0.0, 0.0),
+        shocks=1,
+        burn_in=1,
+    )
+
+
+@cache
+def brock_hommes(
+    price: float = 0.8, noise: float = 0.5, risk: float = 0.23, memory: float = 1.0, rate: float = 0.01 / 250
+) -> StateSpace:
+    """Return Brock and Hommes' market of fundamentalists and trend followers, as log returns.
+
+    With ``R = 1 + rate``, the price's deviation ``x`` from the fundamental ``price`` follows::
+
+        u[t] = (x[t-1] - R x[t-2]) g x[t-3] / risk + memory u[t-1]
+        R x[t] = g x[t-1] / (1 + exp(-beta u[t])) + e[t]
+
+    ``u`` is how much better trend followers have done, ``beta`` how keenly traders switch, and ``g``
+    the trend that they expect. ``e`` is uniform within ``noise`` of zero, and ``risk`` is risk
+    aversion times variance. The defaults are Martinoli's (2025, section 6) for the S&P 500. A return
+    is NaN if the price is negative.
+    """
+    gross = 1 + rate
+
+    def trade(theta: Any, state: Any, eps: Any) -> Any:
+        last, second, third, lead = state
+        lead = (last - gross * second) * theta.g * third / risk + memory * lead
+        followers = 1 / (1 + np.exp(-theta.beta * lead))
+        return (followers * theta.g * last + noise * (2 * eps[0] - 1)) / gross, last, second, lead
+
+    return StateSpace(
+        trade,
+        lambda theta, state, eps: np.log(price + state[0]) - np.log(price + state[1]),
+        params={"beta": _POSITIVE, "g": _REAL},
+        initial=(0.0, 0.0, 0.0, 0.0),
+        shocks=["uniform"],
+        burn_in=0,
+    )

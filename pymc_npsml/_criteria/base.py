@@ -14,6 +14,7 @@ from .._data import Data
 from .._models.base import Model
 from .._models.parameters import Parameters
 from .._models.snapshot import snapshot
+from .._models.trials import trial_points
 from .._numerics import differences
 from .._numerics.differences import Rule
 from .._numerics.jit import Bools, Floats, frozen
@@ -77,6 +78,33 @@ class Criterion(ABC):
         other = object.__new__(type(self))
         vars(other).update(vars(self), _parameters=parameters)
         return other
+
+    def _standardised(self) -> "Criterion":
+        """Return the criterion, multiplied if need be to be on the scale of a log-likelihood."""
+        return self
+
+    @property
+    def _observed(self) -> Data:
+        """The data that the criterion is of."""
+        return self._data
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what tells this criterion from another, for a checkpoint."""
+        options = {
+            name: "a function" if callable(value) else value
+            for name, value in self._options.items()
+            if name not in ("threads", "random_seed", "n_jobs", "checkpoint", "progressbar")
+        }
+        theta = trial_points(self._parameters.lower, self._parameters.upper)[:1]
+        return {
+            "model": self._model._identity(self._observed),
+            "data": self._observed.table,
+            "method": {"name": self._name, **options, "value": self._terms(theta).sum(keepdims=True)},
+        }
+
+    def _resampled_estimates(self) -> tuple[Floats, Floats]:
+        """Return estimates for other data and other simulations, if "bootstrap" is a covariance."""
+        raise NotImplementedError
 
     @property
     def _name(self) -> str:
@@ -239,6 +267,10 @@ class Criterion(ABC):
     def _explain(self, theta: Floats) -> str:
         """Say why the criterion is not finite at ``theta``."""
         return f"The {self._value_name} is not finite at {self._parameters.describe(theta[0])}."
+
+    def _cautions(self, theta: Floats) -> list[str]:
+        """Return what would trouble a sampler that starts at ``theta``."""
+        return []
 
     def _notes(self, theta: Floats) -> list[str]:
         """Return what a user should know about the criterion at an estimate."""

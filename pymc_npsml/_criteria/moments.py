@@ -10,12 +10,10 @@ from numpy.polynomial import hermite_e
 
 from .._numerics.gauss_transform import REACH, bounding_box, direct_sums, gauss_sums
 from .._numerics.jit import Floats
-from .replicated.lens import Lens, sigma_points
+from .replicated.lens import Lens, fade_in, least_mass, sigma_points
 from .replicated.past import call_on_arrays
-from .sne import fade_in
 
 VARIANTS = ("stationary", "nonstationary", "unbiased")
-_LEAST = 0.1  # draws' worth of the overall mean, which keeps a regression finite far from them
 
 
 def hermite(u: Floats, order: int) -> Floats:
@@ -72,8 +70,7 @@ class Condition:
     ) -> None:
         self._lens, self._instruments, self._constant = lens, instruments, constant
         self._variant, self._trim, q = variant, trim, len(given)
-        twin = twin and variant != "unbiased"
-        self._moves, self._weights = sigma_points(q) if twin else (np.zeros((q, 1)), np.ones(1))
+        self._moves, self._weights = sigma_points(q, twin and variant != "unbiased")
         self._range = np.array([[np.min(v), np.max(v)] for v in given]).reshape(q, 2)
 
     def _points(self, given: list[Floats], size: int) -> Floats:
@@ -113,7 +110,7 @@ class Condition:
 
         def residuals(side: Side, own_tests: Floats, summed: bool) -> Floats:
             sums, count = self._sums(points, tests, side.nodes)
-            least = _LEAST * (2 * math.pi) ** (-len(points) / 2)
+            least = least_mass(len(points))  # far from all draws, the regression is their mean
             errors = sums[1:] + least * overall[:, None, None, None]
             errors /= sums[0] + least
             np.subtract(own_tests[:, None], errors, out=errors)
@@ -141,8 +138,7 @@ class Condition:
             sums = direct_sums(points, np.empty((0, 1)), flat)[:, :, None, None]
             return np.broadcast_to(sums, (1 + n_tests, *nodes.shape[1:])), n * count
         queries = nodes.reshape(q, -1)
-        box = np.clip(bounding_box(np.nan_to_num(queries)), -1e9, 1e9)
-        return gauss_sums(points, queries, flat, box).reshape(-1, *nodes.shape[1:]), n * count
+        return gauss_sums(points, queries, flat).reshape(-1, *nodes.shape[1:]), n * count
 
     def _unbiased(
         self, own: Side, points: Floats, tests: Floats

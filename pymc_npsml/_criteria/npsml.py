@@ -297,6 +297,11 @@ class NPSML(Criterion):
         cause = reports.describe_impossible(self._report(theta), self._data.frame)
         return " ".join(filter(None, [super()._explain(theta), cause, self._describe_ties(theta)]))
 
+    def _cautions(self, theta: Floats) -> list[str]:
+        trap = "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
+        ties = np.isfinite(self._terms(theta)).all() and self._describe_ties(theta)
+        return [message for message in (self._recipe.trim and trap, ties) if isinstance(message, str) and message]
+
     def _notes(self, theta: Floats) -> list[str]:
         notes = reports.describe_terms(self._report(theta), self._data.frame, self._adjustments)
         if isinstance(self._model, Diffusion):

@@ -20,8 +20,8 @@ from .._checks import Seed, one_of
 from .._models.base import Model
 from .._numerics.gauss_transform import REACH, bounding_box, gauss_sums
 from .._numerics.jit import Floats
-from .replicated.base import Replicated
-from .replicated.lens import rule_of_thumb
+from .replicated.base import Replicated, variance_of
+from .replicated.lens import fade_in, least_mass, rule_of_thumb
 from .replicated.past import View
 from .squares import Squares
 
@@ -38,12 +38,6 @@ class _Match(NamedTuple):
     marginal: Floats
     root: Floats
     floor: float  # of the conditioning variables' density, under which they are trimmed
-
-
-def fade_in(density: Floats, floor: float) -> Floats:
-    """Rise smoothly from 0 at the floor to 1 at twice the floor: the papers' trimming function."""
-    x = np.clip(density / floor - 1, 0.0, 1.0) if floor > 0 else np.ones_like(density)
-    return x**3 * (10 + x * (6 * x - 15))
 
 
 class SNE(Replicated, Squares):
@@ -133,9 +127,6 @@ class SNE(Replicated, Squares):
     def _rule_of_thumb(self, rule: str, q: int) -> float:
         return (2 if rule == "auto" else 1) * rule_of_thumb(rule, q, self._rows.size)
 
-    def _points(self, views: list[View]) -> list[Floats]:
-        return [lens(self._smoothed(v)) for v, lens in zip(views, self._lenses, strict=True)]
-
     def _match(self, points: Floats, k: int, weights: str, trim: float) -> _Match:
         q, n = points.shape
         own_joint, own_marginal = (gauss_sums(points[:j], points[:j])[0] / n for j in (q, k))
@@ -159,14 +150,13 @@ class SNE(Replicated, Squares):
     def _misses(self, match: _Match, points: Floats) -> Floats:
         """Return one view's weighted differences of densities."""
         k, nodes = match.n_given, match.nodes
-        least = 0.1 * (2 * math.pi) ** (-k / 2)  # a tenth of a draw keeps the ratio finite
         copies = [points]
         if not self._pooled:
             copies = list(points.reshape(len(points), -1, self._n_sim).transpose(2, 0, 1))
         density, kept = np.zeros(nodes.shape[1]), 1.0
         for copy in copies:
             marginal = gauss_sums(copy[:k], nodes[:k])[0] if k else copy.shape[1]
-            density += gauss_sums(copy, nodes)[0] / (marginal + least) / len(copies)
+            density += gauss_sums(copy, nodes)[0] / (marginal + least_mass(k)) / len(copies)
             if k and not self._pooled:
                 kept = kept * fade_in(np.asarray(marginal) / copy.shape[1], match.floor)
         misses: Floats = (density - match.density) * match.root * kept
@@ -206,8 +196,8 @@ class SNE(Replicated, Squares):
 
     def _score_variance(self, theta: Floats) -> Floats:
         influence, copies = self._influence(theta), self._fresh_copies(theta, _COPIES_FOR_VARIANCE)
-        totals = [influence(self._past.views(values)).sum(axis=1) for values in copies]
-        return np.atleast_2d(np.cov(np.hstack(totals))) if totals else np.nan * np.eye(theta.size)
+        totals = [influence(self._past.views(values)).sum(axis=1).T for values in copies]
+        return variance_of(totals, theta.size)
 
     def _settings_shown(self) -> dict[str, Any]:
         return {"densities": f"{len(self._matches)} {self._kind}"}

@@ -24,13 +24,16 @@ from .._numerics.jit import Floats
 from .._numerics.long_run import long_run_variance
 from .._numerics.rows import UNIT
 from .moments import FAMILIES, VARIANTS, Condition, Side
-from .replicated.base import Replicated
+from .replicated.base import Replicated, variance_of
 from .replicated.lens import Lens
 from .replicated.past import View, call_on_arrays, require_finite, require_rowwise
 from .scoring import score_up
 from .squares import Squares
 
 _COPIES_FOR_VARIANCE = 500
+# Several views repeat each other. Exactly optimal weights would lean on their small differences,
+# which are mostly simulation noise, and make the estimates worse than their errors say.
+_RIDGE = 0.1
 _NEGLIGIBLE = 1e-8  # an eigenvalue of the conditions' correlations
 
 
@@ -143,6 +146,7 @@ class SNM(Replicated, Squares):
         self._check_functions(instruments)
         self._own = self._sides(self._own_views)
         self._root: Floats | None = None
+        self._ridge = _RIDGE if len(self._conditions) > 1 and not callable(self._tests) else 0.0
 
     def _check_functions(self, instruments: Any) -> None:
         past, given = self._past, self._own_views[0].given
@@ -218,16 +222,14 @@ class SNM(Replicated, Squares):
             return long_run_variance(self._contributions(theta), self._data.table[self._rows, UNIT])
         moments = self._moments(theta)[0]
         m = len(moments())
-        sums = np.hstack(
-            [np.empty((m, 0)), *map(moments, self._fresh_copies(theta, _COPIES_FOR_VARIANCE + 5 * m))]
-        )
-        sums = sums[:, np.isfinite(sums).all(axis=0)]
-        if sums.shape[1] <= 2 * m:
+        copies = self._fresh_copies(theta, _COPIES_FOR_VARIANCE + 5 * m)
+        variance = variance_of([moments(values).T for values in copies], m)
+        if np.isnan(variance).any():
             raise ValueError(
                 f"Too few simulations are finite at {self._parameters.describe(theta[0])} to "
                 "weight the moments. Give pilot= values at which the model can produce the data."
             )
-        return np.atleast_2d(np.cov(sums))
+        return variance
 
     def _sensitivity(self, theta: Floats) -> Floats:
         """Return the derivatives of the summed conditions, whatever their units."""
@@ -241,6 +243,7 @@ class SNM(Replicated, Squares):
     def _weigh(self, theta: Floats) -> Floats:
         """Return the square root of the weights that are optimal at ``theta``."""
         variance = self._variance(theta, self._weights == "simulated")
+        variance = variance + self._ridge * np.diag(np.diag(variance))
         root = _inverse_root(variance * (1 + self._simulation_share))
         if self._optimal:
             slopes = root @ self._sensitivity(theta)
@@ -299,7 +302,7 @@ class SNM(Replicated, Squares):
 
     @property
     def _calibrated(self) -> bool:
-        return self._weights != "identity"
+        return self._weights != "identity" and not self._ridge
 
     def _overidentification(self, theta: Floats) -> tuple[float, int]:
         # What is left of the standardised conditions after one more Gauss-Newton step is

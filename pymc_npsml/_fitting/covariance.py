@@ -18,7 +18,7 @@ from .._numerics.long_run import long_run_variance
 from .._numerics.rows import UNIT
 from .curvature import Curvature, remeasure
 
-METHODS = ("hessian", "outer product", "sandwich", "hac", "cluster", "simulated")
+METHODS = ("hessian", "outer product", "sandwich", "hac", "cluster", "simulated", "bootstrap")
 _SAME_BEND = 1.25  # the ratio within which two sets of shocks agree on a curvature
 
 
@@ -68,6 +68,8 @@ def choose(criterion: Criterion, cov: str | None, hac_lags: Any, clusters: Any) 
 def assess(criterion: Criterion, shape: Curvature, choice: Choice) -> Uncertainty:
     """Return the covariances at a maximum."""
     k, method = shape.axes.shape[1], choice.method
+    if method == "bootstrap":
+        return _from_resampling(criterion, shape)
     if not k or not (shape.concave or criterion._least_squares):
         unknown = np.full((shape.theta.size,) * 2, np.nan)
         return Uncertainty(method, unknown, unknown, unknown)
@@ -91,14 +93,38 @@ def assess(criterion: Criterion, shape: Curvature, choice: Choice) -> Uncertaint
     return Uncertainty(method, *map(shape.in_parameters, (sampling, simulation, inverse)))
 
 
+def _from_resampling(criterion: Criterion, shape: Curvature) -> Uncertainty:
+    p = shape.theta.size
+    inverse = shape.in_parameters(np.eye(shape.axes.shape[1]))
+    sampling, simulation = (
+        np.where(np.isnan(inverse), np.nan, np.cov(rows.T) if len(rows) > p else np.nan)
+        for rows in criterion._resampled_estimates()
+    )
+    return Uncertainty("bootstrap", sampling, simulation, inverse)
+
+
 def _meat(criterion: Criterion, shape: Curvature, choice: Choice) -> Floats:
     theta, axes = shape.theta[None], shape.axes
     if choice.method == "simulated":
         return np.asarray(axes.T @ criterion._score_variance(theta) @ axes)
     scores = criterion._scores(theta) @ axes
     if choice.method == "hac":
-        return long_run_variance(scores, criterion._data.table[:, UNIT], choice.hac_lags)
+        variance = long_run_variance(scores, criterion._data.table[:, UNIT], choice.hac_lags)
+        if choice.hac_lags is None and "simulated" in criterion._covariances:
+            # One series cannot show a memory that is long beside its length, but its copies can.
+            return _at_least(variance, axes.T @ criterion._score_variance(theta) @ axes)
+        return variance
     if choice.clusters is None:
         return np.asarray(scores.T @ scores)
     sums = pd.DataFrame(scores).groupby(choice.clusters).sum().to_numpy()
     return np.asarray(sums.T @ sums * len(sums) / (len(sums) - 1))
+
+
+def _at_least(variance: Floats, floor: Floats) -> Floats:
+    """Raise a variance to another along each of the directions that both have as axes."""
+    if not np.isfinite(floor).all():
+        return variance
+    ridge = 1e-12 * np.trace(floor) * np.eye(len(floor))
+    ratios, vectors = linalg.eigh(variance, floor + ridge)
+    back = np.linalg.inv(vectors)
+    return np.asarray(back.T * np.maximum(ratios, 1.0) @ back)

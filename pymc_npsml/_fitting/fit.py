@@ -43,9 +43,9 @@ def fit(criterion: Criterion, start: Any = None, *, fixed: Any = None, cov: str 
     choice = choose(criterion, cov, hac_lags, clusters)
     given, held = read_values(criterion, start, "start"), read_values(criterion, fixed, "fixed")
     criterion._prepare()
-    free = criterion
+    free = criterion._standardised()
     if fixed is not None:
-        free = criterion._bounded(criterion._parameters.holding(held))
+        free = free._bounded(criterion._parameters.holding(held))
     shape = maximise(free, np.where(np.isnan(held), given, held))
     converged = is_maximum(free, shape)
     notes = _describe(free, shape, converged) + criterion._notes(shape.theta[None])
@@ -57,7 +57,7 @@ def fit(criterion: Criterion, start: Any = None, *, fixed: Any = None, cov: str 
         params=pd.Series(shape.theta, names, name="estimate"),
         cov=pd.DataFrame(errors.sampling + errors.simulation, names, names),
         cov_method=errors.method,
-        value=shape.value,
+        value=criterion(shape.theta),
         converged=converged,
         notes=tuple(notes),
         criterion=criterion,

@@ -17,6 +17,7 @@ from .compiler import Loop
 from .outcomes import Outcome, Outliers, describe_outliers
 from .parameters import Bounds, Parameters, inside
 from .shocks import Sampler
+from .trials import trial_points
 
 Initial = float | Sequence[float] | Callable[[Any], Any] | None
 Replicator = Callable[[Floats], Floats]  # one row of parameters to (columns, rows, copies)
@@ -205,6 +206,19 @@ class Model(ABC):
             return out
 
         return simulate
+
+    def _copies(
+        self, theta: Floats, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Floats:
+        """Simulate n copies of a table once. Errors in a user's code pass through."""
+        return self._replicator(table, usual_dt, n, rng)(theta)
+
+    def _identity(self, data: Data) -> dict[str, Any]:
+        """Return what tells this model from another: its bounds, and a few rows that it makes."""
+        theta, table = trial_points(self._parameters.lower, self._parameters.upper)[:1], data.table[:20]
+        table = table[table[:, UNIT].argsort(kind="stable")]
+        rows = self._copies(theta, table, data.usual_dt, 1, np.random.default_rng(0))
+        return {"params": self.params, "rows": rows}
 
     @abstractmethod
     def _fill(

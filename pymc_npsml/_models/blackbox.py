@@ -76,7 +76,7 @@ class BlackBox(Model):
         for theta in trials.trial_points(self._parameters.lower, self._parameters.upper):
             try:
                 return theta, self._run(theta, _TRIAL_SIZE, np.random.default_rng(0)).shape[1]
-            except (ArithmeticError, ValueError) as error:
+            except Exception as error:  # a simulator may refuse some parameters in any way
                 failures.append(error)
         raise failures[0]
 
@@ -99,11 +99,18 @@ class BlackBox(Model):
             rows = np.full((1, self._n_results), np.nan)
         out[: self._n_results] = rows.T
 
-    def _require_repeatable(self) -> None:
+    def _trial_rows(self) -> Floats | None:
+        """Return a few simulated rows, or None if a second run from that seed gives others."""
         first, second = (
             self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(0)) for _ in range(2)
         )
-        if not np.array_equal(first, second, equal_nan=True):
+        return first if np.array_equal(first, second, equal_nan=True) else None
+
+    def _identity(self, data: Any) -> dict[str, Any]:
+        return {"params": self.params, "rows": self._trial_rows()}
+
+    def _require_repeatable(self) -> None:
+        if self._trial_rows() is None:
             raise ValueError(
                 "simulate draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Draw from rng, and pass random_state=rng to scipy."
@@ -114,19 +121,25 @@ class BlackBox(Model):
         draw = functools.partial(self._draw, seed)
         return python_block(draw), draw
 
+    def _copies(
+        self, theta: Floats, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Floats:
+        """Make each unit a run of its own."""
+        units = np.split(table, np.flatnonzero(np.diff(table[:, UNIT])) + 1)
+        runs = [Model._replicator(self, unit, usual_dt, n, rng) for unit in units]
+        return np.concatenate([run(theta) for run in runs], axis=1)
+
     def _replicator(
         self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
     ) -> Replicator:
-        """Make each unit a run of its own, which fails as a whole if NumPy refuses ``theta``."""
         self._require_repeatable()
-        units = np.split(table, np.flatnonzero(np.diff(table[:, UNIT])) + 1)
         check_copies(n, table.size)
-        runs = [Model._replicator(self, unit, usual_dt, n, rng) for unit in units]
+        seed = rng.integers(2**62)
 
         def simulate(theta: Floats) -> Floats:
             try:
-                return np.concatenate([run(theta) for run in runs], axis=1)
-            except (ArithmeticError, ValueError):
+                return self._copies(theta, table, usual_dt, n, np.random.default_rng(seed))
+            except (ArithmeticError, ValueError):  # how NumPy and scipy refuse parameters
                 return np.full((len(self._outcomes), len(table), n), np.nan)
 
         return simulate

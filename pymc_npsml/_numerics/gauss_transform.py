@@ -14,7 +14,7 @@ import numpy as np
 
 from .jit import Floats, Ints, entry, frozen, kernel, scalar
 from .kernel_sums import add_spline, squared_distances
-from .simd import LOG_2PI, dot, exp, fill, total
+from .simd import LOG_2PI, dot, exp, total
 
 REACH = 6.5  # bandwidths; the kernel is 7e-10 of its peak there
 _CELLS = 4  # to a bandwidth
@@ -150,18 +150,36 @@ def _filter_along(cells: Floats, stride: int, taps: Floats, out: Floats) -> None
             out[i] += outer * (a[i] + b[i]) + inner * (c[i] + e[i])
 
 
+@scalar
+def _along(cells: Floats, at: int, w: tuple[float, float, float, float]) -> float:
+    i, one = np.uint64(at), np.uint64(1)  # an unsigned index needs no check for a negative one
+    value: float = w[0] * cells[i] + w[1] * cells[i + one]
+    value += w[2] * cells[i + one + one] + w[3] * cells[i + one + one + one]
+    return value
+
+
 @kernel
-def _read_off(smooth: Floats, queries: Floats, first: Ints, extent: Ints, out: Floats) -> None:
-    width, plane = extent[0], len(queries) == 2
-    fill(out, 0.0)
-    for k in range(out.size):
-        x = _CELLS * queries[0, k] - (first[0] + 1)
-        y = _CELLS * queries[1, k] - (first[1] + 1) if plane else 0.0
-        if 0.0 <= x < width - 3 and (not plane or 0.0 <= y < extent[1] - 3):
-            w, across = _spline(x - int(x)), _spline(y - int(y)) if plane else (1.0, 0.0, 0.0, 0.0)
-            for b in range(4 if plane else 1):
-                row = smooth[(int(y) + b) * width + int(x) :]
-                out[k] += across[b] * (w[0] * row[0] + w[1] * row[1] + w[2] * row[2] + w[3] * row[3])
+def _read_line(smooth: Floats, queries: Floats, left: int, width: int, out: Floats) -> None:
+    for k in range(queries.shape[1]):
+        x = _CELLS * queries[0, k] - (left + 1)
+        if 0.0 <= x < width - 3:
+            w = _spline(x - int(x))
+            for j in range(len(out)):
+                out[j, k] = _along(smooth, j * width + int(x), w)
+
+
+@kernel
+def _read_plane(smooth: Floats, queries: Floats, first: Ints, extent: Ints, out: Floats) -> None:
+    width, height, left, bottom = extent[0], extent[1], first[0] + 1, first[1] + 1
+    for k in range(queries.shape[1]):
+        x, y = _CELLS * queries[0, k] - left, _CELLS * queries[1, k] - bottom
+        if 0.0 <= x < width - 3 and 0.0 <= y < height - 3:
+            w, (a, b, c, e) = _spline(x - int(x)), _spline(y - int(y))
+            for j in range(len(out)):
+                at = (j * height + int(y)) * width + int(x)
+                near = a * _along(smooth, at, w) + b * _along(smooth, at + width, w)
+                far = c * _along(smooth, at + 2 * width, w) + e * _along(smooth, at + 3 * width, w)
+                out[j, k] = near + far
 
 
 @entry
@@ -169,19 +187,22 @@ def binned_sums(
     points: Floats, queries: Floats, values: Floats, first: Ints, extent: Ints, taps: Floats
 ) -> Floats:
     """Return the sums of ``gauss_sums`` for queries within ``extent`` cells from the ``first``."""
-    plane, out = len(points) == 2, np.empty((1 + len(values), queries.shape[1]))
+    plane, out = len(points) == 2, np.zeros((1 + len(values), queries.shape[1]))
     inner, rows = extent[0], extent[1] if plane else 1
     width, height = inner + 2 * _RADIUS, rows + 2 * _RADIUS if plane else 1
-    cells, line, smooth = np.zeros(len(out) * width * height), np.empty(width), np.empty(inner * rows)
-    if plane:
-        _spread_plane(points, values, (first[0] - _RADIUS, first[1] - _RADIUS), width, height, cells)
-    else:
+    cells, line = np.zeros(len(out) * width * height), np.empty(width)
+    smooth = np.empty(len(out) * rows * inner)
+    if not plane:
         _spread_line(points, values, first[0] - _RADIUS, width, cells)
+        for j in range(len(out)):
+            _filter_along(cells[j * width :], 1, taps, smooth[j * inner : (j + 1) * inner])
+        _read_line(smooth, queries, first[0], inner, out)
+        return out
+    _spread_plane(points, values, (first[0] - _RADIUS, first[1] - _RADIUS), width, height, cells)
     for j in range(len(out)):
         for row in range(rows):
-            source = cells[(j * height + row) * width :]
-            if plane:
-                _filter_along(source, width, taps, line)
-            _filter_along(line if plane else source, 1, taps, smooth[row * inner : (row + 1) * inner])
-        _read_off(smooth, queries, first, extent, out[j])
+            at = (j * rows + row) * inner
+            _filter_along(cells[(j * height + row) * width :], width, taps, line)
+            _filter_along(line, 1, taps, smooth[at : at + inner])
+    _read_plane(smooth, queries, first, extent, out)
     return out

@@ -5,10 +5,12 @@ it is killed, and PyMC forks its chains. This pool is shut down before a fork an
 need.
 """
 
+import contextlib
+import contextvars
 import itertools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 
@@ -31,9 +33,22 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+_alone = contextvars.ContextVar("alone", default=False)
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Use one thread meanwhile, as a worker among others should."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def split(work: Callable[[int, int], object], n: int, threads: int) -> None:
     """Call ``work(first, last)`` on equal shares of ``range(n)``, one share a thread."""
-    threads = max(min(threads, n), 1)
+    threads = 1 if _alone.get() else max(min(threads, n), 1)
     own, *others = itertools.pairwise(n * k // threads for k in range(threads + 1))
     if not others:
         work(*own)

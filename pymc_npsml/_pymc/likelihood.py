@@ -19,9 +19,9 @@ from .._models.base import Model
 from .._numerics.jit import Floats
 from .._numerics.rows import DT, ORIGIN, UNIT
 from . import compat
+from .inputs import PYTHON, check_start, stack, start_points
 from .variable import SimulatedRV
 
-_PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)  # for graphs that run once
 
 
 def SimulatedLikelihood(
@@ -43,8 +43,8 @@ def SimulatedLikelihood(
     ----------
     name : str
         The variable's name.
-    model : Transition, Diffusion or BlackBox
-        The simulator.
+    model : Transition, Diffusion, StateSpace or BlackBox
+        The simulator. With a hidden state, prefer `QuasiLikelihood`.
     params : mapping
         Each parameter's prior, expression or constant: a scalar, or one value for each row.
     observed : array-like or pm.Data
@@ -69,10 +69,17 @@ def SimulatedLikelihood(
     }
     now = {key: _present_value(key, value, context) for key, value in given.items()}
     likelihood = NPSML(model, now.pop("observed"), **now, **options)
-    theta, wanted = _stack(likelihood, params)
-    start, near = _start_points(theta, context)
-    likelihood = _suit(likelihood, near)
-    _check_start(likelihood, start, wanted)
+    theta, wanted = stack(likelihood, params)
+    start, near = start_points(likelihood, theta, context)
+    likelihood = likelihood._suited_to(near) if len(near) > 1 else likelihood
+    check_start(likelihood, start, wanted)
+    if not likelihood._calibrated:
+        warn(
+            "This is a composite likelihood, and its posterior is not adjusted: credible intervals "
+            "will not cover. For ones that do, pass NPSML(model, data) to QuasiLikelihood."
+        )
+    if one_step and model._latent:
+        raise ValueError('A hidden state cannot be drawn given the data. Use predictive="path".')
 
     d = len(model._outcomes)
     if isinstance(observed, Variable):
@@ -102,79 +109,18 @@ def _present_value(name: str, value: Any, context: pm.Model) -> Any:
             f"{name} must be data, but depends on a random variable. Put that in params, where it "
             "may have one value a row."
         )
-    return pytensor.function([], value, mode=_PYTHON)()
+    return pytensor.function([], value, mode=PYTHON)()
 
 
 def _check_dims(dims: Any, shape: tuple[int, ...], context: pm.Model) -> None:
     for dim, length in zip(dims or (), shape, strict=False):
         if (
             dim in context.dim_lengths
-            and (found := int(context.dim_lengths[dim].eval(mode=_PYTHON))) != length
+            and (found := int(context.dim_lengths[dim].eval(mode=PYTHON))) != length
         ):
             raise ValueError(
                 f"The dimension {dim!r} has length {found}, but the data has {length} along it."
             )
-
-
-def _stack(likelihood: NPSML, params: Any) -> tuple[Any, tuple[bool, ...]]:
-    """Return the parameters as a matrix, and which of them can vary."""
-    columns = []
-    for name, value in likelihood._parameters.by_name(params, "params").items():
-        column = pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
-        if column.ndim > 1:
-            raise ValueError(
-                f"{name!r} must be a scalar or have one value a row, but has {column.ndim} "
-                "dimensions."
-            )
-        columns.append(column)
-    vectors = pt.broadcast_arrays(*(pt.atleast_1d(column.astype("float64")) for column in columns))
-    return pt.stack(vectors, axis=1), tuple(not isinstance(column, Constant) for column in columns)
-
-
-def _start_points(theta: Any, context: pm.Model) -> tuple[Floats, Floats]:
-    """Return the parameters at PyMC's initial point, and near it where no two are equal."""
-    point, rng = context.initial_point(random_seed=0), np.random.default_rng(0)
-    inputs, [output] = context.value_vars, context.replace_rvs_by_values([theta])
-    function = pytensor.function(inputs, output, mode=_PYTHON, on_unused_input="ignore")
-    values = [point[variable.name] for variable in inputs]
-    near = [
-        (v + rng.uniform(0, 1e-3, v.shape)).astype(v.dtype) if v.dtype.kind == "f" else v
-        for v in values
-    ]
-    with np.errstate(all="ignore"):
-        return np.array(function(*values), order="C"), np.array(function(*near), order="C")
-
-
-def _suit(likelihood: NPSML, theta: Floats) -> NPSML:
-    """Return the likelihood with the right draws for the rows that share parameters."""
-    n_rows = len(likelihood._data.table)
-    if len(theta) not in (1, n_rows):
-        raise ValueError(
-            f"A parameter has {len(theta)} values, but the data has {n_rows} rows. Give each a "
-            "scalar or one value a row, as in sigma[subject]."
-        )
-    return likelihood._suited_to(theta) if len(theta) > 1 else likelihood
-
-
-def _check_start(likelihood: NPSML, start: Floats, wanted: tuple[bool, ...]) -> None:
-    """Warn of what would trouble a sampler, and find the parameters that make a staircase."""
-    if likelihood._recipe.trim:
-        warn(
-            "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
-        )
-    try:
-        likelihood._parameters.require_within(start)
-    except ValueError as error:
-        warn(f"At the model's initial point, {error} Keep the priors within the model's bounds.")
-        return
-    if not np.isfinite(likelihood._terms(start)).all():
-        warn(
-            f"{likelihood._explain(start)} Sampling will need initvals at which the model can "
-            "produce the data."
-        )
-    elif ties := likelihood._describe_ties(start):
-        warn(ties)
-    likelihood._look_for_stairs(start, wanted)
 
 
 def _table(likelihood: NPSML, given: dict[str, Any]) -> Any:

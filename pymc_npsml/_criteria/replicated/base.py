@@ -93,6 +93,9 @@ class Replicated(Criterion):
     def _smoothed(self, view: View) -> list[Floats]:
         return view.given + view.targets if self._smooths_targets else view.given
 
+    def _points(self, views: list[View]) -> list[Floats]:
+        return [lens(self._smoothed(v)) for v, lens in zip(views, self._lenses, strict=True)]
+
     def _rule_of_thumb(self, rule: str, q: int) -> float:
         """Return the bandwidth for q standardised variables. The default is wide, being unbiased."""
         n = self._rows.size * self._n_sim
@@ -182,3 +185,10 @@ class Replicated(Criterion):
         facts = {"terms": n_terms, "rows without a term": len(self._table) - n_terms}
         facts |= {"copies": self._n_sim, **self._settings_shown()}
         return {name: value for name, value in facts.items() if value}
+
+
+def variance_of(batches: list[Floats], p: int) -> Floats:
+    """Return the variance of some batches' rows; NaN if there are too few to tell it."""
+    rows = np.vstack([np.empty((0, p)), *batches])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    return np.atleast_2d(np.cov(rows.T)) if len(rows) > 2 * p else np.full((p, p), np.nan)

@@ -111,11 +111,24 @@ def _density_and_laplacian(points: Floats, h: float) -> tuple[Floats, Floats]:
     return sums[0], (distances - q * sums[0]) / h**2
 
 
-def sigma_points(q: int) -> tuple[Floats, Floats]:
-    """Return ``(q, k)`` nodes and weights that integrate a cubic exactly under the unit kernel.
+def least_mass(q: int) -> float:
+    """Return a tenth of one draw's kernel: added to a denominator, it keeps a ratio finite."""
+    return float(0.1 * (2 * math.pi) ** (-q / 2))
 
-    Up to three dimensions they are exact for the fourth power of a coordinate as well.
+
+def fade_in(density: Floats, floor: float) -> Floats:
+    """Rise smoothly from 0 at the floor to 1 at twice the floor: the papers' trimming function."""
+    x = np.clip(density / floor - 1, 0.0, 1.0) if floor > 0 else np.ones_like(density)
+    return x**3 * (10 + x * (6 * x - 15))
+
+
+def sigma_points(q: int, spread: bool) -> tuple[Floats, Floats]:
+    """Return ``(q, k)`` nodes and weights for a mean over the unit kernel; or just its centre.
+
+    They are exact for cubics and, up to three dimensions, for a coordinate's fourth power.
     """
+    if not spread:
+        return np.zeros((q, 1)), np.ones(1)
     reach = max(q, 3)
     nodes = math.sqrt(reach) * np.hstack([np.zeros((q, 1)), np.eye(q), -np.eye(q)])
     weights = np.append(1 - q / reach, np.full(2 * q, 0.5 / reach))

@@ -1,0 +1,246 @@
+"""Simulated nonparametric minimum distance (Martinoli 2025).
+
+A simulator that cannot reuse its shocks gives a distance that is noise around a smooth function::
+
+    D(data, simulation at theta_i) = f(theta_i) + error_i        (eq. 3.2)
+
+So evaluate it over a design, regress it on a sieve (eq. 3.5), and minimise the fitted surface.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._checks import Seed, whole_number
+from .._models.base import Model, check_copies
+from .._numerics.jit import Floats
+from .._numerics.rows import UNIT
+from .._numerics.sieve import evaluate
+from .._running.storage import Location
+from .._running.tasks import Results, Runner, describe_failures
+from .base import Criterion
+from .replicated.resemblance import sorted_table
+from .surface.designs import read_box, to_unit
+from .surface.distances import Distance, make_distance
+from .surface.regression import Regression
+from .surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class _Simulator:
+    """Summarises simulated copies of the data."""
+
+    model: Model
+    table: Floats
+    usual_dt: float
+    distance: Distance
+
+    def summary(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
+        values = self.model._copies(theta[None].copy(), self.table, self.usual_dt, n, rng)
+        if not np.isfinite(values[:, self.distance.known]).all():
+            raise ArithmeticError("the simulation is not finite")
+        return self.distance.summarise(values)
+
+
+@dataclass(frozen=True)
+class _DesignPoint:
+    simulator: _Simulator
+    own: Floats
+    points: Floats
+    n_sim: int
+
+    def __call__(self, index: int, rng: np.random.Generator) -> Floats:
+        summary = self.simulator.summary(self.points[index], self.n_sim, rng)
+        distance = self.simulator.distance.compare(self.own, summary[None])[0]
+        if not np.isfinite(distance):
+            raise ArithmeticError("the distance is not finite")
+        return np.append(-distance, summary)
+
+
+@dataclass(frozen=True)
+class _NewData:
+    simulator: _Simulator
+    theta: Floats
+
+    def __call__(self, index: int, rng: np.random.Generator) -> Floats:
+        return self.simulator.summary(self.theta, 1, rng)
+
+
+class SNPMD(Surrogate):
+    """A smooth surface through distances between the data and simulations, negated.
+
+    All the simulation is done when it is built. The simulator need not be smooth or repeatable, and
+    a point at which it raises an error or returns NaN is recorded and left out.
+
+    Parameters
+    ----------
+    model : BlackBox, StateSpace, Transition or Diffusion
+        The simulator.
+    data, dt, covariates, groups
+        As for `NPSML`.
+    bounds : mapping, optional
+        Each parameter's ``(lower, upper)``; finite bounds of the model need not be repeated.
+    distance : "distributional", "cubes", "energy" or callable, default "distributional"
+        The first two are Gray's distance between how often blocks of consecutive values fall in
+        cells: half-spaces along sine waves, or products of intervals. The third is the energy
+        distance between blocks. A function is ``distance(data, simulated)``, for two arrays shaped
+        like the data.
+    block : int, optional
+        The longest block: by default 16, 8 and 3 for the three distances, or 1 if the model's rows
+        are independent.
+    n_sim : int, default 8
+        Simulated copies of the data at each point. The built-in distances pool them.
+    n_boot : int, default 200
+        Data sets simulated at the estimate, for its covariance. Each is compared with the design's
+        simulations as they are. With 0 there are no standard errors.
+    design, n_points, refine, basis, tensor, degree, n_jobs, checkpoint, progressbar, random_seed
+        As for `Surrogate`.
+
+    Examples
+    --------
+    >>> import pymc_npsml as npsml
+    >>> y = npsml.models.ma1().simulate({"ma": 0.5}, 1000)
+    >>> snpmd = npsml.SNPMD(npsml.models.ma1(), y, bounds={"ma": (-0.99, 0.99)}, progressbar=False)
+    >>> round(float(npsml.fit(snpmd).params["ma"]), 1)
+    0.5
+    """
+
+    _sign = -1.0
+
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        bounds: Any = None,
+        *,
+        dt: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        distance: str | Callable[[Any, Any], float] = "distributional",
+        block: int | None = None,
+        n_sim: int = 8,
+        n_boot: int = 200,
+        design: Any = "auto",
+        n_points: Any = None,
+        refine: int | None = None,
+        basis: str = "legendre",
+        tensor: bool = False,
+        degree: int | str = "cv",
+        n_jobs: int | None = None,
+        checkpoint: Location | None = None,
+        progressbar: bool = True,
+        random_seed: Seed = None,
+    ) -> None:
+        Criterion.__init__(self, model)
+        self._remember(locals())
+        self._parameters = read_box(model._parameters, bounds)
+        n_sim, n_boot = whole_number("n_sim", n_sim, 1), whole_number("n_boot", n_boot, 0, 10**5)
+        if block is None and not (model._lags or model._long_memory or callable(distance)):
+            block = 1
+        self._series = model._read(data, dt, covariates, groups, ordered=block != 1)
+        table = sorted_table(self._series)
+        check_copies(n_sim, table.size)
+        values = np.ascontiguousarray(table[:, : len(model._outcomes)].T[:, :, None])
+        metric = make_distance(distance, block, values, table[:, UNIT])
+        simulator, own = _Simulator(model, table, self._series.usual_dt, metric), metric.summarise(values)
+        probe = metric.compare(own, metric.summarise(1.1 * np.roll(values, 1, axis=1))[None])
+
+        def identity() -> dict[str, Any]:
+            found = {"model": model._identity(self._series), "data": table, "distance": probe}
+            return found | {"n_sim": n_sim}
+
+        runner, points = self._plan(3 * own.size * (n_sim if callable(distance) else 1), identity)
+        summaries = []
+
+        def measure(stage: str, points: Floats) -> Results:
+            results = runner.run(stage, _DesignPoint(simulator, own, points, n_sim), len(points))
+            summaries.append(results.values[:, 1:])
+            return results
+
+        regression = self._survey(points, measure)
+        self._traits = {
+            "value": "negative distance",
+            "covariance": "bootstrap",
+            "calibrated": False,
+            "simulation share": None,
+            "standardised": False,
+        }
+        findings = self._judge(regression)
+        if n_boot:
+            findings += self._bootstrap(runner, simulator, np.vstack(summaries), regression, n_boot)
+        self._report(findings)
+
+    def _noise(self, unit: Floats, values: Floats) -> Floats:
+        """Allow more error where the distance is large, once the design has been refined."""
+        if not self._rounds:
+            return np.ones(len(values))
+        near = KDTree(unit).query(unit, min(len(unit), 12))[1]
+        excess = values.max() - np.median(values[near], axis=1)
+        return np.asarray(excess + (np.quantile(excess, 0.25) or 1.0))
+
+    def _judge(self, regression: Regression) -> list[str]:
+        sound = ~np.isnan(self._surface.values)
+        values, errors = self._surface.values[sound], regression.left_out[sound]
+        unexplained = np.median(errors**2) / (np.median((values - np.median(values)) ** 2) or 1e-300)
+        if unexplained > 0.5 or not np.ptp(values):
+            return [
+                "The surface fits badly: it explains little of how the distances vary. They may be "
+                "mostly noise; raise n_sim, or check that the parameters affect the distance."
+            ]
+        unit = to_unit(self._blend.wide.axes, self._surface.points[sound])
+        alike = np.sign(errors) == np.sign(errors[KDTree(unit).query(unit, 2)[1][:, 1]])
+        if unexplained > 0.02 and alike.mean() > 0.8:
+            return [
+                "The surface fits badly: neighbouring points miss it on the same side. Raise the "
+                "degree, refine the design or narrow the bounds."
+            ]
+        return []
+
+    def _bootstrap(
+        self,
+        runner: Runner,
+        simulator: _Simulator,
+        summaries: Floats,
+        regression: Regression,
+        n: int,
+    ) -> list[str]:
+        """Find the surfaces that other data, and other simulations, would have given.
+
+        The design's simulations do not depend on the data, so they serve for every new data set.
+        Their own noise is then the same each time, and is measured apart, by flipping residuals.
+        """
+        surface, theta = self._surface, self._summit
+        # The surface's fit may change on resuming, and with it the estimate that these data are of.
+        stage = f"bootstrap at {self._parameters.describe(theta)}"
+        try:
+            results = runner.run(stage, _NewData(simulator, theta), n)
+        except ValueError as error:
+            return [f"There are no standard errors. {error}"]
+        sound, which = np.unique(self._donors, return_inverse=True)
+        summaries, new = summaries[sound], np.delete(results.values, list(results.errors), axis=0)
+        values = np.array([-simulator.distance.compare(own, summaries)[which] for own in new])
+        fitted = evaluate(self._blend, surface.coefficients, surface.points)
+        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (min(n, 100), fitted.size))
+        self._surface = replace(
+            surface,
+            resampled=values[np.isfinite(values).all(axis=1)] @ regression.projection.T,
+            reshuffled=(fitted + signs * regression.left_out) @ regression.projection.T,
+        )
+        return [describe_failures(results.errors, n, "bootstrap's runs")] if results.errors else []
+
+    def _resampled_estimates(self) -> tuple[Floats, Floats]:
+        summits, surface, p = self._summits(), self._surface, len(self._parameters)
+        found = [np.reshape([*map(summits, rows)], (-1, p)) for rows in (surface.resampled, surface.reshuffled)]
+        return found[0], found[1]
+
+    @property
+    def _observed(self) -> Any:
+        self._live_options()
+        return self._series
+
+    def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> Criterion:
+        options = self._live_options() | changes
+        return SNPMD(model or self._model, data or self._series, **options)
