@@ -1,13 +1,19 @@
-"""What the benchmarks share: timing, running samples in parallel, and printing."""
+"""What the benchmarks share: timing, Monte Carlo studies, and printing."""
 
+import os
 import time
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
+from scipy import special, stats
+
+import pymc_npsml as npsml
+from pymc_npsml._fitting.adjustment import adjustment
+
+CHECKPOINTS = Path(os.environ.get("NPSML_STUDIES", ".studies"))
 
 
 def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd.Series:
@@ -21,14 +27,43 @@ def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd
     return pd.Series(np.median(times[1:], axis=0), list(tasks))
 
 
-def _quietly(task: Callable[[Any], Any], item: Any) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # the scripts report convergence themselves
-        return task(item)
+def study(name: str, *arguments: Any, **options: Any) -> Any:
+    """Run `recover` on all cores, resuming from the checkpoint of this name if there is one."""
+    CHECKPOINTS.mkdir(exist_ok=True)
+    path = CHECKPOINTS / "".join(c if c.isalnum() else "-" for c in name)
+    return npsml.recover(*arguments, n_jobs=-1, checkpoint=path, progressbar=False, **options)
 
 
-def in_parallel(task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Run a task on every item, on all cores."""
-    return joblib.Parallel(n_jobs=-1)(joblib.delayed(_quietly)(task, item) for item in items)
+class QuasiPosterior:
+    """A fit with the intervals of its quasi-posterior under flat priors, by importance sampling.
+
+    The density is the one that `QuasiLikelihood` adds, without the cost of compiling a sampler for
+    each sample. The proposal is a wide Student's t, moved once to the weighted draws.
+    """
+
+    def __init__(self, result: npsml.Fit, seed: int, n: int = 300) -> None:
+        self.params, self.std_errors, self.converged = (
+            result.params,
+            result.std_errors,
+            result.converged,
+        )
+        criterion, rng = result.criterion._standardised(), np.random.default_rng(seed)
+        centre, known = result.params.to_numpy(), result.std_errors.notna().to_numpy()
+        shape = np.where(known & known[:, None], result.cov, np.diag(np.where(known, 0, 0.1)))
+        for size in (n // 2, n):
+            proposal = stats.multivariate_t(centre, 1.5 * shape, df=4, seed=rng)
+            self._draws = proposal.rvs(size).reshape(size, -1)
+            values = np.array([criterion(theta) for theta in self._draws])
+            if not criterion._calibrated:
+                values = adjustment(result)(self._draws, values)
+            self._weights = special.softmax(values - proposal.logpdf(self._draws))
+            centre = self._weights @ self._draws
+            shape = 0.3 * shape + 0.7 * np.cov(self._draws.T, aweights=self._weights, ddof=0)
+
+    def conf_int(self, alpha: float) -> np.ndarray:
+        """Return the central intervals."""
+        levels = [alpha / 2, 1 - alpha / 2]
+        return np.quantile(self._draws, levels, 0, weights=self._weights, method="inverted_cdf").T
 
 
 def show(title: str, table: Any) -> None:

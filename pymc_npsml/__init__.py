@@ -1,21 +1,25 @@
 """Fits and posteriors for models that can be simulated but have no likelihood in closed form.
 
-A *model* says how to simulate. A *criterion*, such as `NPSML`, is a model, data and a method. `fit`
-maximises a criterion, and `SimulatedLikelihood` puts one in a PyMC model.
+A *model* says how to simulate. A *criterion* (`NPSML`, `SNE`, `SNM` or `SNPMD`) is a model, data and
+a method. `fit` maximises a criterion. `SimulatedLikelihood` and `QuasiLikelihood` put one in a PyMC
+model, and `diagnose` checks the result.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, models
+from . import datasets, models, plots
 from ._checks import SimulationWarning
 from ._criteria.npsml import NPSML
 from ._criteria.sne import SNE
 from ._criteria.snm import SNM
 from ._criteria.snpmd import SNPMD
 from ._criteria.surrogate import Surrogate
+from ._diagnostics.diagnose import diagnose
 from ._fitting.fit import fit
+from ._fitting.loading import load
 from ._fitting.result import Fit
+from ._fitting.studies import recover
 from ._models.blackbox import BlackBox
 from ._models.diffusion import Diffusion, Jumps
 from ._models.latent import StateSpace
@@ -23,6 +27,7 @@ from ._models.outcomes import Choice, Continuous, Discrete, Outliers, Probabilit
 from ._models.transition import Transition
 
 if TYPE_CHECKING:
+    from ._pymc.calibration import sbc
     from ._pymc.likelihood import SimulatedLikelihood
     from ._pymc.quasi import QuasiLikelihood
 
@@ -33,9 +38,6 @@ __all__ = [
     "SNE",
     "SNM",
     "SNPMD",
-    "Surrogate",
-    "StateSpace",
-    "QuasiLikelihood",
     "BlackBox",
     "Choice",
     "Continuous",
@@ -45,22 +47,30 @@ __all__ = [
     "Jumps",
     "Outliers",
     "Probabilities",
+    "QuasiLikelihood",
     "SimulatedLikelihood",
     "SimulationWarning",
+    "StateSpace",
+    "Surrogate",
     "Threshold",
     "Transition",
     "datasets",
+    "diagnose",
     "fit",
+    "load",
     "models",
+    "plots",
+    "recover",
+    "sbc",
 ]
 
-_LAZY = {"QuasiLikelihood": "._pymc.quasi", "SimulatedLikelihood": "._pymc.likelihood"}
+_LAZY = {"QuasiLikelihood": "quasi", "SimulatedLikelihood": "likelihood", "sbc": "calibration"}
 
 
 def __getattr__(name: str) -> Any:
     # PyMC takes seconds to import, which fitting and worker processes need not pay.
     if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name], __name__), name)
+        return getattr(importlib.import_module(f"._pymc.{_LAZY[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

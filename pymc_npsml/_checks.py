@@ -64,6 +64,13 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
+def share(name: str, value: object) -> float:
+    """Return ``value`` as a float, if it is strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, as 0.05 is for 5%, not {value!r}.")
+    return float(value)
+
+
 def interval(name: str, value: object) -> tuple[float, float]:
     """Return ``(lower, upper)`` as floats, with None as infinite."""
     ends = tuple(value) if isinstance(value, tuple | list | np.ndarray) else ()

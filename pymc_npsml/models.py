@@ -11,7 +11,19 @@ from ._models.latent import HiddenDiffusion, StateSpace
 from ._models.outcomes import Choice, Continuous
 from ._models.transition import Transition
 
-__all__ = ["brock_hommes", "ma1", "cir", "ckls", "jump_diffusion", "lba", "merton", "short_rate_volatility", "stochastic_volatility", "two_asset_volatility", "vasicek"]
+__all__ = [
+    "brock_hommes",
+    "ma1",
+    "cir",
+    "ckls",
+    "jump_diffusion",
+    "lba",
+    "merton",
+    "short_rate_volatility",
+    "stochastic_volatility",
+    "two_asset_volatility",
+    "vasicek",
+]
 
 _REAL, _POSITIVE = (None, None), (0, None)
 
@@ -240,7 +252,11 @@ def ma1() -> StateSpace:
 
 @cache
 def brock_hommes(
-    price: float = 0.8, noise: float = 0.5, risk: float = 0.23, memory: float = 1.0, rate: float = 0.01 / 250
+    price: float = 0.8,
+    noise: float = 0.5,
+    risk: float = 0.23,
+    memory: float = 1.0,
+    rate: float = 0.01 / 250,
 ) -> StateSpace:
     """Return Brock and Hommes' market of fundamentalists and trend followers, as log returns.
 

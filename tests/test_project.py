@@ -10,7 +10,17 @@ import pymc_npsml as npsml
 from examples import tbill
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["_numerics", "_checks", "_data", "_models", "_criteria", "_fitting", "_pymc"]
+LAYERS = [
+    "_numerics",
+    "_checks",
+    "_data",
+    "_running",
+    "_models",
+    "_criteria",
+    "_fitting",
+    "_pymc",
+    "_diagnostics",
+]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

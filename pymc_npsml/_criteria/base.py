@@ -1,7 +1,7 @@
 """The interface through which fitting and PyMC see every method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -49,6 +49,9 @@ class Criterion(ABC):
     _options: dict[str, Any]
     _value_name = "criterion"
     _rowwise = False  # whether a parameter may have one value a row
+    _has_model = True  # which a loaded surrogate has not
+    _smooths = True  # with a bandwidth
+    _overidentified = False
     _least_squares = False  # whether ``Slope.root`` gives a covariance's bread, and not the Hessian
     _covariances: tuple[str, ...] = ("hessian", "outer product", "sandwich", "hac", "cluster")
 
@@ -70,7 +73,8 @@ class Criterion(ABC):
     def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> "Criterion":
         """Return the same method with other ``Data``, another model or other options."""
         method: Any = type(self)
-        other: Criterion = method(model or self._model, data or self._data, **self._options | changes)
+        options = self._options | {"n_sim": getattr(self, "n_sim", None)} | changes
+        other: Criterion = method(model or self._model, data or self._data, **options)
         return other
 
     def _bounded(self, parameters: Parameters) -> Self:
@@ -78,6 +82,11 @@ class Criterion(ABC):
         other = object.__new__(type(self))
         vars(other).update(vars(self), _parameters=parameters)
         return other
+
+    def _holding(self, held: Floats) -> "Criterion":
+        """Return what an optimiser works on, with the values that are not NaN held."""
+        free = self._standardised()
+        return free if np.isnan(held).all() else free._bounded(self._parameters.holding(held))
 
     def _standardised(self) -> "Criterion":
         """Return the criterion, multiplied if need be to be on the scale of a log-likelihood."""
@@ -91,7 +100,7 @@ class Criterion(ABC):
     def _identity(self) -> dict[str, Any]:
         """Return what tells this criterion from another, for a checkpoint."""
         options = {
-            name: "a function" if callable(value) else value
+            name: value._identity() if isinstance(value, Criterion) else value
             for name, value in self._options.items()
             if name not in ("threads", "random_seed", "n_jobs", "checkpoint", "progressbar")
         }
@@ -99,7 +108,11 @@ class Criterion(ABC):
         return {
             "model": self._model._identity(self._observed),
             "data": self._observed.table,
-            "method": {"name": self._name, **options, "value": self._terms(theta).sum(keepdims=True)},
+            "method": {
+                "name": self._name,
+                **options,
+                "value": self._terms(theta).sum(keepdims=True),
+            },
         }
 
     def _resampled_estimates(self) -> tuple[Floats, Floats]:
@@ -215,7 +228,9 @@ class Criterion(ABC):
 
     def _overidentification(self, theta: Floats) -> tuple[float, int]:
         """Return the J statistic at an estimate, and its degrees of freedom."""
-        raise TypeError(f"The J test needs moment conditions, which SNM has and {self._name} lacks.")
+        raise TypeError(
+            f"The J test needs moment conditions, which SNM has and {self._name} lacks."
+        )
 
     def _prepare(self) -> None:
         """Do any slow work that was put off, so that copies and other processes share it."""
@@ -260,8 +275,48 @@ class Criterion(ABC):
         """Return a cheaper criterion with its maximum near this one's, or else this one."""
         return self
 
-    def _twin(self) -> "Criterion | None":
-        """Return the same criterion with other shocks, or None if that would hardly change it."""
+    def _twin(self, k: int) -> "Criterion | None":
+        """Return the same criterion with the k-th other set of shocks, if it can be had."""
+        return None
+
+    def _finer(self) -> "Criterion | None":
+        """Return the same criterion with four times the draws, and other shocks."""
+        return None
+
+    @property
+    def _noisy_hessian(self) -> bool:
+        """Whether simulation noise may spoil second derivatives."""
+        return False
+
+    @property
+    def _wants_enough_draws(self) -> bool:
+        return str(getattr(self, "_options", {}).get("n_sim")) == "auto"
+
+    @property
+    def _n_likelihood_terms(self) -> int | None:
+        """The number of terms, if the criterion is the data's full log-likelihood."""
+        return None
+
+    def _variations(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
+        """Yield the options and settings of a sensitivity table, with what ``_rebuilt`` needs."""
+        options, model, n = self._options, self._model, getattr(self, "n_sim", 0)
+        for n_sim in (n // 2, n, 2 * n, 4 * n) if n else ():
+            if n_sim >= 2 * (model._max_count + 1) or n_sim == n:
+                yield "n_sim", n_sim, {} if n_sim == n else {"n_sim": n_sim}
+        for factor in (0.5, 1, 2) if "undersmooth" in options and self._smooths else ():
+            setting = factor * options["undersmooth"]
+            yield "undersmooth", setting, {} if factor == 1 else {"undersmooth": setting}
+        if model._continuous_time:
+            for steps in sorted({-(-model._substeps * k // 2) for k in (1, 2, 4, 8)}):
+                same = steps == model._substeps
+                yield "substeps", steps, {} if same else {"model": model._with_substeps(steps)}
+
+    def _draw_report(self, theta: Floats) -> Any:
+        """Return the table of `NPSML.report`, by row number, if rows have their own draws."""
+        return None
+
+    def _failed_share(self, theta: Floats) -> float | None:
+        """Return the share of simulations that failed, if that is known."""
         return None
 
     def _explain(self, theta: Floats) -> str:

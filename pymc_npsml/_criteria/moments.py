@@ -129,10 +129,14 @@ class Condition:
         if self._variant == "nonstationary":  # eq. 4.2: a row meets only its own time's draws
             own, size = points.reshape(q, n, count), nodes.shape[1] * nodes.shape[3]
             rows = [
-                direct_sums(own[:, r].copy(), nodes[:, :, r].reshape(q, size).copy(), tests[:, r].copy())
+                direct_sums(
+                    own[:, r].copy(), nodes[:, :, r].reshape(q, size).copy(), tests[:, r].copy()
+                )
                 for r in range(n)
             ]
-            return np.reshape(rows, (n, 1 + n_tests, nodes.shape[1], -1)).transpose(1, 2, 0, 3), count
+            return np.reshape(rows, (n, 1 + n_tests, nodes.shape[1], -1)).transpose(
+                1, 2, 0, 3
+            ), count
         flat = tests.reshape(n_tests, -1)
         if not q:
             sums = direct_sums(points, np.empty((0, 1)), flat)[:, :, None, None]

@@ -62,9 +62,10 @@ class NPSML(Criterion):
         The unit of each row in a panel. Lags never cross units.
     lags, conditioning, split, prewhiten : optional
         For the limited-information likelihood, as for `SNE`.
-    n_sim : int, optional
+    n_sim : int or "auto", optional
         Draws for each observation. The default depends on the model, and grows with the number of
-        rows that can share one simulation.
+        rows that can share one simulation. With ``"auto"``, `fit` and the PyMC terms raise that until
+        the simulation error is under a tenth of a standard error.
     bandwidth : "auto", float, sequence, "silverman" or "scott", default "auto"
         ``"auto"`` adapts to the draws and removes the smoothing bias. The others are the paper's
         fixed, uncorrected kernel: its width for each continuous column, or a rule of thumb applied
@@ -108,8 +109,12 @@ class NPSML(Criterion):
         for name in _ONE_STEP_ONLY if limited else _LIMITED_ONLY:
             if given[name] != defaults[name]:
                 case = "without" if limited else "with"
-                raise ValueError(f"{name} applies only {case} a hidden state or lags=. Leave it out.")
-        return LatentNPSML(given["model"], given["data"], given) if limited else super().__new__(cls)
+                raise ValueError(
+                    f"{name} applies only {case} a hidden state or lags=. Leave it out."
+                )
+        return (
+            LatentNPSML(given["model"], given["data"], given) if limited else super().__new__(cls)
+        )
 
     def __init__(
         self,
@@ -123,7 +128,7 @@ class NPSML(Criterion):
         conditioning: Callable[[Any], Any] | None = None,
         split: bool = True,
         prewhiten: bool | None = None,
-        n_sim: int | None = None,
+        n_sim: int | str | None = None,
         bandwidth: Any = "auto",
         undersmooth: float = 1.0,
         kernel_order: int = 2,
@@ -142,7 +147,7 @@ class NPSML(Criterion):
         recipe = Recipe(
             model,
             seed=seed_for("likelihood", self._options["random_seed"]),
-            asked_n_sim=n_sim,
+            asked_n_sim=None if self._wants_enough_draws else n_sim,
             bandwidth=None if automatic else copy.copy(bandwidth),
             undersmooth=undersmooth,
             kernel_order=kernel_order,
@@ -190,10 +195,10 @@ class NPSML(Criterion):
         """
         values = self._read(theta)
         self._parameters.require_within(values)
-        table = self._report(values)
+        table = self._draw_report(values)
         return table.set_axis(self._data.frame.index[table.index])
 
-    def _report(self, theta: Floats) -> pd.DataFrame:
+    def _draw_report(self, theta: Floats) -> pd.DataFrame:
         rows = self._arrange(theta, self._data.table)
         out = self._run(rows, theta, None)
         out[:, 0] = adjust(self._adjustments, rows, theta, out)
@@ -232,10 +237,24 @@ class NPSML(Criterion):
     def _sketch(self) -> "NPSML":
         return self._with(self._recipe.sketch())
 
-    def _twin(self) -> "NPSML | None":
-        if self._recipe.precise and not self._rule().stairs.any():
-            return None
-        return self._with(replace(self._recipe, seed=[*self._recipe.seed, 1]))
+    def _twin(self, k: int) -> "NPSML":
+        return self._with(replace(self._recipe, seed=[*self._recipe.seed, k + 1]))
+
+    def _finer(self) -> "NPSML":
+        recipe = self._recipe
+        return self._with(replace(recipe, seed=[*recipe.seed, 0, 1], n_sim=4 * recipe.n_sim))
+
+    @property
+    def _noisy_hessian(self) -> bool:
+        return not self._recipe.precise or bool(self._rule().stairs.any())
+
+    @property
+    def _smooths(self) -> bool:  # type: ignore[override]
+        return not self._recipe.steered
+
+    @property
+    def _n_likelihood_terms(self) -> int | None:
+        return None if self._recipe.trim else int(self._pooled_rows.order.size)
 
     def _run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
         """Return each row's log density, effective draws and failed share."""
@@ -294,16 +313,24 @@ class NPSML(Criterion):
         return reports.describe_ties(self._model._columns, draws, weights, self._data.frame)
 
     def _explain(self, theta: Floats) -> str:
-        cause = reports.describe_impossible(self._report(theta), self._data.frame)
+        cause = reports.describe_impossible(self._draw_report(theta), self._data.frame)
         return " ".join(filter(None, [super()._explain(theta), cause, self._describe_ties(theta)]))
 
     def _cautions(self, theta: Floats) -> list[str]:
-        trap = "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
+        trap = (
+            "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
+        )
         ties = np.isfinite(self._terms(theta)).all() and self._describe_ties(theta)
-        return [message for message in (self._recipe.trim and trap, ties) if isinstance(message, str) and message]
+        return [
+            message
+            for message in (self._recipe.trim and trap, ties)
+            if isinstance(message, str) and message
+        ]
 
     def _notes(self, theta: Floats) -> list[str]:
-        notes = reports.describe_terms(self._report(theta), self._data.frame, self._adjustments)
+        notes = reports.describe_terms(
+            self._draw_report(theta), self._data.frame, self._adjustments
+        )
         if isinstance(self._model, Diffusion):
             notes += reports.describe_jumps(self._model, self._pooled_rows, theta[0])
         return [*filter(None, [self._describe_ties(theta)]), *notes]

@@ -59,7 +59,12 @@ class LatentNPSML(Replicated):
         return "NPSML"
 
     def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> Criterion:
-        given = self._options | dict.fromkeys(("dt", "covariates", "groups")) | changes
+        given = (
+            self._options
+            | dict.fromkeys(("dt", "covariates", "groups"))
+            | {"n_sim": self.n_sim}
+            | changes
+        )
         return LatentNPSML(model or self._model, data or self._data, given)
 
     def pointwise(self, theta: Any) -> Floats:
@@ -105,7 +110,9 @@ class LatentNPSML(Replicated):
                 "A limited-information likelihood takes one value for each parameter, and only the "
                 "data that it was built on. For other data, build another."
             )
-        return lambda moved: self._by_row(self._offset + self._log_densities(moved, self._own_nodes))
+        return lambda moved: self._by_row(
+            self._offset + self._log_densities(moved, self._own_nodes)
+        )
 
     def _settings_shown(self) -> dict[str, Any]:
         return {"views": len(self._lenses)}

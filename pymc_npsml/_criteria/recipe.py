@@ -41,7 +41,7 @@ class Recipe:
 
     model: Model
     seed: list[int]
-    asked_n_sim: int | None
+    asked_n_sim: Any
     bandwidth: Any
     undersmooth: float
     kernel_order: int

@@ -48,7 +48,8 @@ def require_terms(data: Data, rows: Rows, model: Model) -> None:
             )
 
 
-def _name_rows(frame: Frame, rows: Any) -> str:
+def name_rows(frame: Frame, rows: Any) -> str:
+    """Name the first few of some rows."""
     named = ", ".join(frame.row(r) for r in rows[:5])
     return named + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
 
@@ -86,6 +87,11 @@ def describe_impossible(report: pd.DataFrame, frame: Frame) -> str:
     return f"{cause} for {frame.row(r)}{others}, where {values} was observed."
 
 
+def surprising(log_density: pd.Series) -> pd.Series:
+    """Return which rows the model finds all but impossible."""
+    return log_density < log_density.median() - _SURPRISE
+
+
 def describe_terms(report: pd.DataFrame, frame: Frame, adjustments: Adjustments) -> list[str]:
     """Report failed draws, trimmed terms and rows that the model finds all but impossible."""
     notes, failed, density = [], report.failed_share, report.log_density
@@ -97,12 +103,11 @@ def describe_terms(report: pd.DataFrame, frame: Frame, adjustments: Adjustments)
     trimmed = report.index[density == 0.0]
     if adjustments.trim and len(trimmed):
         notes.append(
-            f"Trimming left out {_name_rows(frame, trimmed)}. Check that trim is small enough."
+            f"Trimming left out {name_rows(frame, trimmed)}. Check that trim is small enough."
         )
-    surprising = density[density < density.median() - _SURPRISE].sort_values().index
-    if len(surprising):
+    if len(rows := density[surprising(density)].sort_values().index):
         notes.append(
-            f"The model finds {_name_rows(frame, surprising)} all but impossible. Such rows can "
+            f"The model finds {name_rows(frame, rows)} all but impossible. Such rows can "
             "dominate the estimates: check the data, or allow for outliers or jumps."
         )
     return notes

@@ -68,8 +68,9 @@ class SNE(Replicated, Squares):
     pooled : bool, default True
         Whether the copies make one conditional density. False is the paper's eq. 11, the mean of
         each copy's own, trimmed wherever one copy is sparse. It needs a start near the truth.
-    n_sim : int, optional
-        The number of simulated copies of the data. The default gives about 32,000 rows in all.
+    n_sim : int or "auto", optional
+        The number of simulated copies of the data. The default gives about 32,000 rows in all, and
+        ``"auto"`` is as for `NPSML`.
     bandwidth : "auto", "amse", "silverman", "scott", float or sequence, default "auto"
         ``"auto"`` is a wide rule of thumb, with the far tails drawn in. ``"amse"`` is the paper's
         rule. Numbers are in the variables' own units, or in standard deviations with ``prewhiten``.
@@ -105,7 +106,7 @@ class SNE(Replicated, Squares):
         weights: str = "efficient",
         trim: float = 0.02,
         pooled: bool = True,
-        n_sim: int | None = None,
+        n_sim: int | str | None = None,
         bandwidth: Any = "auto",
         prewhiten: bool | None = None,
         undersmooth: float = 1.0,
@@ -185,7 +186,9 @@ class SNE(Replicated, Squares):
                 for j, values in ((len(points), pull), (match.n_given, -pull * match.density)):
                     nodes = match.nodes[:j]
                     if j:
-                        total += gauss_sums(nodes, points[:j], values, bounding_box(nodes, REACH))[1:]
+                        total += gauss_sums(nodes, points[:j], values, bounding_box(nodes, REACH))[
+                            1:
+                        ]
             return np.reshape(total, (theta.size, n, -1))
 
         return influence

@@ -105,7 +105,7 @@ class SNM(Replicated, Squares):
         pilot: Any = None,
         variant: str = "stationary",
         trim: float | None = None,
-        n_sim: int | None = None,
+        n_sim: int | str | None = None,
         bandwidth: Any = "auto",
         prewhiten: bool | None = None,
         undersmooth: float = 1.0,
@@ -118,7 +118,9 @@ class SNM(Replicated, Squares):
         self._covariances = ("simulated", "hac", "cluster")[weights == "hac" :]
         self._order, self._optimal = whole_number("order", order, 1, 10), bool(optimal_instruments)
         if callable(tests):
-            self._tests = snapshot(trials.adopt("tests", tests, ("theta", "y", "x"), self._parameters))
+            self._tests = snapshot(
+                trials.adopt("tests", tests, ("theta", "y", "x"), self._parameters)
+            )
             lags = 1 if lags is None and model._long_memory else lags
         else:
             self._tests = one_of("tests", tests, FAMILIES)
@@ -163,7 +165,9 @@ class SNM(Replicated, Squares):
     def _default_copies(self) -> int:
         return 512 if self._variant == "nonstationary" else super()._default_copies()
 
-    def _users_tests(self, theta: Floats, values: Floats, rows: slice = slice(None)) -> list[Floats]:
+    def _users_tests(
+        self, theta: Floats, values: Floats, rows: slice = slice(None)
+    ) -> list[Floats]:
         now, x = self._past.at(values)[:, rows], np.array([v[rows] for v in self._past.x(values)])
         y, named = (now[0] if len(now) == 1 else now).copy(), self._parameters.named(theta)
         return call_on_arrays("tests", self._tests, now[0].shape, named, y, x)
@@ -201,7 +205,9 @@ class SNM(Replicated, Squares):
             with np.errstate(all="ignore"):
                 views = self._own_views if series is None else self._past.views(series)
                 sides = self._own if series is None else self._sides(views)
-                tests = self._test_values(theta, self._past.values if series is None else series, views)
+                tests = self._test_values(
+                    theta, self._past.values if series is None else series, views
+                )
                 return np.concatenate(
                     [part(*pair, summed) for part, *pair in zip(parts, sides, tests, strict=True)]
                 )
@@ -303,6 +309,10 @@ class SNM(Replicated, Squares):
     @property
     def _calibrated(self) -> bool:
         return self._weights != "identity" and not self._ridge
+
+    @property
+    def _overidentified(self) -> bool:  # type: ignore[override]
+        return self._weights_root().shape[1] > len(self._parameters)
 
     def _overidentification(self, theta: Floats) -> tuple[float, int]:
         # What is left of the standardised conditions after one more Gauss-Newton step is

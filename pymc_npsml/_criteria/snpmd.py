@@ -7,7 +7,7 @@ A simulator that cannot reuse its shocks gives a distance that is noise around a
 So evaluate it over a design, regress it on a sieve (eq. 3.5), and minimise the fitted surface.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,8 @@ from .surface.designs import read_box, to_unit
 from .surface.distances import Distance, make_distance
 from .surface.regression import Regression
 from .surrogate import Surrogate
+
+_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class SNPMD(Surrogate):
     block : int, optional
         The longest block: by default 16, 8 and 3 for the three distances, or 1 if the model's rows
         are independent.
-    n_sim : int, default 8
+    n_sim : int or "auto", default 8
         Simulated copies of the data at each point. The built-in distances pool them.
     n_boot : int, default 200
         Data sets simulated at the estimate, for its covariance. Each is compared with the design's
@@ -121,14 +123,14 @@ class SNPMD(Surrogate):
         groups: Any = None,
         distance: str | Callable[[Any, Any], float] = "distributional",
         block: int | None = None,
-        n_sim: int = 8,
+        n_sim: int | str = _COPIES,
         n_boot: int = 200,
         design: Any = "auto",
         n_points: Any = None,
         refine: int | None = None,
         basis: str = "legendre",
         tensor: bool = False,
-        degree: int | str = "cv",
+        degree: int | str = "bic",
         n_jobs: int | None = None,
         checkpoint: Location | None = None,
         progressbar: bool = True,
@@ -137,26 +139,30 @@ class SNPMD(Surrogate):
         Criterion.__init__(self, model)
         self._remember(locals())
         self._parameters = read_box(model._parameters, bounds)
-        n_sim, n_boot = whole_number("n_sim", n_sim, 1), whole_number("n_boot", n_boot, 0, 10**5)
+        copies = _COPIES if self._wants_enough_draws else whole_number("n_sim", n_sim, 1)
+        n_boot = whole_number("n_boot", n_boot, 0, 10**5)
         if block is None and not (model._lags or model._long_memory or callable(distance)):
             block = 1
         self._series = model._read(data, dt, covariates, groups, ordered=block != 1)
         table = sorted_table(self._series)
-        check_copies(n_sim, table.size)
+        check_copies(copies, table.size)
         values = np.ascontiguousarray(table[:, : len(model._outcomes)].T[:, :, None])
         metric = make_distance(distance, block, values, table[:, UNIT])
-        simulator, own = _Simulator(model, table, self._series.usual_dt, metric), metric.summarise(values)
+        simulator, own = (
+            _Simulator(model, table, self._series.usual_dt, metric),
+            metric.summarise(values),
+        )
         probe = metric.compare(own, metric.summarise(1.1 * np.roll(values, 1, axis=1))[None])
 
         def identity() -> dict[str, Any]:
             found = {"model": model._identity(self._series), "data": table, "distance": probe}
-            return found | {"n_sim": n_sim}
+            return found | {"n_sim": copies}
 
-        runner, points = self._plan(3 * own.size * (n_sim if callable(distance) else 1), identity)
+        runner, points = self._plan(3 * own.size * (copies if callable(distance) else 1), identity)
         summaries = []
 
         def measure(stage: str, points: Floats) -> Results:
-            results = runner.run(stage, _DesignPoint(simulator, own, points, n_sim), len(points))
+            results = runner.run(stage, _DesignPoint(simulator, own, points, copies), len(points))
             summaries.append(results.values[:, 1:])
             return results
 
@@ -167,6 +173,7 @@ class SNPMD(Surrogate):
             "calibrated": False,
             "simulation share": None,
             "standardised": False,
+            "copies": copies,
         }
         findings = self._judge(regression)
         if n_boot:
@@ -184,7 +191,9 @@ class SNPMD(Surrogate):
     def _judge(self, regression: Regression) -> list[str]:
         sound = ~np.isnan(self._surface.values)
         values, errors = self._surface.values[sound], regression.left_out[sound]
-        unexplained = np.median(errors**2) / (np.median((values - np.median(values)) ** 2) or 1e-300)
+        unexplained = np.median(errors**2) / (
+            np.median((values - np.median(values)) ** 2) or 1e-300
+        )
         if unexplained > 0.5 or not np.ptp(values):
             return [
                 "The surface fits badly: it explains little of how the distances vary. They may be "
@@ -233,7 +242,10 @@ class SNPMD(Surrogate):
 
     def _resampled_estimates(self) -> tuple[Floats, Floats]:
         summits, surface, p = self._summits(), self._surface, len(self._parameters)
-        found = [np.reshape([*map(summits, rows)], (-1, p)) for rows in (surface.resampled, surface.reshuffled)]
+        found = [
+            np.reshape([*map(summits, rows)], (-1, p))
+            for rows in (surface.resampled, surface.reshuffled)
+        ]
         return found[0], found[1]
 
     @property
@@ -241,6 +253,17 @@ class SNPMD(Surrogate):
         self._live_options()
         return self._series
 
+    @property
+    def n_sim(self) -> int:
+        """The number of simulated copies of the data at each point."""
+        return int(self._traits["copies"])
+
+    def _variations(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
+        self._live_options()
+        return Criterion._variations(self)
+
     def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> Criterion:
-        options = self._live_options() | changes
+        options = (
+            self._live_options() | {"n_sim": self.n_sim} | ({"n_boot": 0} if data else {}) | changes
+        )
         return SNPMD(model or self._model, data or self._series, **options)

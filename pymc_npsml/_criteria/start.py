@@ -33,7 +33,7 @@ def _ladder(lower: float, upper: float, hints: Floats) -> Floats:
     return np.unique(values[(values > lower) & (values < upper)])
 
 
-def _hints(criterion: Criterion) -> Floats:
+def hints(criterion: Criterion) -> Floats:
     """Return the data's level and spread, and the spread's root, which suits a volatility."""
     column = criterion._data.frame.values[:, 0]
     known = column[~np.isnan(column)]
@@ -44,9 +44,9 @@ def _hints(criterion: Criterion) -> Floats:
 
 def search(criterion: Criterion, given: Floats) -> Floats:
     """Fill in the NaN entries of ``given``. The result may still have no finite criterion."""
-    parameters, free, hints = criterion._parameters, np.isnan(given), _hints(criterion)
+    parameters, free, typical = criterion._parameters, np.isnan(given), hints(criterion)
     ladders = {
-        j: _ladder(parameters.lower[j], parameters.upper[j], hints) for j in np.flatnonzero(free)
+        j: _ladder(parameters.lower[j], parameters.upper[j], typical) for j in np.flatnonzero(free)
     }
 
     def score(theta: Floats) -> tuple[int, float]:
@@ -54,7 +54,7 @@ def search(criterion: Criterion, given: Floats) -> Floats:
         terms = criterion._terms(theta[None])
         return int(np.isfinite(terms).sum()), float(terms[np.isfinite(terms)].sum())
 
-    theta = max(_first_points(criterion, given, hints), key=score)
+    theta = max(_first_points(criterion, given, typical), key=score)
     best = score(theta)
     for _ in range(3 * len(ladders)):
         moves = []

@@ -1,6 +1,7 @@
 """A smooth surface through a criterion's values on a design: the sieve of Martinoli (2025)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -19,7 +20,15 @@ from .._running import storage
 from .._running.storage import Arrays, Location
 from .._running.tasks import Results, Runner, describe_failures
 from .base import Compiled, Criterion, Slope, Terms
-from .surface.designs import focused_axes, make_design, neighbourhood, read_box, sobol, straight_axes, to_unit
+from .surface.designs import (
+    focused_axes,
+    make_design,
+    neighbourhood,
+    read_box,
+    sobol,
+    straight_axes,
+    to_unit,
+)
 from .surface.regression import Regression, Space, Summits, regress
 
 _TOLERABLE = 0.3  # the error of a log-likelihood near its maximum
@@ -53,7 +62,9 @@ class _Absent(Model):
         return self._title
 
     def _read(self, *_: Any, **__: Any) -> Any:
-        raise TypeError("A loaded surrogate has no simulator. Use the model that it was built from.")
+        raise TypeError(
+            "A loaded surrogate has no simulator. Use the model that it was built from."
+        )
 
     _fill = _read
 
@@ -81,7 +92,7 @@ class Surrogate(Criterion):
         The functions on each axis. Cubic splines gain a knot with each degree above 3.
     tensor : bool, default False
         Whether the degree bounds each axis by itself, and not their total.
-    degree : int, "aic", "bic" or "cv", default "cv"
+    degree : int, "aic", "bic" or "cv", default "bic"
         The degree, or the rule that chooses it; ``"cv"`` leaves out one point at a time.
     n_jobs : int, optional
         The number of processes, with -1 for all cores. The default is joblib's setting: one, or a
@@ -106,7 +117,7 @@ class Surrogate(Criterion):
         refine: int | None = None,
         basis: str = "legendre",
         tensor: bool = False,
-        degree: int | str = "cv",
+        degree: int | str = "bic",
         n_jobs: int | None = None,
         checkpoint: Location | None = None,
         progressbar: bool = True,
@@ -131,6 +142,7 @@ class Surrogate(Criterion):
             "calibrated": criterion._calibrated,
             "simulation share": criterion._simulation_share,
             "standardised": True,
+            "terms": criterion._n_likelihood_terms,
         }
         if covariance == "simulated":
             variance = criterion._score_variance(self._summit[None])
@@ -154,7 +166,11 @@ class Surrogate(Criterion):
             return {**identity(), "bounds": box.bounds, "design": points, "refine": self._rounds}
 
         runner = Runner(
-            options["n_jobs"], options["progressbar"], options["checkpoint"], options["random_seed"], settings
+            options["n_jobs"],
+            options["progressbar"],
+            options["checkpoint"],
+            options["random_seed"],
+            settings,
         )
         return runner, points
 
@@ -209,7 +225,9 @@ class Surrogate(Criterion):
                 describe_failures(self._errors, len(points), "design points")
                 + " They are listed in design, and left out of the surface."
             )
-        apart = to_unit(self._blend.wide.axes, points) - to_unit(self._blend.wide.axes, self._summit)
+        apart = to_unit(self._blend.wide.axes, points) - to_unit(
+            self._blend.wide.axes, self._summit
+        )
         if np.isnan(values[np.argsort((apart**2).sum(axis=1))[:8]]).mean() > 0.5:
             findings.append("The optimum lies where most points failed. Narrow the bounds.")
         room = np.minimum(self._summit - box.lower, box.upper - self._summit)
@@ -228,7 +246,9 @@ class Surrogate(Criterion):
         surface = self._surface
         table = pd.DataFrame(surface.points, columns=list(self._parameters.names), copy=True)
         table["raw value"] = self._sign * surface.values
-        table["fitted value"] = self._sign * evaluate(self._blend, surface.coefficients, surface.points)
+        table["fitted value"] = self._sign * evaluate(
+            self._blend, surface.coefficients, surface.points
+        )
         table["error text"] = [self._errors.get(i, "") for i in range(len(table))]
         return table
 
@@ -262,14 +282,23 @@ class Surrogate(Criterion):
         self = object.__new__(cls)
         Criterion.__init__(self, _Absent(header["bounds"], header["model"]))
         self._data, self._traits = read_data([0.0], ordered=False), header["traits"]
-        self._findings, self._errors = header["notes"], {int(i): e for i, e in header["errors"].items()}
+        self._findings, self._errors = (
+            header["notes"],
+            {int(i): e for i, e in header["errors"].items()},
+        )
         surface = Surface(*(np.array(arrays[field.name], float) for field in fields(Surface)))
         self._surface = replace(surface, coefficients=frozen(surface.coefficients))
         p = len(self._parameters)
-        sieves = (_restored_sieve(arrays, *pair, p) for pair in zip(Blend._fields, header["bases"], strict=True))
+        sieves = (
+            _restored_sieve(arrays, *pair, p)
+            for pair in zip(Blend._fields, header["bases"], strict=True)
+        )
         self._blend = Blend(*sieves)
         n_terms = sum(len(sieve.orders) for sieve in self._blend)
-        if surface.coefficients.shape != (n_terms,) or surface.points.shape != (surface.values.size, p):
+        if surface.coefficients.shape != (n_terms,) or surface.points.shape != (
+            surface.values.size,
+            p,
+        ):
             raise ValueError("its arrays do not fit together")
         return self
 
@@ -279,7 +308,7 @@ class Surrogate(Criterion):
         return Surrogate(source, **options)
 
     def _live_options(self) -> dict[str, Any]:
-        if isinstance(self._model, _Absent):
+        if not self._has_model:
             self._model._read()
         return self._options | {"checkpoint": None, "progressbar": False}
 
@@ -303,12 +332,28 @@ class Surrogate(Criterion):
     def _simulation_share(self) -> float | None:
         return self._traits["simulation share"]  # type: ignore[no-any-return]
 
+    @property
+    def _n_likelihood_terms(self) -> int | None:
+        return self._traits.get("terms")  # type: ignore[no-any-return]
+
+    @property
+    def _has_model(self) -> bool:  # type: ignore[override]
+        return not isinstance(self._model, _Absent)
+
+    def _failed_share(self, theta: Floats) -> float:
+        return len(self._errors) / len(self._surface.points)
+
+    def _variations(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
+        return self._live_options()["criterion"]._variations()  # type: ignore[no-any-return]
+
     def _standardised(self) -> Criterion:
         if self._traits["standardised"]:
             return self
         other, values = self._bounded(self._parameters), self._surface.values
         unit = (np.nanmax(values) - np.nanquantile(values, 0.25) or 1.0) / 100
-        other._surface = replace(self._surface, coefficients=frozen(self._surface.coefficients / unit))
+        other._surface = replace(
+            self._surface, coefficients=frozen(self._surface.coefficients / unit)
+        )
         other._traits = self._traits | {"standardised": True}
         vars(other).pop("_compiled", None)
         return other
@@ -355,7 +400,9 @@ class Surrogate(Criterion):
         steps, centre = np.diag(h), np.clip(theta[0], lower + 2 * h, upper - 2 * h)
         corners = [centre + a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)]
         values = self._evaluator(theta, theta, None)(np.reshape(corners, (-1, h.size)))
-        bends, vectors = np.linalg.eigh(np.tensordot([-1, 1, 1, -1], values.reshape(4, h.size, -1), 1))
+        bends, vectors = np.linalg.eigh(
+            np.tensordot([-1, 1, 1, -1], values.reshape(4, h.size, -1), 1)
+        )
         root = np.sqrt(np.abs(bends))[:, None] * vectors.T / np.where(h > 0, 2 * h, np.inf)
         return Slope(float(terms[0]), gradient[0], root)
 

@@ -8,6 +8,7 @@ criterion's curvature ``H`` and the estimates' covariance ``V``::
 Their horizontal one would move ``theta``, and so cross its bounds and turn a curved ridge.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Adjustment(NamedTuple):
     """The two quadratic forms, and their mean ratio, which applies where both are zero."""
 
     estimate: Floats
-    maximum: float
+    fall: Callable[[Any], Any]
     precision: Floats
     curvature: Floats
     ratio: float
@@ -30,7 +31,7 @@ class Adjustment(NamedTuple):
         """Return the adjusted value. The arguments are arrays or PyTensor variables."""
         d = theta - self.estimate
         wanted, found = (((d @ form) * d).sum(axis=-1) for form in (self.precision, self.curvature))
-        return (value - self.maximum) * (wanted + 1e-12 * self.ratio) / (found + 1e-12)
+        return -self.fall(value) * (wanted + 1e-12 * self.ratio) / (found + 1e-12)
 
 
 def adjustment(result: Fit) -> Adjustment:
@@ -43,7 +44,10 @@ def adjustment(result: Fit) -> Adjustment:
         )
     block, (precision, curvature) = np.ix_(known, known), np.zeros((2, known.size, known.size))
     cov = result.cov.to_numpy()[block]
-    precision[block], curvature[block] = np.linalg.inv(cov), np.linalg.inv(result._bread_inverse[block])
+    precision[block], curvature[block] = (
+        np.linalg.inv(cov),
+        np.linalg.inv(result._bread_inverse[block]),
+    )
     ratio = float(known.sum() / np.sum(curvature[block] * cov))
     unknown = result.params.index[~known].difference(list(result.fixed))
     if len(unknown):
@@ -52,5 +56,4 @@ def adjustment(result: Fit) -> Adjustment:
             "one factor in all directions. Its credible intervals are only roughly calibrated."
         )
         precision = curvature = 0 * precision
-    top = result._live_criterion()._standardised()(result.params)
-    return Adjustment(result.params.to_numpy(), top, precision, curvature, ratio)
+    return Adjustment(result.params.to_numpy(), result._fall, precision, curvature, ratio)

@@ -65,14 +65,14 @@ def _round(
     return best, most, result.nit < _ITERATIONS
 
 
-def crawl(criterion: Criterion, theta: Floats, axes: Floats) -> Floats:
+def crawl(criterion: Criterion, theta: Floats, axes: Floats, tolerance: float) -> Floats:
     """Run Nelder and Mead's search, which needs no gradient, from a simplex along these axes."""
     k = axes.shape[1]
     if not k:
         return theta
     options = {
         "initial_simplex": np.vstack([np.zeros(k), np.eye(k)]),
-        "xatol": 0.05,
+        "xatol": tolerance,
         "fatol": np.inf,
         "maxfev": 100 * k,
     }

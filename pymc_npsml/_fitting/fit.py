@@ -1,32 +1,70 @@
 """Maximise a criterion, check that the result is a maximum, and measure its uncertainty."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import warn
+from .._checks import Seed, one_of, seed_for, warn, whole_number
 from .._criteria.base import Criterion
-from .covariance import assess, choose
+from .._numerics.jit import Floats
+from .covariance import Choice, assess, choose
 from .curvature import Curvature
-from .maximise import is_maximum, maximise, read_values
-from .result import Fit
+from .exploration import METHODS, describe_rivals, explore
+from .maximise import finish, is_maximum, read_values
+from .result import About, Fit
+
+_SMALL, _LARGE = 0.1, 0.5  # simulation errors, beside the errors from the data
+_MOST_GROWTH = 64  # of the draws, under n_sim="auto"
 
 
-def fit(criterion: Criterion, start: Any = None, *, fixed: Any = None, cov: str | None = None, hac_lags: int | None = None, clusters: Any = None) -> Fit:
+def fit(
+    criterion: Criterion,
+    start: Any = None,
+    *,
+    fixed: Any = None,
+    method: str = "local",
+    n_starts: int = 10,
+    cov: str | None = None,
+    hac_lags: int | None = None,
+    clusters: Any = None,
+    sim_sets: int | None = None,
+    random_seed: Seed = None,
+) -> Fit:
     """Maximise a criterion within its parameters' bounds.
 
     The result counts as converged only if the Hessian there is negative definite and a Newton step
     would move the estimates by less than 0.01 standard errors (0.5 if the criterion is a
-    staircase). The maximum found is a local one.
+    staircase).
 
     Parameters
     ----------
-    criterion : NPSML
+    criterion : NPSML, SNE, SNM, SNPMD or Surrogate
         What to maximise.
     start : mapping, optional
         Start values for some or all parameters. The others are found by a search over many orders
         of magnitude.
+    fixed : mapping, optional
+        Parameters to hold at these values.
+    method : {"local", "nelder-mead", "multistart", "annealing", "evolution"}, default "local"
+        A climb by gradients, or one without. The last three then look for a higher maximum: from
+        ``n_starts`` further starts, or by scipy's dual annealing or differential evolution.
+    n_starts : int, default 10
+        The number of starts for ``"multistart"``.
+    cov : {"hessian", "outer product", "sandwich", "hac", "cluster", "simulated", "bootstrap"}
+        How the covariance is estimated. The default suits the criterion, and one that would be
+        wrong for it is refused.
+    hac_lags : int, optional
+        Newey and West's lags for ``cov="hac"``. By default the data chooses them.
+    clusters : array-like, optional
+        A label for each row, for ``cov="cluster"``. The default is the criterion's ``groups``.
+    sim_sets : int, optional
+        How many other sets of shocks measure the simulation error; 0 for none. The default is 16,
+        but stops at 3 if the error is under a twentieth of a standard error.
+    random_seed : int or Generator, optional
+        Seeds a global search and a bootstrap.
 
     Returns
     -------
@@ -40,49 +78,101 @@ def fit(criterion: Criterion, start: Any = None, *, fixed: Any = None, cov: str 
     """
     if not isinstance(criterion, Criterion):
         raise TypeError(f"fit takes a criterion, such as NPSML(model, data), not {criterion!r}.")
-    choice = choose(criterion, cov, hac_lags, clusters)
+    one_of("method", method, METHODS)
+    refits = cov == "bootstrap" and "bootstrap" not in criterion._covariances
+    choice = choose(criterion, None if refits else cov, hac_lags, clusters, sim_sets)
     given, held = read_values(criterion, start, "start"), read_values(criterion, fixed, "fixed")
+    if not np.isnan(held).any():
+        raise ValueError("fixed holds every parameter. For the value there, call the criterion.")
     criterion._prepare()
-    free = criterion._standardised()
-    if fixed is not None:
-        free = free._bounded(criterion._parameters.holding(held))
-    shape = maximise(free, np.where(np.isnan(held), given, held))
-    converged = is_maximum(free, shape)
-    notes = _describe(free, shape, converged) + criterion._notes(shape.theta[None])
-    errors = assess(free, shape, choice)
-    for note in notes:
+    search = whole_number("n_starts", n_starts, 1), seed_for("search", random_seed)
+    optima = explore(
+        criterion._holding(held), np.where(np.isnan(held), given, held), method, *search
+    )
+    result = _conclude(criterion, held, optima, choice)
+    if criterion._wants_enough_draws:
+        result = _with_enough_draws(result, held, optima, choice)
+    for note in result.notes:
         warn(note)
-    names = list(criterion._parameters.names)
-    return Fit(
+    return result.bootstrap(random_seed=random_seed) if refits else result
+
+
+def _conclude(criterion: Criterion, held: Floats, optima: list[Curvature], choice: Choice) -> Fit:
+    free, shape, names = criterion._holding(held), optima[0], list(criterion._parameters.names)
+    converged, errors = is_maximum(free, shape), assess(free, shape, choice)
+    findings = _describe(free, shape, converged)
+    findings["optima"] = describe_rivals(names, optima, errors)
+    table = [[*optimum.theta, criterion(optimum.theta)] for optimum in optima]
+    result = Fit(
         params=pd.Series(shape.theta, names, name="estimate"),
-        cov=pd.DataFrame(errors.sampling + errors.simulation, names, names),
+        cov=pd.DataFrame(errors.sampling + np.nan_to_num(errors.simulation), names, names),
+        sim_cov=pd.DataFrame(errors.simulation, names, names),
         cov_method=errors.method,
-        value=criterion(shape.theta),
+        value=table[0][-1],
+        value_error=errors.value_error,
         converged=converged,
-        notes=tuple(notes),
+        notes=(),
+        fixed={name: float(v) for name, v in zip(names, held, strict=True) if not math.isnan(v)},
+        optima=pd.DataFrame(table, columns=[*names, "criterion value"]),
+        resampled=None
+        if errors.resampled is None
+        else pd.DataFrame(errors.resampled, columns=names),
         criterion=criterion,
         _bread_inverse=errors.bread_inverse,
+        _convexity=errors.convexity,
+        _about=About.of(criterion, {name: text for name, text in findings.items() if text}),
     )
+    notes = [*result._about.findings.values(), *criterion._notes(shape.theta[None])]
+    if (share := result._simulation_ratio) > _LARGE:
+        notes.append(
+            f"Another random_seed would move an estimate by about {share:.1f} times its error from "
+            'the data. The standard errors include that. Raise n_sim, or pass n_sim="auto".'
+        )
+    return replace(result, notes=tuple(notes))
 
 
-def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> list[str]:
-    names, notes = np.array(criterion._parameters.names), []
+def _with_enough_draws(result: Fit, held: Floats, optima: list[Curvature], choice: Choice) -> Fit:
+    """Refit with more draws until the simulation error is small beside the standard error."""
+    criterion: Any = result.criterion
+    most = _MOST_GROWTH * criterion.n_sim
+    while (share := result._simulation_ratio) > _SMALL * (1 + 1e-9):
+        wanted = min(
+            criterion.n_sim * 2 ** math.ceil(math.log2(min((share / _SMALL) ** 2, 8))), most
+        )
+        try:
+            if wanted <= criterion.n_sim:
+                raise ValueError(f"It adds at most {_MOST_GROWTH} times the draws.")
+            criterion = criterion._rebuilt(n_sim=wanted)
+        except ValueError as error:
+            note = f'n_sim="auto" stopped with a simulation error of {share:.2f} standard errors.'
+            return replace(result, notes=(*result.notes, f"{note} {error}"))
+        criterion._prepare()
+        optima = [finish(criterion._holding(held), optima[0].theta), *optima[1:]]
+        result = _conclude(criterion, held, optima, choice)
+    return result
+
+
+def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> dict[str, str]:
+    parameters, findings = criterion._parameters, {}
+    names, at_bound = (
+        np.array(parameters.names),
+        shape.at_bound & (parameters.lower < parameters.upper),
+    )
     if not converged:
         cause = "the criterion does not fall away in every direction"
         if shape.concave and not shape.flat.all():
             cause = f"a maximum seems to lie {shape.distance:.2g} standard errors away"
-        notes.append(
+        findings["convergence"] = (
             f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."
         )
-    if shape.at_bound.any():
-        notes.append(
+    if at_bound.any():
+        findings["bounds"] = (
             "At a bound, or with too little effect to tell from it, and so without a standard "
-            f"error: {', '.join(names[shape.at_bound])}. The other standard errors take this as "
-            "known."
+            f"error: {', '.join(names[at_bound])}. The other standard errors take this as known."
         )
     if shape.flat.any():
-        notes.append(
+        findings["identification"] = (
             f"Not identified, and so without a standard error: {', '.join(names[shape.flat])}. The "
             "criterion is flat along some change in them. Fix one, or reparametrise the model."
         )
-    return notes
+    return findings

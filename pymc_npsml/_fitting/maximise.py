@@ -14,6 +14,7 @@ from .curvature import Curvature, measure
 # How near the maximum counts as converged, in standard errors.
 _NEAR, _NEAR_ON_STAIRS = 0.01, 0.5
 _NEWTON_STEPS = 12
+_RESTARTS = 6
 
 
 def read_values(criterion: Criterion, values: Any, what: str) -> Floats:
@@ -45,11 +46,42 @@ def is_maximum(criterion: Criterion, shape: Curvature) -> bool:
     return shape.concave and shape.distance < _near(criterion) and not shape.flat.all()
 
 
-def maximise(criterion: Criterion, given: Floats) -> Curvature:
+def maximise(criterion: Criterion, given: Floats, gradients: bool = True) -> Curvature:
     """Climb from start values, of which those that are NaN are searched for."""
     starts = criterion._starts(given)
+    if not gradients:
+        return _without_gradients(criterion, starts or [search(criterion, given)])
     theta = _best_of(criterion, starts) if starts else _approach(criterion, given)
     return finish(criterion, theta, scoring=bool(starts))
+
+
+def _without_gradients(criterion: Criterion, starts: list[Floats]) -> Curvature:
+    """Restart Nelder and Mead's search until it gains nothing. Slopes only judge the result."""
+    parameters, theta = criterion._parameters, _best_of(criterion, starts)
+    for _ in range(_RESTARTS):
+        sizes = np.minimum(
+            np.where(theta == 0, 1.0, np.abs(theta)), parameters.upper - parameters.lower
+        )
+        steps = 0.2 * np.where(theta + 0.2 * sizes > parameters.upper, -sizes, sizes)
+        before, theta = (
+            value_at(criterion, theta),
+            crawl(criterion, theta, np.diag(steps)[:, sizes > 0], 1e-3),
+        )
+        if value_at(criterion, theta) < before + 0.01:
+            break
+    criterion._look_for_stairs(theta[None])
+    return measure(
+        criterion, crawl(criterion, theta, measure(criterion, theta).axes, _near(criterion) / 10)
+    )
+
+
+def restricted(criterion: Criterion, held: Floats, start: Floats) -> tuple[Floats, float]:
+    """Return the maximum with some parameters held, climbing from near it, and its height."""
+    free, theta = criterion._holding(held), np.where(np.isnan(held), start, held)
+    if np.isnan(held).any() and value_at(free, theta) > -np.inf:
+        theta = score_up(free, theta, 0.05, steps=8)
+        theta = _polish(free, measure(free, theta), _near(free)).theta
+    return theta, value_at(free, theta)
 
 
 def finish(criterion: Criterion, theta: Floats, scoring: bool = True) -> Curvature:
@@ -58,7 +90,7 @@ def finish(criterion: Criterion, theta: Floats, scoring: bool = True) -> Curvatu
     near = _near(criterion)
     theta = score_up(criterion, theta, 5 * near) if scoring else climb(criterion, theta, near / 10)
     if stairs:
-        theta = crawl(criterion, theta, measure(criterion, theta).axes)
+        theta = crawl(criterion, theta, measure(criterion, theta).axes, 0.05)
     return _polish(criterion, measure(criterion, theta), near)
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -33,6 +34,7 @@ class Model(ABC):
     _latent = False
     _long_memory = False  # whether a row may depend on more than its ``_lags``
     _weighted = False
+    _substeps = 0
     _max_count = 0  # of jumps in a step
     _initial: Initial = None
 
@@ -213,9 +215,30 @@ class Model(ABC):
         """Simulate n copies of a table once. Errors in a user's code pass through."""
         return self._replicator(table, usual_dt, n, rng)(theta)
 
+    def _like(self, data: Data, theta: Floats, rng: np.random.Generator) -> Data:
+        """Return simulated data with the start, gaps, steps, covariates and units of other data."""
+        table, d = np.array(data.table), len(self._outcomes)
+        if self._long_memory:
+            order = table[:, UNIT].argsort(kind="stable")
+            table[order, :d] = self._copies(theta, table[order], data.usual_dt, 1, rng)[:, :, 0].T
+        else:
+            self._fill(theta, table, table, data.usual_dt, rng)
+        gaps = np.isnan(data.frame.values)
+        if not np.isfinite(table[:, :d][~gaps]).all():
+            raise ArithmeticError("the simulated data is not finite")
+        table[:, :d][gaps] = np.nan
+        return Data(replace(data.frame, values=frozen(table[:, :d])), frozen(table), data.usual_dt)
+
+    def _with_substeps(self, substeps: int) -> "Model":
+        """Return a model in continuous time with another number of Euler steps."""
+        raise NotImplementedError
+
     def _identity(self, data: Data) -> dict[str, Any]:
         """Return what tells this model from another: its bounds, and a few rows that it makes."""
-        theta, table = trial_points(self._parameters.lower, self._parameters.upper)[:1], data.table[:20]
+        theta, table = (
+            trial_points(self._parameters.lower, self._parameters.upper)[:1],
+            data.table[:20],
+        )
         table = table[table[:, UNIT].argsort(kind="stable")]
         rows = self._copies(theta, table, data.usual_dt, 1, np.random.default_rng(0))
         return {"params": self.params, "rows": rows}

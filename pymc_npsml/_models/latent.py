@@ -1,6 +1,5 @@
 """Models whose state is not observed, and which so cannot be simulated one step from the data."""
 
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -189,7 +188,7 @@ class HiddenDiffusion(_Latent):
         if process._initial is None:
             raise ValueError("Give the Diffusion an initial state, since the data cannot give one.")
         self._process, self._initial = process, process._initial
-        self._n_states = len(process._outcomes)
+        self._n_states, self._substeps = len(process._outcomes), process._substeps
         self._burn_in = whole_number("burn_in", burn_in, 0, MAX_ROWS)
         theta = trials.trial_points(self._parameters.lower, self._parameters.upper)[0]
         if self._first_state(theta).shape not in ((), (self._n_states,)):
@@ -203,13 +202,9 @@ class HiddenDiffusion(_Latent):
             {"observe": function}, self._parameters, arguments, d, process._trials()
         )
 
-    @property
-    def _substeps(self) -> int:
-        return self._process._substeps
-
-    def _with_substeps(self, substeps: int) -> Any:
-        other = object.__new__(HiddenDiffusion)
-        vars(other).update(vars(self), _process=self._process._with_substeps(substeps))
+    def _with_substeps(self, substeps: int) -> Model:
+        other, process = object.__new__(HiddenDiffusion), self._process._with_substeps(substeps)
+        vars(other).update(vars(self), _process=process, _substeps=substeps)
         return other
 
     def _replicator(

@@ -67,7 +67,9 @@ class Parameters:
     def holding(self, values: Floats) -> "Parameters":
         """Return these parameters with both bounds at each of the values that is not NaN."""
         other, held = copy.copy(self), ~np.isnan(values)
-        other.lower, other.upper = (frozen(np.where(held, values, end)) for end in (self.lower, self.upper))
+        other.lower, other.upper = (
+            frozen(np.where(held, values, end)) for end in (self.lower, self.upper)
+        )
         return other
 
     def named(self, values: Iterable[Any]) -> Any:

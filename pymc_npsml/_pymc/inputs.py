@@ -30,16 +30,17 @@ def stack(criterion: Criterion, params: Any) -> tuple[Any, tuple[bool, ...]]:
     return pt.stack(vectors, axis=1), tuple(not isinstance(column, Constant) for column in columns)
 
 
-def parameter_function(theta: Any, context: pm.Model) -> Any:
-    """Return the parameters as a function of the model's value variables."""
-    [output] = context.replace_rvs_by_values([theta])
-    return pytensor.function(context.value_vars, output, mode=PYTHON, on_unused_input="ignore")
+def constants(criterion: Criterion, start: Floats, wanted: tuple[bool, ...]) -> dict[str, float]:
+    """Return the parameters that cannot vary, by name."""
+    names = criterion._parameters.names
+    return {n: v for n, v, free in zip(names, start[0], wanted, strict=True) if not free}
 
 
 def start_points(criterion: Criterion, theta: Any, context: pm.Model) -> tuple[Floats, Floats]:
     """Return the parameters at PyMC's initial point, and near it where no two are equal."""
     point, rng = context.initial_point(random_seed=0), np.random.default_rng(0)
-    function = parameter_function(theta, context)
+    [output] = context.replace_rvs_by_values([theta])
+    function = pytensor.function(context.value_vars, output, mode=PYTHON, on_unused_input="ignore")
     values = [point[variable.name] for variable in context.value_vars]
     nearby = [
         (v + rng.uniform(0, 1e-3, v.shape)).astype(v.dtype) if v.dtype.kind == "f" else v

@@ -15,13 +15,13 @@ from pytensor.graph.traversal import ancestors
 
 from .._checks import one_of, warn
 from .._criteria.npsml import NPSML
+from .._fitting.fit import fit
 from .._models.base import Model
 from .._numerics.jit import Floats
 from .._numerics.rows import DT, ORIGIN, UNIT
 from . import compat
-from .inputs import PYTHON, check_start, stack, start_points
+from .inputs import PYTHON, check_start, constants, stack, start_points
 from .variable import SimulatedRV
-
 
 
 def SimulatedLikelihood(
@@ -68,10 +68,16 @@ def SimulatedLikelihood(
         key: options.pop(key, None) for key in ("dt", "covariates", "groups")
     }
     now = {key: _present_value(key, value, context) for key, value in given.items()}
-    likelihood = NPSML(model, now.pop("observed"), **now, **options)
+    likelihood: Any = NPSML(model, now.pop("observed"), **now, **options)
     theta, wanted = stack(likelihood, params)
     start, near = start_points(likelihood, theta, context)
     likelihood = likelihood._suited_to(near) if len(near) > 1 else likelihood
+    if likelihood._wants_enough_draws:
+        if len(near) > 1:
+            raise ValueError(
+                'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
+            )
+        likelihood = fit(likelihood, fixed=constants(likelihood, start, wanted)).criterion
     check_start(likelihood, start, wanted)
     if not likelihood._calibrated:
         warn(

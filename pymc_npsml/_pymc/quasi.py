@@ -11,7 +11,7 @@ from .._criteria.base import Criterion
 from .._fitting.adjustment import adjustment
 from .._fitting.fit import fit
 from .._fitting.result import Fit
-from .inputs import check_start, stack, start_points
+from .inputs import check_start, constants, stack, start_points
 from .op import CriterionOp
 
 
@@ -50,17 +50,22 @@ def QuasiLikelihood(
     start = start_points(criterion, theta, context)[0]
     criterion._prepare()
     if adjust is None:
-        robust = result is not None and result.cov_method in ("sandwich", "hac", "cluster")
+        robust = result is not None and result.cov_method in (
+            "sandwich",
+            "hac",
+            "cluster",
+            "bootstrap",
+        )
         adjust = robust or not criterion._calibrated
     if adjust and len(start) > 1:
         raise ValueError("A criterion whose parameters have one value a row cannot be adjusted.")
-    if adjust and result is None:
-        names = criterion._parameters.names
-        fixed = {n: v for n, v, free in zip(names, start[0], wanted, strict=True) if not free}
-        result = fit(criterion, fixed=fixed or None)
+    if result is None and (adjust or (criterion._wants_enough_draws and len(start) == 1)):
+        result = fit(criterion, fixed=constants(criterion, start, wanted))
+        criterion = result._live_criterion()
     check_start(criterion, start, wanted)
-    criterion = criterion._standardised() if adjust else criterion
+    stretch = adjustment(result) if adjust and result is not None else None
+    criterion = criterion if stretch is None else criterion._standardised()
     value = CriterionOp(criterion, wanted)(theta, np.array(criterion._data.table)).sum()
-    if adjust and result is not None:
-        value = adjustment(result)(theta[0], value)
-    return pm.Potential(name, value)
+    potential = pm.Potential(name, value if stretch is None else stretch(theta[0], value))
+    potential.tag.quasi_likelihood = criterion, stretch, theta, wanted
+    return potential

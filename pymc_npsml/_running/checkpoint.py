@@ -5,10 +5,13 @@ file systems too, and each starts with its own checksum, so a torn one costs one
 """
 
 import base64
+import functools
 import hashlib
 import json
+import re
 import zlib
 from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +36,23 @@ def digest(value: Any) -> str:
         return hashlib.sha256(repr(value.shape).encode() + b"".join(parts)).hexdigest()[:16]
     if isinstance(value, dict):
         return str({name: digest(item) for name, item in value.items()})
-    return str(value)
+    if isinstance(value, functools.partial):
+        return digest({"function": value.func, **dict(enumerate(value.args)), **value.keywords})
+    if isinstance(value, FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        held = [
+            *cells,
+            *map(value.__globals__.get, value.__code__.co_names),
+            *(value.__defaults__ or ()),
+        ]
+        return digest(value.__code__) + str(
+            [item for item in held if isinstance(item, int | float)]
+        )
+    if isinstance(value, CodeType):  # its names and constants, which outlast a Python version
+        return str([value.co_names, *map(digest, value.co_consts)])
+    return re.sub(
+        r" at 0x\w+", "", str(sorted(map(str, value)) if isinstance(value, frozenset) else value)
+    )
 
 
 def _line(record: Any) -> bytes:
@@ -54,11 +73,18 @@ class Checkpoint:
         self.outcomes: dict[tuple[str, int], Outcome] = {}
         wanted = {name: digest(value) for name, value in settings.items()}
         if not self._path.parent.is_dir():
-            raise FileNotFoundError(f"The folder {self._path.parent} does not exist. Make it first.")
+            raise FileNotFoundError(
+                f"The folder {self._path.parent} does not exist. Make it first."
+            )
         if self._path.exists() and self._path.stat().st_size:
             self._resume(wanted)
         else:
-            header = {"format": FORMAT, "version": VERSION, "kind": "checkpoint", "settings": wanted}
+            header = {
+                "format": FORMAT,
+                "version": VERSION,
+                "kind": "checkpoint",
+                "settings": wanted,
+            }
             self._path.write_bytes(_line(header))
 
     def _resume(self, wanted: dict[str, str]) -> None:

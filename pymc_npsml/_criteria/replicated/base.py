@@ -56,7 +56,7 @@ class Replicated(Criterion):
             require_rowwise("conditioning", lambda rows: past.features(past.values, rows))
             require_finite("conditioning", past.features(past.values), self._describe_term)
         self._n_sim = self._default_copies()
-        if given["n_sim"] is not None:
+        if given["n_sim"] is not None and not self._wants_enough_draws:
             self._n_sim = whole_number("n_sim", given["n_sim"], 1)
         self._own_views = past.views(past.values)
         factor = positive("undersmooth", given["undersmooth"])
@@ -116,6 +116,18 @@ class Replicated(Criterion):
     @cached_property
     def _replicator(self) -> Replicator:
         return self._copier(self._n_sim)
+
+    def _twin(self, k: int) -> "Replicated":
+        return self._with_copies(self._n_sim, 3, k)
+
+    def _finer(self) -> "Replicated":
+        return self._with_copies(4 * self._n_sim, 4)
+
+    def _with_copies(self, n: int, *key: int) -> "Replicated":
+        other = self._bounded(self._parameters)
+        other._n_sim, other._seed = n, [*self._seed, *key]
+        vars(other).pop("_replicator", None)
+        return other
 
     def _look_at(self, values: Floats) -> tuple[list[View], Floats]:
         """Return the copies' views, and residuals that are 0 unless they hardly meet the data."""

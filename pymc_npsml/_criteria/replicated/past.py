@@ -39,7 +39,9 @@ def read_lags(lags: Any) -> tuple[int, ...]:
     return tuple(dict.fromkeys(whole_number("Each of the lags", lag, 1) for lag in lags))
 
 
-def call_on_arrays(name: str, function: Any, shape: tuple[int, ...], *arguments: Any) -> list[Floats]:
+def call_on_arrays(
+    name: str, function: Any, shape: tuple[int, ...], *arguments: Any
+) -> list[Floats]:
     """Call a user's function on all rows at once, and return its results as arrays of one shape."""
     with np.errstate(all="ignore"):
         result = function(*arguments)

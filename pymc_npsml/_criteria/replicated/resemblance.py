@@ -38,7 +38,9 @@ class Gauge:
         self.centre = np.nanmedian(values, axis=(1, 2), keepdims=True)
         deviations = np.abs(values - self.centre)
         spread = np.nanmedian(deviations, axis=(1, 2), keepdims=True)
-        self.spread = 3 * np.where(spread > 0, spread, np.nanmean(deviations, (1, 2), keepdims=True))
+        self.spread = 3 * np.where(
+            spread > 0, spread, np.nanmean(deviations, (1, 2), keepdims=True)
+        )
         self._own = self._measure(values)
 
     def _measure(self, values: Floats) -> Floats:

@@ -67,15 +67,22 @@ def from_unit(axes: Floats, unit: Floats) -> Floats:
     """Invert ``to_unit``."""
     left, right = np.arcsinh((axes.T[:2] - axes[:, 2]) / axes[:, 3])
     points = axes[:, 2] + axes[:, 3] * np.sinh(left + unit * (right - left))
-    return np.where(unit <= 0, axes[:, 0], np.where(unit >= 1, axes[:, 1], points.clip(*axes.T[:2])))
+    return np.where(
+        unit <= 0, axes[:, 0], np.where(unit >= 1, axes[:, 1], points.clip(*axes.T[:2]))
+    )
+
+
+def unit_sobol(p: int, n: int, seed: Any) -> Floats:
+    """Return n points that are spread evenly over the unit cube."""
+    from scipy.stats import qmc
+
+    sampler = qmc.Sobol(p, seed=np.random.default_rng(seed))
+    return np.asarray(sampler.random_base2(math.ceil(math.log2(n)))[:n])
 
 
 def sobol(axes: Floats, n: int, seed: Any) -> Floats:
     """Return n points that are spread evenly as the sieve sees them."""
-    from scipy.stats import qmc
-
-    sampler = qmc.Sobol(len(axes), seed=np.random.default_rng(seed))
-    return from_unit(axes, sampler.random_base2(math.ceil(math.log2(n)))[:n])
+    return from_unit(axes, unit_sobol(len(axes), n, seed))
 
 
 def make_design(box: Parameters, design: Any, n_points: Any, width: int, seed: Any) -> Floats:

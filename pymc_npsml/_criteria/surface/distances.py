@@ -32,7 +32,9 @@ class Distance(ABC):
     def __init__(self, values: Floats, units: Floats) -> None:
         self.known = ~np.isnan(values).any(axis=(0, 2))
         breaks = np.cumsum(~self.known | (np.diff(units, prepend=np.nan) != 0))
-        self._runs: Ints = pd.Series(self.known).groupby(breaks).cumsum().to_numpy(np.int64, copy=True)
+        self._runs: Ints = (
+            pd.Series(self.known).groupby(breaks).cumsum().to_numpy(np.int64, copy=True)
+        )
         if self.known.sum() < 10 or not np.ptp(values[:, self.known], axis=(1, 2)).all():
             raise ValueError("The data needs at least 10 whole rows, and no constant column.")
 
@@ -80,7 +82,6 @@ class Cubes(Distance):
                 symbols = symbols << level | bins[c] >> (_FINEST - level)
             counts.append(count_blocks(symbols, self._runs, level * len(chosen), most))
         return np.asarray(np.concatenate(counts) * self._weights / values.shape[2])
-
 
 
 class _HalfSpaces(Distance):
@@ -137,7 +138,9 @@ class Waves(_HalfSpaces):
         levels = np.arange(1, 16) / 16
         self._cuts = [np.quantile(line[np.isfinite(line)], levels) for line in self._lines(values)]
         weights = np.array([[direction.shape[1] ** -0.5] for direction in self._directions])
-        self._weights = weights / weights.sum() / levels.size / [[self._blocks(d)] for d in self._directions]
+        self._weights = (
+            weights / weights.sum() / levels.size / [[self._blocks(d)] for d in self._directions]
+        )
 
 
 class Energy(_HalfSpaces):

@@ -86,7 +86,9 @@ def regress(space: Space, axes: Floats, points: Floats, values: Floats, sds: Flo
     inside = ((points >= box[:, 0]) & (points <= box[:, 1])).all(axis=1)
     if not inside.all():
         with contextlib.suppress(ValueError):  # too few points
-            near, own, errors = _least_squares(space, box, points[inside], values[inside], sds[inside])
+            near, own, errors = _least_squares(
+                space, box, points[inside], values[inside], sds[inside]
+            )
             blend, spread = Blend(wide, near), np.zeros((len(own), len(points)))
             spread[:, inside] = own
             left_out[inside] += shares(blend, points[inside]) * (errors - left_out[inside])

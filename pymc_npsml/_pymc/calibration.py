@@ -1,0 +1,180 @@
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
+
+Draw parameters from the prior and data from the simulator. If the posterior is right, the rank of
+the drawn parameter among its draws is uniform. ``simuk`` does this too, but needs Python 3.12, runs
+one sample at a time, and cannot resume after a kill.
+"""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+
+from .._checks import Seed, warn, whole_number
+from .._fitting.result import Summary
+from .._numerics.jit import Floats
+from .._numerics.uniformity import uniformity_pvalue
+from .._running.storage import Location
+from .._running.tasks import Runner, describe_failures
+from .inputs import PYTHON
+
+_LEVEL = 0.01  # for all the variables together
+_THINNING = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """The result of `sbc`.
+
+    Attributes
+    ----------
+    ranks : DataFrame
+        For each sample and variable, the share of posterior draws below the truth, with ties and
+        steps spread at random so that it is uniform on (0, 1) if all is well.
+    pvalues : Series
+        Each variable's test of uniformity.
+    failures : dict
+        The error of each sample that could not be sampled.
+    """
+
+    ranks: pd.DataFrame
+    pvalues: pd.Series
+    failures: dict[int, str]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no variable fails, at a level of 1% for all together."""
+        return bool(self.pvalues.min() > _LEVEL / self.pvalues.size)
+
+    def __repr__(self) -> str:
+        inner = (self.ranks - 0.5).abs() < 0.45
+        table = pd.DataFrame(
+            {"mean rank": self.ranks.mean(), "90% coverage": inner.mean(), "pvalue": self.pvalues}
+        )
+        verdict = "no sign of miscalibration" if self.passed else "NOT CALIBRATED"
+        return str(Summary.of([f"{len(self.ranks)} samples: {verdict}"], table, []))
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+class _Round:
+    """One sample. The sampler is compiled once in each process, with the data as a shared value."""
+
+    def __init__(self, model: pm.Model, draws: int, tune: int) -> None:
+        self._model, self._draws, self._tune = model, draws, tune
+
+    def prior(self, seed: int) -> dict[str, Any]:
+        """Return one draw of every random variable."""
+        variables = self._model.basic_RVs
+        values = pm.draw(variables, random_seed=seed, mode=PYTHON)
+        return {variable.name: value for variable, value in zip(variables, values, strict=True)}
+
+    @cached_property
+    def _sampler(self) -> tuple[pm.Model, dict[str, Any], Any]:
+        first = self.prior(0)
+        shared = {
+            rv.name: pytensor.shared(
+                first[rv.name], shape=first[rv.name].shape, name=f"{rv.name} data"
+            )
+            for rv in self._model.observed_RVs
+        }
+        model = pm.observe(self._model, shared)
+        return model, shared, pm.NUTS(model=model)
+
+    def __call__(self, index: int, rng: np.random.Generator) -> Floats:
+        with _quiet():
+            (model, shared, step), truth = self._sampler, self.prior(int(rng.integers(2**31)))
+            for name, data in shared.items():
+                data.set_value(truth[name])
+            names = [rv.name for rv in model.free_RVs]
+            trace = pm.sample(
+                self._draws,
+                tune=self._tune,
+                step=step,
+                chains=1,
+                model=model,
+                initvals={name: truth[name] for name in names},
+                random_seed=int(rng.integers(2**31)),
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+        ranks = []
+        for rv in self._model.free_RVs:
+            draws = trace.posterior[rv.name].to_numpy()[0, ::_THINNING]
+            below = (draws < truth[rv.name]).sum(axis=0)
+            ranks.append(np.ravel((below + rng.random(below.shape)) / (len(draws) + 1)))
+        return np.concatenate(ranks)
+
+
+def sbc(
+    model: pm.Model | None = None,
+    n_samples: int = 100,
+    *,
+    draws: int = 200,
+    tune: int = 200,
+    n_jobs: int | None = None,
+    checkpoint: Location | None = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> Calibration:
+    """Check a PyMC model's posterior by simulation-based calibration.
+
+    Each chain starts at the drawn parameters, so this tests the likelihood and not the search for
+    a mode.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        A model with proper, continuous priors and observed variables; by default the one in context.
+    n_samples : int, default 100
+        The number of data sets.
+    draws, tune : int, default 200
+        For each data set's one chain of NUTS. Every fourth draw is ranked.
+    n_jobs, checkpoint, progressbar, random_seed
+        As for `Surrogate`.
+    """
+    model = pm.modelcontext(model)
+    if model.potentials or not model.observed_RVs:
+        raise ValueError(
+            "Calibration simulates the data, so it needs observed variables and no potentials. For "
+            "a QuasiLikelihood, check the fit's coverage with recover."
+        )
+    n = whole_number("n_samples", n_samples, 10)
+    task = _Round(model, whole_number("draws", draws, 20), whole_number("tune", tune, 1))
+    first = task.prior(0)
+
+    def settings() -> dict[str, Any]:
+        density = model.compile_logp(mode=PYTHON)(model.initial_point(random_seed=0))
+        return {"model": first | {"density": np.atleast_1d(density)}, "draws": (draws, tune)}
+
+    rows, failures = Runner(n_jobs, progressbar, checkpoint, random_seed, settings).run(
+        "calibration", task, n
+    )
+    if failures:
+        warn(
+            describe_failures(failures, n, "samples")
+            + " They are left out, which may bias the test."
+        )
+    names = [
+        rv.name + (str(list(place)) if place else "")
+        for rv in model.free_RVs
+        for place in np.ndindex(np.shape(first[rv.name]))
+    ]
+    ranks = pd.DataFrame(rows, columns=names).drop(list(failures))
+    return Calibration(ranks, ranks.apply(uniformity_pvalue).rename("pvalue"), failures)
