@@ -30,6 +30,22 @@ def sample_cir(n: int, dt: float, mu: float, kappa: float, sigma: float, seed: i
     return np.array(y)
 
 
+def vasicek(y: Array, dt: float, mu: float, kappa: float, sigma: float) -> Array:
+    """Return Vasicek's transition densities."""
+    variance = sigma**2 * -np.expm1(-2 * kappa * dt) / (2 * kappa)
+    return stats.norm.logpdf(y[1:], mu + np.exp(-kappa * dt) * (y[:-1] - mu), np.sqrt(variance))
+
+
+def ma1(y: Array, ma: float) -> Array:
+    """Return the densities of a moving average of standard normals, by the innovations algorithm."""
+    mean, variance, predictions = 0.0, 1 + ma**2, []
+    for value in y.tolist():
+        predictions.append((mean, variance))
+        mean, variance = ma / variance * (value - mean), 1 + ma**2 - ma**2 / variance
+    means, variances = np.transpose(predictions)
+    return stats.norm.logpdf(y, means, np.sqrt(variances))
+
+
 def euler_vasicek(
     y: Array, dt: Any, mu: float, kappa: float, sigma: float, steps: Any = 10
 ) -> Array:
@@ -60,14 +76,16 @@ def noisy_ar1(y: Array, phi: float, sigma: float, noise: float) -> Array:
     return stats.norm.logpdf(y, means, np.sqrt(variances))
 
 
-def stochastic_volatility(y: Array, phi: float, sigma_b: float, sigma_e: float) -> Array:
-    """Return the densities of the stochastic-volatility model, by filtering on a grid."""
+def stochastic_volatility(y: Array, phi: float, sigma_b: Any, sigma_e: float) -> Array:
+    """Return the densities of returns that share a stochastic volatility, by filtering on a grid."""
     u = np.linspace(-5, 5, 81)
     moves = np.exp(-0.5 * (u - phi * u[:, None]) ** 2 / (1 - phi**2))
     moves /= moves.sum(axis=1, keepdims=True)
-    sd = sigma_b * np.exp(u * sigma_e / np.sqrt(1 - phi**2) / 2)
+    sd = np.multiply.outer(np.ravel(sigma_b), np.exp(u * abs(sigma_e) / np.sqrt(1 - phi**2) / 2))
     belief, densities = np.exp(-0.5 * u**2) / np.exp(-0.5 * u**2).sum(), []
-    for fit in np.exp(-0.5 * (y[:, None] / sd) ** 2) / (sd * np.sqrt(2 * np.pi)):
+    for fit in (
+        np.exp(-0.5 * (y.reshape(len(y), -1, 1) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+    ).prod(axis=1):
         densities.append(belief @ fit)
         belief = (belief * fit / densities[-1]) @ moves
     return np.log(densities)
@@ -118,7 +136,7 @@ def mle(terms: Callable[..., Array], start: Sequence[float]) -> Estimate:
             value = terms(*theta).sum()
         return -value if np.isfinite(value) else np.inf
 
-    theta, options = np.array(start, float), {"xatol": 1e-10, "fatol": 1e-10, "maxfev": 20_000}
+    theta, options = np.array(start, float), {"xatol": 1e-7, "fatol": 1e-7, "maxfev": 20_000}
     for _ in range(2):
         theta = optimize.minimize(loss, theta, method="Nelder-Mead", options=options).x
     steps = 0.01 * np.diag(1 / np.linalg.norm(scores(terms, theta), axis=0))

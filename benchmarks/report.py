@@ -69,3 +69,9 @@ class QuasiPosterior:
 def show(title: str, table: Any) -> None:
     """Print a titled table."""
     print(f"\n{title}\n{pd.DataFrame(table).to_string(float_format='{:.4g}'.format)}", flush=True)
+
+
+def markdown(table: pd.DataFrame) -> str:
+    """Return a table of text in Markdown."""
+    rows = [["", *table.columns], ["---"] * (1 + table.shape[1]), *table.itertuples()]
+    return "\n".join(f"| {' | '.join(map(str, row))} |".replace("|  |", "| |") for row in rows)

@@ -9,12 +9,11 @@ import cloudpickle
 import numba
 import numpy as np
 
-from .._checks import one_of, settle, warn
+from .._checks import one_of, seed_for, settle, warn
 from .._data import Data
 from .._models.base import Model
 from .._models.parameters import Parameters
 from .._models.snapshot import snapshot
-from .._models.trials import trial_points
 from .._numerics import differences
 from .._numerics.differences import Rule
 from .._numerics.jit import Bools, Floats, frozen
@@ -102,17 +101,14 @@ class Criterion(ABC):
         options = {
             name: value._identity() if isinstance(value, Criterion) else value
             for name, value in self._options.items()
-            if name not in ("threads", "random_seed", "n_jobs", "checkpoint", "progressbar")
+            if name not in ("threads", "n_jobs", "checkpoint", "progressbar", "random_seed")
         }
-        theta = trial_points(self._parameters.lower, self._parameters.upper)[:1]
         return {
             "model": self._model._identity(self._observed),
             "data": self._observed.table,
-            "method": {
-                "name": self._name,
-                **options,
-                "value": self._terms(theta).sum(keepdims=True),
-            },
+            "method": self._name,
+            "the criterion's random_seed": seed_for("", self._options["random_seed"]),
+            **{f"the criterion's {name}": value for name, value in options.items()},
         }
 
     def _resampled_estimates(self) -> tuple[Floats, Floats]:
@@ -277,6 +273,10 @@ class Criterion(ABC):
 
     def _twin(self, k: int) -> "Criterion | None":
         """Return the same criterion with the k-th other set of shocks, if it can be had."""
+        return None
+
+    def _shock_variance(self) -> Floats | None:
+        """Return the gradient's variance over sets of shocks at the maximum, if that is on record."""
         return None
 
     def _finer(self) -> "Criterion | None":

@@ -102,7 +102,7 @@ class Condition:
         """
         points, flat = self._points(given, tests[0].size), tests.reshape(len(tests), -1)
         if self._variant == "unbiased":
-            return self._unbiased(own, points, flat)
+            return self._unbiased(own, points, tests)
         overall = flat.mean(axis=1)
         if not np.isfinite(overall).all():
             kept = flat[:, np.isfinite(flat).all(axis=0)]
@@ -114,9 +114,10 @@ class Condition:
             errors = sums[1:] + least * overall[:, None, None, None]
             errors /= sums[0] + least
             np.subtract(own_tests[:, None], errors, out=errors)
-            if self._trim:
-                scale = np.prod(np.diag(self._lens.matrix) / self._lens.widths) / count
-                errors *= fade_in(scale * sums[0], self._trim / 2)
+            if self._trim and len(points):
+                slopes = self._lens.log_slopes(side.nodes.reshape(len(points), -1)).sum(axis=0)
+                density = sums[0] / count * np.exp(slopes).reshape(sums[0].shape)
+                errors *= fade_in(density, self._trim / 2)
             kept = "c" if summed else "rc"
             found = np.einsum(f"tnrc,inrc->ti{kept}", errors, side.instruments)
             return np.reshape(found, (-1, *found.shape[2:]))
@@ -138,10 +139,7 @@ class Condition:
                 1, 2, 0, 3
             ), count
         flat = tests.reshape(n_tests, -1)
-        if not q:
-            sums = direct_sums(points, np.empty((0, 1)), flat)[:, :, None, None]
-            return np.broadcast_to(sums, (1 + n_tests, *nodes.shape[1:])), n * count
-        queries = nodes.reshape(q, -1)
+        queries = nodes.reshape(q, math.prod(nodes.shape[1:]))
         return gauss_sums(points, queries, flat).reshape(-1, *nodes.shape[1:]), n * count
 
     def _unbiased(
@@ -151,18 +149,19 @@ class Condition:
         q, n = len(points), own.nodes.shape[2]
         centres, instruments = own.nodes.reshape(q, n), own.instruments.reshape(-1, n)
 
-        def smoothed(queries: Floats) -> Floats:
-            return gauss_sums(centres, queries, instruments, bounding_box(centres, REACH))[1:] / n
+        def products(queries: Floats, tests: Floats) -> Floats:
+            """Return tests times smoothed instruments. A row's own kernel is left out."""
+            sums = gauss_sums(centres, queries, instruments, bounding_box(centres, REACH))[1:]
+            apart = queries.reshape(q, *tests.shape[1:]) - centres[:, :, None]
+            near = np.exp(-0.5 * (apart**2).sum(axis=0)) / (2 * math.pi) ** (q / 2)
+            weights = sums.reshape(-1, *near.shape) - near * instruments[:, :, None]
+            return np.reshape(tests[:, None] * weights / (n - 1), (-1, *near.shape))
 
-        products = tests[:, None] * smoothed(points)
-        expected = np.nan_to_num(products, nan=0.0, posinf=0.0, neginf=0.0).mean(axis=2)
+        simulated = np.nan_to_num(products(points, tests), nan=0.0, posinf=0.0, neginf=0.0)
+        expected = simulated.mean(axis=2, keepdims=True)
 
         def residuals(side: Side, own_tests: Floats, summed: bool) -> Floats:
-            weights = smoothed(side.nodes.reshape(q, own_tests[0].size))
-            if side is own:  # a row's own kernel has no twin in the simulations
-                weights = (n * weights - (2 * math.pi) ** (-q / 2) * instruments) / (n - 1)
-            found = own_tests[:, None] * weights.reshape(-1, *own_tests.shape[1:])
-            found = (found - expected[:, :, None, None]).reshape(-1, *own_tests.shape[1:])
+            found = products(side.nodes.reshape(q, own_tests[0].size), own_tests) - expected
             return found.sum(axis=1) if summed else found
 
         return residuals

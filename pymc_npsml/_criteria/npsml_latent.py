@@ -44,8 +44,6 @@ class LatentNPSML(Replicated):
     def __init__(self, model: Model, data: Any, given: dict[str, Any]) -> None:
         super().__init__(model, given["differences"])
         self._set_up(model, data, given)
-        columns = [view.column for view in self._own_views]
-        self._shares = [1 / columns.count(c) for c in columns]
         self._spreads, self._offset = [], np.zeros(self._rows.size)
         for view, lens, share in zip(self._own_views, self._lenses, self._shares, strict=True):
             points, k = lens(self._smoothed(view)), len(view.given)

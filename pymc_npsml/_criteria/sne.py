@@ -120,15 +120,16 @@ class SNE(Replicated, Squares):
             raise ValueError(f"trim is a share of the data above 0 and under 0.5, not {trim}.")
         self._pooled = bool(pooled) or kind == "joint"
         self._set_up(model, data, locals())
+        views = zip(self._own_views, self._points(self._own_views), self._shares, strict=True)
         self._matches = [
-            self._match(points, len(view.given) if kind == "conditional" else 0, weights, trim)
-            for view, points in zip(self._own_views, self._points(self._own_views), strict=True)
+            self._match(points, len(view.given) * (kind == "conditional"), share, weights, trim)
+            for view, points, share in views
         ]
 
     def _rule_of_thumb(self, rule: str, q: int) -> float:
         return (2 if rule == "auto" else 1) * rule_of_thumb(rule, q, self._rows.size)
 
-    def _match(self, points: Floats, k: int, weights: str, trim: float) -> _Match:
+    def _match(self, points: Floats, k: int, share: float, weights: str, trim: float) -> _Match:
         q, n = points.shape
         own_joint, own_marginal = (gauss_sums(points[:j], points[:j])[0] / n for j in (q, k))
         nodes, volume = _lattice(points)
@@ -144,7 +145,7 @@ class SNE(Replicated, Squares):
         w = kept * volume
         if weights != "uniform":
             w *= joint if weights == "density" else marginal**2 / np.maximum(joint, 1e-300)
-        w *= n / len(self._lenses) * len(self._model._outcomes) / (w @ density**2)
+        w *= n * share / (w @ density**2)
         used = w > 0
         return _Match(nodes[:, used], k, density[used], marginal[used], np.sqrt(w[used]), floor)
 
@@ -194,7 +195,9 @@ class SNE(Replicated, Squares):
         return influence
 
     def _scores(self, theta: Floats) -> Floats:
-        scores = self._influence(theta)(self._own_views)[:, :, 0].T
+        influence = self._influence(theta)
+        expected = influence(self._look_at(self._replicator(theta))[0]).mean(axis=2)
+        scores = (influence(self._own_views)[:, :, 0] - expected).T
         return self._by_row(scores - scores.mean(axis=0))
 
     def _score_variance(self, theta: Floats) -> Floats:

@@ -50,8 +50,9 @@ class SNM(Replicated, Squares):
         The functions whose conditional means are matched: a family, of the standardised
         innovations, or ``tests(theta, y, x)``, which returns a tuple. ``y`` is the observation,
         ``x`` is as for ``conditioning``, and both hold arrays.
-    order : int, default 2
-        The family's degree, or its number of frequencies.
+    order : int, optional
+        The family's degree, or its number of frequencies. The default is 2, but second-degree
+        polynomials get no weight if they add next to no information.
     lags, conditioning, split
         As for `SNE`, but a kernel takes two features at a time.
     instruments : int or callable, default 1
@@ -85,6 +86,7 @@ class SNM(Replicated, Squares):
 
     _width = 2
     _smooths_targets = False
+    _marginal = True
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class SNM(Replicated, Squares):
         covariates: Any = None,
         groups: Any = None,
         tests: str | Callable[..., Any] = "hermite",
-        order: int = 2,
+        order: int | None = None,
         lags: int | Sequence[int] | None = None,
         conditioning: Callable[[Any], Any] | None = None,
         split: bool = True,
@@ -115,8 +117,11 @@ class SNM(Replicated, Squares):
         super().__init__(model, differences)
         self._variant = one_of("variant", variant, VARIANTS)
         self._weights = one_of("weights", weights, ("simulated", "hac", "identity"))
-        self._covariances = ("simulated", "hac", "cluster")[weights == "hac" :]
-        self._order, self._optimal = whole_number("order", order, 1, 10), bool(optimal_instruments)
+        self._covariances = (*("simulated", "hac")[:: -1 if weights == "hac" else 1], "cluster")
+        self._order, self._optimal = (
+            2 if order is None else whole_number("order", order, 1, 10),
+            bool(optimal_instruments),
+        )
         if callable(tests):
             self._tests = snapshot(
                 trials.adopt("tests", tests, ("theta", "y", "x"), self._parameters)
@@ -133,6 +138,8 @@ class SNM(Replicated, Squares):
             one_of("bandwidth", bandwidth, ("auto", "silverman", "scott"))
         if self._optimal and weights == "identity":
             raise ValueError("Optimal instruments come with their own weights. Leave weights out.")
+        if trim is not None and variant == "unbiased":
+            raise ValueError("The unbiased variant has no denominator to trim. Leave trim out.")
         trim = None if trim is None else positive("trim", trim)
         self._pilot = None if pilot is None else self._parameters.matrix(pilot, what="pilot")
         if self._pilot is not None:
@@ -164,6 +171,11 @@ class SNM(Replicated, Squares):
 
     def _default_copies(self) -> int:
         return 512 if self._variant == "nonstationary" else super()._default_copies()
+
+    def _rule_of_thumb(self, rule: str, q: int) -> float:
+        # Each of the non-stationary variant's regressions has one row's draws only.
+        rows = self._rows.size if self._variant == "nonstationary" else 1
+        return float(super()._rule_of_thumb(rule, q) * rows ** (1 / (q + 4)))
 
     def _users_tests(
         self, theta: Floats, values: Floats, rows: slice = slice(None)
@@ -251,6 +263,11 @@ class SNM(Replicated, Squares):
         variance = self._variance(theta, self._weights == "simulated")
         variance = variance + self._ridge * np.diag(np.diag(variance))
         root = _inverse_root(variance * (1 + self._simulation_share))
+        plain = self._options["order"] is None and self._tests == "hermite"
+        if plain and len(self._conditions) == 1 and len(self._own_views[0].targets) == 1:
+            root = _first_degree_if_enough(
+                root, variance * (1 + self._simulation_share), self._sensitivity(theta)
+            )
         if self._optimal:
             slopes = root @ self._sensitivity(theta)
             root = np.linalg.qr(slopes)[0].T @ root
@@ -308,7 +325,7 @@ class SNM(Replicated, Squares):
 
     @property
     def _calibrated(self) -> bool:
-        return self._weights != "identity" and not self._ridge
+        return self._weights != "identity" and not self._ridge and self._options["pilot"] is None
 
     @property
     def _overidentified(self) -> bool:  # type: ignore[override]
@@ -324,6 +341,17 @@ class SNM(Replicated, Squares):
         step, _, rank, _ = np.linalg.lstsq(slopes, sums, rcond=1e-6)
         return float(np.sum((sums - slopes @ step) ** 2)), len(root) - int(rank)
 
+    def _notes(self, theta: Floats) -> list[str]:
+        notes = super()._notes(theta)
+        if self._options["trim"]:
+            trimmed = (self._moments(theta)[0](summed=False)[0] == 0).mean()
+            if trimmed > 0.1:
+                notes.append(
+                    f"trim leaves out {trimmed:.0%} of the rows, and parameters far from the data "
+                    "gain by that. Lower it, or leave it out."
+                )
+        return notes
+
     def _settings_shown(self) -> dict[str, Any]:
         return {"moments": len(self._weights_root()), "weights": self._weights}
 
@@ -335,3 +363,15 @@ def _inverse_root(variance: Floats) -> Floats:
     values, vectors = np.linalg.eigh(variance / np.outer(spread, spread))
     kept = values > _NEGLIGIBLE
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T / spread)
+
+
+def _first_degree_if_enough(root: Floats, variance: Floats, slopes: Floats) -> Floats:
+    """Return weights for the first half of the conditions alone, if they hold nearly all there is.
+
+    Conditions without information cost nothing in large samples, but add noise in small ones.
+    """
+    first = np.arange(len(variance)) < len(variance) // 2
+    lean = _inverse_root(variance * np.outer(first, first))
+    kept = lean @ slopes @ np.linalg.pinv(root @ slopes)
+    shares = np.linalg.svd(kept, compute_uv=False) ** 2
+    return lean if (shares > 0.9).sum() == slopes.shape[1] else root

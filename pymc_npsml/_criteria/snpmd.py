@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from .._checks import Seed, whole_number
 from .._models.base import Model, check_copies
 from .._numerics.jit import Floats
-from .._numerics.rows import UNIT
+from .._numerics.rows import DT, UNIT
 from .._numerics.sieve import evaluate
 from .._running.storage import Location
 from .._running.tasks import Results, Runner, describe_failures
@@ -31,6 +31,15 @@ from .surrogate import Surrogate
 _COPIES = 8
 
 
+def _beside(values: Floats, covariates: Floats) -> Floats:
+    """Return the copies with the covariates as further columns."""
+    if not len(covariates):
+        return values
+    return np.concatenate(
+        [values, np.broadcast_to(covariates, (len(covariates), *values.shape[1:]))]
+    )
+
+
 @dataclass(frozen=True)
 class _Simulator:
     """Summarises simulated copies of the data."""
@@ -38,13 +47,14 @@ class _Simulator:
     model: Model
     table: Floats
     usual_dt: float
+    covariates: Floats
     distance: Distance
 
     def summary(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
         values = self.model._copies(theta[None].copy(), self.table, self.usual_dt, n, rng)
         if not np.isfinite(values[:, self.distance.known]).all():
             raise ArithmeticError("the simulation is not finite")
-        return self.distance.summarise(values)
+        return self.distance.summarise(_beside(values, self.covariates))
 
 
 @dataclass(frozen=True)
@@ -64,11 +74,19 @@ class _DesignPoint:
 
 @dataclass(frozen=True)
 class _NewData:
+    """Gives the surface's coefficients for one simulated data set."""
+
     simulator: _Simulator
     theta: Floats
+    summaries: Floats
+    projection: Floats
 
     def __call__(self, index: int, rng: np.random.Generator) -> Floats:
-        return self.simulator.summary(self.theta, 1, rng)
+        own = self.simulator.summary(self.theta, 1, rng)
+        distances = self.simulator.distance.compare(own, self.summaries)
+        if not np.isfinite(distances).all():
+            raise ArithmeticError("the distance is not finite")
+        return -self.projection @ distances
 
 
 class SNPMD(Surrogate):
@@ -147,9 +165,12 @@ class SNPMD(Surrogate):
         table = sorted_table(self._series)
         check_copies(copies, table.size)
         values = np.ascontiguousarray(table[:, : len(model._outcomes)].T[:, :, None])
+        extra = table[:, len(values) : DT].T[:, :, None]
+        extra = extra[(np.nanstd(extra, axis=(1, 2)) > 0) & (not callable(distance))]
+        values = _beside(values, extra)
         metric = make_distance(distance, block, values, table[:, UNIT])
         simulator, own = (
-            _Simulator(model, table, self._series.usual_dt, metric),
+            _Simulator(model, table, self._series.usual_dt, extra, metric),
             metric.summarise(values),
         )
         probe = metric.compare(own, metric.summarise(1.1 * np.roll(values, 1, axis=1))[None])
@@ -162,7 +183,9 @@ class SNPMD(Surrogate):
         summaries = []
 
         def measure(stage: str, points: Floats) -> Results:
-            results = runner.run(stage, _DesignPoint(simulator, own, points, copies), len(points))
+            results = runner.run(
+                stage, _DesignPoint(simulator, own, points, copies), len(points), points
+            )
             summaries.append(results.values[:, 1:])
             return results
 
@@ -222,20 +245,16 @@ class SNPMD(Surrogate):
         Their own noise is then the same each time, and is measured apart, by flipping residuals.
         """
         surface, theta = self._surface, self._summit
-        # The surface's fit may change on resuming, and with it the estimate that these data are of.
-        stage = f"bootstrap at {self._parameters.describe(theta)}"
+        task = _NewData(simulator, theta, summaries[self._donors], regression.projection)
         try:
-            results = runner.run(stage, _NewData(simulator, theta), n)
+            results = runner.run("bootstrap", task, n, surface.coefficients)
         except ValueError as error:
             return [f"There are no standard errors. {error}"]
-        sound, which = np.unique(self._donors, return_inverse=True)
-        summaries, new = summaries[sound], np.delete(results.values, list(results.errors), axis=0)
-        values = np.array([-simulator.distance.compare(own, summaries)[which] for own in new])
         fitted = evaluate(self._blend, surface.coefficients, surface.points)
         signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (min(n, 100), fitted.size))
         self._surface = replace(
             surface,
-            resampled=values[np.isfinite(values).all(axis=1)] @ regression.projection.T,
+            resampled=np.delete(results.values, list(results.errors), axis=0),
             reshuffled=(fitted + signs * regression.left_out) @ regression.projection.T,
         )
         return [describe_failures(results.errors, n, "bootstrap's runs")] if results.errors else []
@@ -262,8 +281,14 @@ class SNPMD(Surrogate):
         self._live_options()
         return Criterion._variations(self)
 
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"copies": self.n_sim}
+
     def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> Criterion:
         options = (
             self._live_options() | {"n_sim": self.n_sim} | ({"n_boot": 0} if data else {}) | changes
         )
+        if not data and (path := self._options["checkpoint"]) and changes.keys() == {"n_sim"}:
+            options["checkpoint"] = f"{path}.{options['n_sim']}"
+        options["progressbar"] = self._options["progressbar"]
         return SNPMD(model or self._model, data or self._series, **options)

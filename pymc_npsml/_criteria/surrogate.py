@@ -38,7 +38,8 @@ _TOLERABLE = 0.3  # the error of a log-likelihood near its maximum
 class Surface:
     """All the numbers of a surrogate. ``values`` is NaN at a design point that failed.
 
-    ``score_variance`` is the gradient's, for a source whose curvature is not a precision. The rows
+    ``score_variance`` is the gradient's, for a source whose curvature is not a precision, and
+    ``shock_variance`` is the gradient's over the source's sets of shocks. The rows
     of ``resampled`` are the coefficients for other data, and those of ``reshuffled`` for other
     simulations. Each is empty where it does not apply.
     """
@@ -47,6 +48,7 @@ class Surface:
     values: Floats
     coefficients: Floats
     score_variance: Floats
+    shock_variance: Floats
     resampled: Floats
     reshuffled: Floats
 
@@ -125,6 +127,8 @@ class Surrogate(Criterion):
     ) -> None:
         if not isinstance(criterion, Criterion):
             raise TypeError(f"Surrogate takes a criterion, such as NPSML(...), not {criterion!r}.")
+        if criterion._wants_enough_draws:
+            raise ValueError('n_sim="auto" is settled by a fit. Pass fit(criterion).criterion.')
         super().__init__(criterion.model)
         self._remember(locals())
         self._parameters = read_box(criterion._parameters, bounds)
@@ -132,7 +136,7 @@ class Surrogate(Criterion):
         runner, points = self._plan(1, criterion._identity)
 
         def measure(stage: str, points: Floats) -> Results:
-            return runner.run(stage, _Evaluation(criterion, points), len(points))
+            return runner.run(stage, _Evaluation(criterion, points), len(points), points)
 
         regression = self._survey(points, measure)
         covariance = "hessian" if "hessian" in criterion._covariances else "simulated"
@@ -147,6 +151,12 @@ class Surrogate(Criterion):
         if covariance == "simulated":
             variance = criterion._score_variance(self._summit[None])
             self._surface = replace(self._surface, score_variance=variance)
+        if criterion._simulation_share is None and criterion._twin(0) is not None:
+            tilts = runner.run(
+                "other shocks", _Tilt(criterion, self._summit), 8, self._summit
+            ).values
+            variance = np.atleast_2d(np.cov(tilts.T))
+            self._surface = replace(self._surface, shock_variance=variance)
         self._report(self._judge(regression))
 
     def _plan(self, width: int, identity: Any) -> tuple[Runner, Floats]:
@@ -163,7 +173,13 @@ class Surrogate(Criterion):
         self._space.degrees(len(box), len(points) * (1 + self._rounds))
 
         def settings() -> dict[str, Any]:
-            return {**identity(), "bounds": box.bounds, "design": points, "refine": self._rounds}
+            return {
+                **identity(),
+                "kind": self._name,
+                "bounds": box.bounds,
+                "design": points,
+                "refine": self._rounds,
+            }
 
         runner = Runner(
             options["n_jobs"],
@@ -199,7 +215,7 @@ class Surrogate(Criterion):
         regression = regress(self._space, axes, points, filled, sds)
         self._blend, nothing = regression.blend, np.empty((0, 0))
         coefficients = frozen(regression.projection @ filled)
-        self._surface = Surface(points, values, coefficients, nothing, nothing, nothing)
+        self._surface = Surface(points, values, coefficients, *[nothing] * 4)
         return regression
 
     def _noise(self, unit: Floats, values: Floats) -> Floats:
@@ -409,6 +425,13 @@ class Surrogate(Criterion):
     def _score_variance(self, theta: Floats) -> Floats:
         return self._surface.score_variance
 
+    def _shock_variance(self) -> Floats | None:
+        return self._surface.shock_variance if self._surface.shock_variance.size else None
+
+    def _draw_report(self, theta: Floats) -> Any:
+        source = getattr(self, "_options", {}).get("criterion")
+        return None if source is None else source._draw_report(theta)
+
     def _notes(self, theta: Floats) -> list[str]:
         return list(self._findings)
 
@@ -437,3 +460,12 @@ class _Evaluation:
         if not np.isfinite(value):
             raise ArithmeticError(f"the {self.criterion._value_name} is not finite")
         return float(value)
+
+
+@dataclass(frozen=True)
+class _Tilt:
+    criterion: Any
+    theta: Floats
+
+    def __call__(self, index: int, rng: np.random.Generator) -> Any:
+        return self.criterion._twin(index)._slope(self.theta[None], rough=True).gradient

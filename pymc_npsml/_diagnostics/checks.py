@@ -35,7 +35,7 @@ def draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
         if (share := criterion._failed_share(theta)) is not None:
             yield Check("failed draws", share < 0.01, f"{share:.2%} of the simulations failed.")
         return
-    frame, failed = criterion._data.frame, report.failed_share
+    frame, failed = criterion._observed.frame, report.failed_share
     message = f"{failed.mean():.2%} of the draws failed"
     if failed.any():
         message += (

@@ -147,6 +147,8 @@ def _of_posterior(idata: Any, model: Any) -> Iterator[Check]:
             *_reweighting(term),
             *checks.residuals(criterion, theta),
         ]
+        if notes := criterion._notes(theta):
+            found.append(Check("criterion", False, " ".join(notes)))
         if term.adjustment is None and not criterion._calibrated:
             found.append(
                 Check("calibration", False, "The posterior is not adjusted, and will not cover.")

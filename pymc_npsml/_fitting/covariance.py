@@ -116,6 +116,8 @@ def _simulation_error(
     """
     share, theta = criterion._simulation_share, shape.theta[None]
     variance = sampling * (np.nan if share is None else share)
+    if (stored := criterion._shock_variance()) is not None:
+        variance = inverse @ shape.axes.T @ stored @ shape.axes @ inverse
     values, steps = [], []
     for k in range(n_sets if n_sets is not None else _SETS if share is None else _SETS // 2):
         if (twin := criterion._twin(k)) is None:

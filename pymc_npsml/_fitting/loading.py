@@ -34,6 +34,9 @@ def load(path: Location, criterion: Criterion | None = None) -> Any:
         return found
     if not isinstance(found, Fit):
         raise TypeError(f"{path} holds a surrogate, which takes no criterion. Leave it out.")
+    if criterion._wants_enough_draws:
+        facts = found._about.facts
+        criterion = criterion._rebuilt(n_sim=facts.get("draws", facts.get("copies")))
     if not math.isclose(value := criterion(found.params), found.value, rel_tol=1e-6, abs_tol=1e-6):
         raise ValueError(
             f"This is not the criterion of the stored fit: it is {value:.7g} at the estimates, and "

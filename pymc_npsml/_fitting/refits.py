@@ -40,7 +40,7 @@ def bootstrap(result: "Fit", n: int, running: tuple[Any, ...]) -> tuple[pd.DataF
     n_jobs, progressbar, checkpoint, seed = running
 
     def settings() -> dict[str, Any]:
-        return criterion._identity() | {"estimates": theta, "fixed": held}
+        return criterion._identity() | {"kind": "bootstrap", "estimates": theta, "fixed": held}
 
     runner = Runner(n_jobs, progressbar, checkpoint, seed, settings)
     values, errors = runner.run("bootstrap", _Resample(criterion, held, theta), n)

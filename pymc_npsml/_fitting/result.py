@@ -219,7 +219,10 @@ class Fit:
         table, notes = refits.bootstrap(self, n, (n_jobs, progressbar, checkpoint, random_seed))
         for note in notes:
             warn(note)
-        cov = table.cov().where(self.cov.notna())
+        known = self.std_errors.notna().to_numpy()
+        if not known.any() and not self._about.findings.keys() & {"bounds", "identification"}:
+            known = np.isnan(self._held())
+        cov = table.cov().where(known & known[:, None])
         return replace(
             self, cov=cov, cov_method="bootstrap", resampled=table, notes=(*self.notes, *notes)
         )

@@ -177,8 +177,17 @@ def recover(
     trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha))
 
     def settings() -> dict[str, Any]:
-        first = np.asarray(trial.sample(np.random.default_rng(0)), float)
-        return {"theta": values, "samples": first, "estimator": estimator, "alpha": alpha}
+        source = simulate or model._identity(
+            model._read(np.full((size, len(model._outcomes)), np.nan), dt, covariates, groups)
+        )
+        default = (model.params, model._substeps, layout) if estimator is None else estimator
+        return {
+            "theta": values,
+            "samples": (source, size, layout),
+            "estimator": default,
+            "alpha": alpha,
+            "kind": "study",
+        }
 
     rows, failures = Runner(n_jobs, progressbar, checkpoint, random_seed, settings).run(
         "study", trial, n

@@ -107,7 +107,8 @@ class BlackBox(Model):
         return first if np.array_equal(first, second, equal_nan=True) else None
 
     def _identity(self, data: Any) -> dict[str, Any]:
-        return {"params": self.params, "rows": self._trial_rows()}
+        rows = self._trial_rows()
+        return {"params": self.params, "rows": self._function if rows is None else rows}
 
     def _require_repeatable(self) -> None:
         if self._trial_rows() is None:

@@ -44,7 +44,9 @@ def gauss_sums(
     d, n = points.shape
     values = np.empty((0, n)) if values is None else np.ascontiguousarray(values)
     points, queries = np.ascontiguousarray(points), np.ascontiguousarray(queries)
-    if d in (1, 2):
+    if d == 0:
+        return np.repeat(direct_sums(points, np.empty((0, 1)), values), queries.shape[1], axis=1)
+    if d <= 2:
         box = bounding_box(queries) if box is None else box
         first, last = np.floor(_CELLS * box)
         if np.prod(last - first + 2 * _RADIUS) * (1 + len(values)) < _MOST_CELLS:

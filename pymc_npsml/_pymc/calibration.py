@@ -161,7 +161,11 @@ def sbc(
 
     def settings() -> dict[str, Any]:
         density = model.compile_logp(mode=PYTHON)(model.initial_point(random_seed=0))
-        return {"model": first | {"density": np.atleast_1d(density)}, "draws": (draws, tune)}
+        return {
+            "kind": "calibration",
+            "model": first | {"density": np.atleast_1d(density)},
+            "draws": (draws, tune),
+        }
 
     rows, failures = Runner(n_jobs, progressbar, checkpoint, random_seed, settings).run(
         "calibration", task, n

@@ -5,16 +5,18 @@ file systems too, and each starts with its own checksum, so a torn one costs one
 """
 
 import base64
+import dis
 import functools
 import hashlib
 import json
 import re
 import zlib
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._checks import warn
 from .._numerics.jit import Floats
@@ -30,29 +32,50 @@ class Outcome(NamedTuple):
 
 def digest(value: Any) -> str:
     """Return a short text that differs if the value does. Arrays count to about 7 digits."""
-    if isinstance(value, np.ndarray):
+    return hashlib.sha256(_describe(value, set()).encode()).hexdigest()[:16]
+
+
+def _describe(value: Any, seen: set[int]) -> str:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         mantissas, exponents = np.frexp(np.where(np.isfinite(value), value, np.pi))
         parts = mantissas.astype("<f4").tobytes(), exponents.astype("<i4").tobytes()
-        return hashlib.sha256(repr(value.shape).encode() + b"".join(parts)).hexdigest()[:16]
-    if isinstance(value, dict):
-        return str({name: digest(item) for name, item in value.items()})
-    if isinstance(value, functools.partial):
-        return digest({"function": value.func, **dict(enumerate(value.args)), **value.keywords})
-    if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        held = [
-            *cells,
-            *map(value.__globals__.get, value.__code__.co_names),
-            *(value.__defaults__ or ()),
-        ]
-        return digest(value.__code__) + str(
-            [item for item in held if isinstance(item, int | float)]
+        return f"{value.shape}{hashlib.sha256(b''.join(parts)).hexdigest()}"
+    if isinstance(
+        value, FunctionType | CodeType | functools.partial | dict | list | tuple | np.ndarray
+    ):
+        inner = (
+            []
+            if id(value) in seen
+            else [_describe(part, seen | {id(value)}) for part in _parts(value)]
         )
-    if isinstance(value, CodeType):  # its names and constants, which outlast a Python version
-        return str([value.co_names, *map(digest, value.co_consts)])
+        return f"({', '.join(inner)})"
+    if isinstance(value, type | ModuleType):
+        return value.__name__
     return re.sub(
         r" at 0x\w+", "", str(sorted(map(str, value)) if isinstance(value, frozenset) else value)
     )
+
+
+def _parts(value: Any) -> list[Any]:
+    """Return what a container holds, or what decides a function's results."""
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if not isinstance(value, FunctionType):
+        return list(value.items() if isinstance(value, dict) else value)
+    if (value.__module__ or "").partition(".")[0] in ("pymc_npsml", "numpy", "scipy", "pandas"):
+        return [value.__name__]
+    names = [step.argval for step in dis.get_instructions(value) if step.opname == "LOAD_GLOBAL"]
+    held = [
+        *(cell.cell_contents for cell in value.__closure__ or ()),
+        *map(value.__globals__.get, names),
+    ]
+    # A list that a function refers to is more often its log than its setting.
+    kept = [item for item in held if not isinstance(item, list)]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, *kept]
 
 
 def _line(record: Any) -> bytes:
@@ -97,7 +120,8 @@ class Checkpoint:
                     "as it is; choose another path."
                 )
             check_version(self._path, header)
-            if other := [k for k in wanted if header["settings"].get(k) != wanted[k]]:
+            # A setting that only one side knows came with another release, and has its default.
+            if other := [k for k in wanted if header["settings"].get(k, wanted[k]) != wanted[k]]:
                 raise ValueError(
                     f"The checkpoint {self._path} belongs to a run that differs in: "
                     f"{', '.join(other)}. Restore those, or choose another path."

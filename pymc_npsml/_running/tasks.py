@@ -5,7 +5,7 @@ alone, so results do not depend on the workers, their order or a restart. joblib
 """
 
 import contextvars
-import functools
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,11 +17,12 @@ import numpy as np
 from .._checks import Seed, SimulationWarning, seed_for, whole_number
 from .._numerics import threads
 from .._numerics.jit import Floats
-from .checkpoint import Checkpoint, Outcome
+from .checkpoint import Checkpoint, Outcome, digest
 from .storage import Location
 
 Task = Callable[[int, np.random.Generator], Any]
 _inside_task = contextvars.ContextVar("inside_task", default=False)
+_worker = threading.local()
 
 
 class Results(NamedTuple):
@@ -51,9 +52,11 @@ def _attempt(task: Task, seed: list[int], index: int) -> tuple[int, Outcome]:
         _inside_task.reset(token)
 
 
-@functools.lru_cache(maxsize=2)
 def _unpack(packed: bytes) -> Any:
-    return cloudpickle.loads(packed)
+    """Return this thread's own copy of a task, which may therefore keep state."""
+    if getattr(_worker, "packed", None) != packed:
+        _worker.task, _worker.packed = cloudpickle.loads(packed), packed
+    return _worker.task
 
 
 class _Parcel:
@@ -90,10 +93,14 @@ class Runner:
         if checkpoint is not None and not nested:
             self._checkpoint = Checkpoint(checkpoint, settings() | {"random_seed": self._seed})
 
-    def run(self, stage: str, task: Task, n: int) -> Results:
-        """Run the tasks 0 to n - 1 that are not on record. Raise an error if all n failed."""
+    def run(self, stage: str, task: Task, n: int, inputs: Any = None) -> Results:
+        """Run the tasks 0 to n - 1 that are not on record. Raise an error if all n failed.
+
+        ``inputs`` are what the stage took from earlier ones. Records made with others do not count.
+        """
+        key = stage if inputs is None or self._checkpoint is None else f"{stage} {digest(inputs)}"
         known = {} if self._checkpoint is None else self._checkpoint.outcomes
-        done = {index: known[stage, index] for index in range(n) if (stage, index) in known}
+        done = {index: known[key, index] for index in range(n) if (key, index) in known}
         if all(outcome.error for outcome in done.values()):
             done = {}  # nothing worked, and the cause may have been mended since
         pending = [index for index in range(n) if index not in done]
@@ -101,7 +108,7 @@ class Runner:
         for index, outcome in self._shown(arrivals, stage, n, len(done)):
             done[index] = outcome
             if self._checkpoint is not None:
-                self._checkpoint.add(stage, index, outcome)
+                self._checkpoint.add(key, index, outcome)
         errors = {index: done[index].error for index in range(n) if done[index].error}
         if len(errors) == n:
             raise ValueError(describe_failures(errors, n, f"runs of the {stage}"))

@@ -32,6 +32,7 @@ class Replicated(Criterion):
 
     _width = 1  # conditioning variables in a view, if they are split
     _smooths_targets = True
+    _marginal = False
 
     def _set_up(self, model: Model, data: Any, given: dict[str, Any]) -> None:
         """Read the data and the options that all these methods share."""
@@ -49,8 +50,15 @@ class Replicated(Criterion):
         )
         self._table = sorted_table(self._data)
         prewhiten = self._automatic if given["prewhiten"] is None else bool(given["prewhiten"])
+        if lags is None and not prewhiten and not isinstance(bandwidth, str):
+            raise ValueError(
+                "The default features are not all in the data's units. With a number as bandwidth, "
+                "give lags=, or prewhiten=True to count it in standard deviations."
+            )
         width = self._width if given["split"] else None
-        past = Past(self._table, len(model._outcomes), lags, conditioning, width, prewhiten)
+        past = Past(
+            self._table, len(model._outcomes), lags, conditioning, width, prewhiten, self._marginal
+        )
         self._past, self._rows = past, self._find_rows(past)
         if conditioning is not None:
             require_rowwise("conditioning", lambda rows: past.features(past.values, rows))
@@ -59,6 +67,8 @@ class Replicated(Criterion):
         if given["n_sim"] is not None and not self._wants_enough_draws:
             self._n_sim = whole_number("n_sim", given["n_sim"], 1)
         self._own_views = past.views(past.values)
+        columns = [view.column for view in self._own_views]
+        self._shares = [1 / columns.count(c) for c in columns]
         factor = positive("undersmooth", given["undersmooth"])
         self._lenses = [
             self._lens(view, bandwidth, prewhiten).widened(factor) for view in self._own_views

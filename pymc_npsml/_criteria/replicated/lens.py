@@ -76,6 +76,8 @@ class Lens:
 
 
 def _widths(bandwidth: Any, q: int) -> Floats:
+    if not q:
+        return np.ones(0)
     if np.shape(bandwidth) not in ((), (q,)):
         raise ValueError(
             f"bandwidth must be one number, or {q}: one for each conditioning variable in a kernel, "

@@ -87,7 +87,8 @@ class Past:
 
     A view has at most ``width`` features, and one target; a ``width`` of None keeps all together.
     With ``residualise``, a target is the innovation: then a view that holds only some features is
-    not blurred by the effect of the others.
+    not blurred by the effect of the others. ``marginal`` adds a view of the innovation's size alone,
+    since views given the past say little of a persistent volatility's mean.
     """
 
     def __init__(
@@ -98,9 +99,11 @@ class Past:
         conditioning: Any,
         width: int | None,
         residualise: bool,
+        marginal: bool,
     ) -> None:
         self._automatic, self.lags = lags is None, (1,) if lags is None else lags
         self._conditioning, self._width, self._residualise = conditioning, width, residualise
+        self._marginal = marginal
         self._constants: dict[Any, Any] = {}
         self.values = np.ascontiguousarray(table[:, :d].T[:, :, None])
         self._covariates = np.ascontiguousarray(table[:, d:DT].T[:, :, None])
@@ -151,6 +154,8 @@ class Past:
                 given = [self._volatility(c, size, decay) for decay in _SIZE_DECAYS]
                 views += self._split([*given, *sizes], signed, c, stretched=True)
                 sizes.append(size)
+                if self._marginal:
+                    views.append(View([], [signed], c, True, True))
         return views
 
     def log_slope(self, view: View) -> Any:

@@ -41,13 +41,15 @@ class Gauge:
         self.spread = 3 * np.where(
             spread > 0, spread, np.nanmean(deviations, (1, 2), keepdims=True)
         )
-        self._own = self._measure(values)
+        self._own = self._measure(self._standardise(values))
 
-    def _measure(self, values: Floats) -> Floats:
-        # A few thousand points are enough. Far from the data, the second measure is the log of how
-        # far, and where the simulations hardly vary it is the log of how little.
-        stride = max(values[0].size // _POINTS, 1)
-        u = np.arcsinh((values[:, :, ::stride] - self.centre) / self.spread)
+    def _standardise(self, values: Floats) -> Floats:
+        stride = max(min(values[0].size // _POINTS, values.shape[2] // 4), 1)  # enough copies
+        return np.arcsinh((values[:, :, ::stride] - self.centre) / self.spread)
+
+    def _measure(self, u: Floats) -> Floats:
+        # Far from the data, the second measure is the log of how far, and where the simulations
+        # hardly vary it is the log of how little.
         levels = np.array([_mean(column) for column in u])
         spreads = np.array([_mean((u[c] - levels[c]) ** 2) for c in range(len(u))])
         sizes = np.sqrt(spreads + np.maximum(np.abs(levels) - 1, 0) ** 2)
@@ -55,11 +57,17 @@ class Gauge:
 
     def __call__(self, values: Floats) -> Floats:
         """Return the differences in level, then those in spread."""
-        return self._measure(values) - self._own
+        return self._measure(self._standardise(values)) - self._own
 
     def excess(self, values: Floats) -> Floats:
-        """Return zeros, unless the level is some 3 sd off or the spread by a factor of about 3."""
-        beyond = np.maximum(np.abs(self(values)) - 1.25, 0.0).ravel()
+        """Return zeros, unless the level is some 3 sd off or the spread by a factor of about 3.
+
+        Copies that wander apart, as random walks do, are allowed up to twice as much.
+        """
+        u = self._standardise(values)
+        wander = np.where(np.isfinite(u), u, 0.0).mean(axis=1).std(axis=1)
+        allowed = 1.25 * (1 + np.tanh(wander) ** 2)
+        beyond = np.maximum(np.abs(self._measure(u) - self._own) - allowed, 0.0).ravel()
         excess: Floats = beyond**2 / (beyond + 0.5)
         return excess
 

@@ -1,0 +1,375 @@
+"""The Monte Carlo designs of the five papers, and a few of our own, with their published RMSEs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import pymc_npsml as npsml
+from pymc_npsml import NPSML, SNE, SNM, SNPMD
+
+from . import exact
+from .estimators import Exact, Ours
+
+REAL, POSITIVE, WEEK = (None, None), (0, None), {"dt": 1 / 52}
+PAPERS_SNE = {"lags": 1, "split": False, "bandwidth": "amse", "n_sim": 5, "pooled": False}
+JOINT_SNE = PAPERS_SNE | {"kind": "joint", "weights": "density"}
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model, its true parameters and the estimators to compare. The first is our default.
+
+    ``published`` holds RMSEs. ``more`` gives some estimators more samples, which extend the same ones.
+    """
+
+    title: str
+    about: str
+    model: Any
+    truth: dict[str, float]
+    size: int
+    n_samples: int
+    estimators: dict[str, Any]
+    published: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    more: dict[str, int] = field(default_factory=dict)
+
+
+def _rmse(truth: dict[str, float], means: list[float], sds: list[float]) -> np.ndarray:
+    return np.hypot(np.subtract(means, list(truth.values())), sds)
+
+
+def kristensen_shin() -> Iterator[Design]:
+    """Yield the square-root diffusion and the bivariate jump-diffusion."""
+    model, truth, month = (
+        npsml.models.cir(),
+        {"mu": 0.06, "kappa": 0.5, "sigma": 0.15},
+        {"dt": 1 / 12},
+    )
+    paper = month | {"n_sim": 500, "bandwidth": 0.0035, "sampling": "antithetic"}
+    yield Design(
+        "CIR",
+        "Kristensen and Shin's Table 1: 300 monthly steps, sampled exactly. The published exact MLE "
+        "is about twice as precise as the design allows, so no published row is shown.",
+        model,
+        truth,
+        301,
+        300,
+        {
+            "NPSML": Ours(NPSML, model, month),
+            "paper's recipe": Ours(NPSML, model, paper, {n: (v, v) for n, v in truth.items()}),
+            "exact MLE": Exact(lambda y, *theta: exact.cir(y, 1 / 12, *theta), truth),
+        },
+        options={"simulate": lambda rng: exact.sample_cir(301, 1 / 12, 0.06, 0.5, 0.15, rng)},
+        more={"paper's recipe": 100},
+    )
+    names = ["mu", "alpha0", "alpha1", "alpha2", "jump_sd", "rho", "intensity"]
+    truth = dict(zip(names, [0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02], strict=True))
+    model, at_truth = npsml.models.jump_diffusion(), {n: (v, v) for n, v in truth.items()}
+    paper = {"n_sim": 1000, "bandwidth": "silverman", "undersmooth": 0.8, "sampling": "antithetic"}
+    means = [0.0305, -0.0148, 0.0161, 0.1147, 0.0199, -0.7291, 0.0169]
+    yield Design(
+        "Bivariate jump-diffusion",
+        "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about 2% "
+        "of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
+        "`intensity`, and fits drift along that ridge. The paper publishes no RMSE; its row is the "
+        "size of its bias, which an RMSE cannot be under.",
+        npsml.models.jump_diffusion(substeps=100),
+        truth,
+        1001,
+        20,
+        {"NPSML": Ours(NPSML, model), "paper's recipe": Ours(NPSML, model, paper, at_truth)},
+        {"bias alone": _rmse(truth, means, [0] * 7)},
+        more={"paper's recipe": 4},
+    )
+
+
+def _vasicek(b2: float, size: int, n_samples: int, published: dict[str, Any]) -> Design:
+    model = npsml.Diffusion(
+        lambda theta, y, t: theta.b1 - theta.b2 * y,
+        lambda theta, y, t: theta.a1,
+        {"b1": REAL, "b2": POSITIVE, "a1": POSITIVE},
+        substeps=5,
+        initial=lambda theta: theta.b1 / theta.b2,
+    )
+    truth = {"b1": 6 * b2, "b2": b2, "a1": 3.0}
+    near = {"b1": (3 * b2, 9 * b2), "b2": (0.2 * b2, 1.8 * b2), "a1": (1.5, 4.5)}
+    estimators = {
+        "SNE": Ours(SNE, model, WEEK),
+        "paper's recipe": Ours(SNE, model, WEEK | PAPERS_SNE, near),
+        "paper's recipe, joint": Ours(SNE, model, WEEK | JOINT_SNE, near),
+        "exact MLE": Exact(lambda y, b1, b2, a1: exact.vasicek(y, 1 / 52, b1 / b2, b2, a1), truth),
+    }
+    if b2 != 0.5:
+        del estimators["paper's recipe, joint"]
+    source = "2009, Table 3" if b2 == 0.5 else "2003, Table 2D, in percent"
+    about = f"Altissimo and Mele {source}: `di = (b1 - b2 i) dt + a1 dW`, seen weekly."
+    title = f"Vasicek, {size:,} weeks" + (f", b2 = {b2:g}" if b2 != 0.5 else "")
+    return Design(title, about, model, truth, size, n_samples, estimators, published, WEEK)
+
+
+def altissimo_mele() -> Iterator[Design]:
+    """Yield Vasicek's model and the three stochastic-volatility models."""
+    truth = {"b1": 3.0, "b2": 0.5, "a1": 3.0}
+    published = {
+        "CD-SNE": _rmse(truth, [2.87, 0.49, 3.08], [0.97, 0.17, 0.29]),
+        "J-SNE": _rmse(truth, [3.20, 0.55, 2.89], [1.11, 0.25, 0.41]),
+        "MLE": _rmse(truth, [3.74, 0.62, 3.01], [1.21, 0.20, 0.07]),
+    }
+    yield _vasicek(0.5, 1000, 100, published)
+    yield _vasicek(0.5, 500, 40, {"CD-SNE": _rmse(truth, [2.95, 0.48, 3.14], [1.03, 0.24, 0.42])})
+    yield _vasicek(1.0, 1000, 30, {"CD-SNE": [math.nan, 0.1413, 0.13]})
+    yield _vasicek(5.0, 1000, 30, {"CD-SNE": [math.nan, 0.7987, 0.13]})
+
+    model, truth = (
+        npsml.models.stochastic_volatility(),
+        {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26},
+    )
+    near = {"phi": (0.9, 0.99), "sigma_b": (0.015, 0.035), "sigma_e": (0.15, 0.35)}
+    far = {"phi": (-0.5, 0.5), "sigma_b": (0.1, 1.0), "sigma_e": (1.0, 2.0)}
+    estimators: dict[str, Any] = {"SNM": Ours(SNM, model)}
+    for method in (SNM, SNE, NPSML):
+        estimators[f"{method.__name__}, paper's starts"] = Ours(method, model, starts=near)
+        estimators[f"{method.__name__}, far starts"] = Ours(method, model, starts=far)
+    estimators["paper's recipe"] = Ours(SNE, model, PAPERS_SNE, near)
+    estimators["exact MLE"] = Exact(exact.stochastic_volatility, truth)
+    yield Design(
+        "Stochastic volatility",
+        "Altissimo and Mele 2009, Table 1: 500 returns. Far starts have `phi` from -0.5 to 0.5, "
+        "`sigma_b` from 0.1 to 1 and `sigma_e` from 1 to 2. The exact MLE filters on a grid.",
+        model,
+        truth,
+        500,
+        100,
+        estimators,
+        {"CD-SNE": _rmse(truth, [0.909, 0.024, 0.229], [0.102, 0.003, 0.131])},
+        more={"SNM": 200, "exact MLE": 200},
+    )
+
+    model = npsml.models.two_asset_volatility()
+    truth = {"phi": 0.95, "sigma_b1": 0.025, "sigma_b2": 0.025, "sigma_e": 0.26}
+    near = {name: near[name.rstrip("12")] for name in truth}
+    yield Design(
+        "Two assets with one volatility",
+        "Altissimo and Mele 2009, Table 2: 500 pairs of returns.",
+        model,
+        truth,
+        500,
+        20,
+        {
+            "SNE": Ours(SNE, model),
+            "paper's recipe": Ours(SNE, model, PAPERS_SNE, near),
+            "exact MLE": Exact(
+                lambda y, phi, a, b, e: exact.stochastic_volatility(y, phi, [a, b], e), truth
+            ),
+        },
+        {"CD-SNE": _rmse(truth, [0.916, 0.025, 0.026, 0.289], [0.072, 0.004, 0.004, 0.101])},
+    )
+
+    model, truth = (
+        npsml.models.short_rate_volatility(),
+        {"b1": 3, "b2": 0.5, "a1": 3, "b3": 1, "a2": 0.3},
+    )
+    near = {
+        "b1": (1.5, 4.5),
+        "b2": (0.1, 0.9),
+        "a1": (1.5, 4.5),
+        "b3": (0.5, 1.5),
+        "a2": (0.1, 0.5),
+    }
+    design = Design(
+        "Short rate with hidden volatility, 1,000 weeks",
+        "Altissimo and Mele 2009, Table 4, from the paper's starts.",
+        model,
+        truth,
+        1000,
+        20,
+        {
+            "SNE": Ours(SNE, model, WEEK, near),
+            "paper's recipe": Ours(SNE, model, WEEK | PAPERS_SNE, near),
+        },
+        {"CD-SNE": _rmse(truth, [3.03, 0.48, 3.05, 1.11, 0.34], [0.93, 0.22, 0.40, 0.59, 0.20])},
+        WEEK,
+    )
+    yield design
+    published = {
+        "CD-SNE": _rmse(truth, [2.94, 0.49, 3.12, 1.30, 0.34], [1.41, 0.30, 0.62, 0.77, 0.27])
+    }
+    yield replace(
+        design,
+        title=design.title.replace("1,000", "500"),
+        size=500,
+        n_samples=10,
+        published=published,
+    )
+    yield replace(
+        design,
+        title=f"{design.title}, b3 = 0.4",
+        about="Altissimo and Mele 2003, Table 3C, in percent.",
+        truth=truth | {"b3": 0.4},
+        n_samples=10,
+        published={"CD-SNE": [math.nan, 0.1470, 0.26, 0.2748, 0.1266]},
+    )
+
+
+def _papers_tests(theta: Any, y: Any, x: Any) -> Any:
+    now, before = np.log(y**2), np.log(x[0] ** 2)
+    return y**2, before, (now - theta.alpha - theta.beta * before) / theta.sigma
+
+
+def _log_volatility_terms(y: np.ndarray, alpha: float, beta: float, sigma: float) -> np.ndarray:
+    return exact.stochastic_volatility(y, beta, np.exp(alpha / (2 * (1 - beta))), sigma)
+
+
+def creel_kristensen() -> Iterator[Design]:
+    """Yield the linear model and Jacquier, Polson and Rossi's stochastic volatility."""
+    model = npsml.Transition(
+        lambda theta, x, eps: (eps[0], theta.b1 + theta.b2 * eps[0] + eps[1]),
+        {"b1": REAL, "b2": REAL},
+        shocks=["uniform", "normal"],
+        lags=0,
+    )
+    given = npsml.Transition(
+        lambda theta, x, eps: theta.b1 + theta.b2 * x[0] + eps[0], model.params, lags=0
+    )
+    paper = {"order": 1, "bandwidth": "scott", "weights": "identity", "n_sim": 500_000 // 30}
+
+    def snm(_: Any, data: np.ndarray, **options: Any) -> Any:
+        return SNM(given, data[:, 1], covariates=data[:, 0], **options)
+
+    truth = {"b1": 0.5, "b2": 0.5}
+    yield Design(
+        "Linear model",
+        "Creel and Kristensen's eq. 2.16: 30 rows. The paper's RMSEs are 1.003 and 1.004 times OLS's. "
+        "Both estimators move one for one with the true values, so these are held fixed.",
+        model,
+        truth,
+        30,
+        200,
+        {
+            "SNM": Ours(snm, given),
+            "paper's recipe": Ours(snm, given, paper),
+            "exact MLE": Exact(
+                lambda y, b1, b2: stats.norm.logpdf(y[:, 1], b1 + b2 * y[:, 0]), truth
+            ),
+        },
+        more={"paper's recipe": 20},
+    )
+    model = npsml.StateSpace(
+        lambda theta, state, eps: theta.alpha + theta.beta * state + theta.sigma * eps[0],
+        lambda theta, state, eps: math.exp(state / 2) * eps[1],
+        {"alpha": (-10.6, 0), "beta": (0.005, 0.995), "sigma": (0.001, 1)},
+        initial=lambda theta: theta.alpha / (1 - theta.beta),
+    )
+    truth = {"alpha": -0.736, "beta": 0.9, "sigma": 0.363}
+    paper = {
+        "tests": _papers_tests,
+        "conditioning": lambda x: x[0] ** 2,
+        "lags": 1,
+        "bandwidth": "scott",
+    }
+    for size, n_samples in ((500, 30), (2000, 16)):
+        yield Design(
+            f"Log-volatility, {size:,} returns",
+            "Creel and Kristensen's eq. 3.1. The draft that we have lacks its tables.",
+            model,
+            truth,
+            size,
+            n_samples,
+            {
+                "SNM": Ours(SNM, model),
+                "paper's recipe": Ours(SNM, model, paper | {"n_sim": -(-5000 // size)}),
+                "exact MLE": Exact(_log_volatility_terms, truth),
+            },
+        )
+
+
+def martinoli() -> Iterator[Design]:
+    """Yield the moving average and the log squared returns."""
+    model, box = npsml.models.ma1(), {"bounds": {"ma": (-0.99, 0.99)}}
+    paper = {"distance": "cubes", "design": "grid", "n_sim": 1, "basis": "power", "n_boot": 0}
+    yield Design(
+        "MA(1)",
+        "Martinoli's section 5.1: 1,000 observations. The paper's results are in a figure only. Its "
+        "recipe here has 201 points and degree 3.",
+        model,
+        {"ma": 0.5},
+        1000,
+        200,
+        {
+            "SNPMD": Ours(SNPMD, model, box, quasi=True),
+            "paper's recipe": Ours(SNPMD, model, box | paper | {"n_points": 201, "degree": 3}),
+            "exact MLE": Exact(exact.ma1, {"ma": 0.5}),
+        },
+    )
+    model = npsml.StateSpace(
+        lambda theta, state, eps: -0.5 + theta.phi * state + theta.sigma * eps[0],
+        lambda theta, state, eps: state + math.log(eps[1] ** 2),
+        {"phi": (0, 1), "sigma": (0, 2)},
+    )
+    truth = {"phi": 0.9, "sigma": 0.35}
+    yield Design(
+        "Log squared returns",
+        "Martinoli's Table 1: 500 observations, on a 21 by 21 grid at degree 2 for the paper's recipe.",
+        model,
+        truth,
+        500,
+        100,
+        {
+            "SNPMD": Ours(SNPMD, model),
+            "paper's recipe": Ours(SNPMD, model, paper | {"n_points": 21, "degree": 2}),
+            "exact MLE": Exact(
+                lambda y, phi, s: _log_volatility_terms(np.exp(y / 2), -0.5, phi, s), truth
+            ),
+        },
+        {"SNPMD": [0.1374, 0.1434]},
+    )
+
+
+def ours() -> Iterator[Design]:
+    """Yield the designs that test coverage."""
+    model = npsml.StateSpace(
+        lambda theta, state, eps: theta.phi * state + theta.sigma * eps[0],
+        lambda theta, state, eps: state + theta.noise * eps[1],
+        {"phi": (-1, 1), "sigma": POSITIVE, "noise": POSITIVE},
+    )
+    truth = {"phi": 0.8, "sigma": 1.0, "noise": 1.0}
+    estimators: dict[str, Any] = {m.__name__: Ours(m, model, quasi=True) for m in (SNE, SNM, NPSML)}
+    estimators["exact MLE"] = Exact(exact.noisy_ar1, truth)
+    about = "1,000 observations. The exact MLE is from Kalman's filter."
+    yield Design("AR(1) seen with noise", about, model, truth, 1000, 100, estimators)
+
+    def step(theta: Any, x: Any, eps: Any) -> Any:
+        return theta.mu + theta.rho * x[0] + theta.sigma * eps[0]
+
+    model = npsml.Transition(step, {"mu": REAL, "rho": (-1, 1), "sigma": POSITIVE})
+    truth = {"mu": 0.2, "rho": 0.6, "sigma": 0.8}
+    estimators = {
+        "NPSML": Ours(NPSML, model),
+        "exact MLE": Exact(
+            lambda y, mu, rho, s: stats.norm.logpdf(y[1:], mu + rho * y[:-1], s), truth
+        ),
+    }
+    yield Design("AR(1)", "300 observations.", model, truth, 300, 300, estimators)
+    heavy = npsml.Transition(step, model.params, shocks=["t(5)"])
+    yield Design(
+        "AR(1) with the wrong shocks",
+        "The data has Student-t(5) shocks of the same variance, and the model normal ones.",
+        model,
+        truth,
+        300,
+        300,
+        {
+            "NPSML, sandwich": Ours(NPSML, model, cov="sandwich"),
+            "NPSML, Hessian": Ours(NPSML, model),
+        },
+        options={
+            "simulate": lambda rng: heavy.simulate([0.2, 0.6, 0.8 * 0.6**0.5], 300, random_seed=rng)
+        },
+    )
+
+
+DESIGNS = [*kristensen_shin(), *altissimo_mele(), *creel_kristensen(), *martinoli(), *ours()]
