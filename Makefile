@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench study
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/tbill.py
@@ -15,6 +15,18 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
+study: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.study
+	rm -r .studies
+
+# The peers live in an environment of their own.
+bench:
+	$(MAKE) VENV=.venv-bench .venv-bench/.bench
+	.venv-bench/bin/python -m benchmarks.speed
 
 $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -23,7 +23,8 @@ JOINT_SNE = PAPERS_SNE | {"kind": "joint", "weights": "density"}
 class Design:
     """A model, its true parameters and the estimators to compare. The first is our default.
 
-    ``published`` holds RMSEs. ``more`` gives some estimators more samples, which extend the same ones.
+    ``published`` holds RMSEs. ``more`` gives some estimators more samples, which extend the same
+    ones.
     """
 
     title: str
@@ -52,7 +53,8 @@ def kristensen_shin() -> Iterator[Design]:
     paper = month | {"n_sim": 500, "bandwidth": 0.0035, "sampling": "antithetic"}
     yield Design(
         "CIR",
-        "Kristensen and Shin's Table 1: 300 monthly steps, sampled exactly. The published exact MLE "
+        "Kristensen and Shin's Table 1: 300 monthly steps, sampled exactly. The published exact "
+        "MLE "
         "is about twice as precise as the design allows, so no published row is shown.",
         model,
         truth,
@@ -73,9 +75,10 @@ def kristensen_shin() -> Iterator[Design]:
     means = [0.0305, -0.0148, 0.0161, 0.1147, 0.0199, -0.7291, 0.0169]
     yield Design(
         "Bivariate jump-diffusion",
-        "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about 2% "
-        "of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
-        "`intensity`, and fits drift along that ridge. The paper publishes no RMSE; its row is the "
+        "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about "
+        "2% of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
+        "`intensity`, and fits drift along that ridge. The paper publishes no RMSE; its row is "
+        "the "
         "size of its bias, which an RMSE cannot be under.",
         npsml.models.jump_diffusion(substeps=100),
         truth,
@@ -130,7 +133,7 @@ def altissimo_mele() -> Iterator[Design]:
     )
     near = {"phi": (0.9, 0.99), "sigma_b": (0.015, 0.035), "sigma_e": (0.15, 0.35)}
     far = {"phi": (-0.5, 0.5), "sigma_b": (0.1, 1.0), "sigma_e": (1.0, 2.0)}
-    estimators: dict[str, Any] = {"SNM": Ours(SNM, model)}
+    estimators: dict[str, Any] = {}
     for method in (SNM, SNE, NPSML):
         estimators[f"{method.__name__}, paper's starts"] = Ours(method, model, starts=near)
         estimators[f"{method.__name__}, far starts"] = Ours(method, model, starts=far)
@@ -146,7 +149,7 @@ def altissimo_mele() -> Iterator[Design]:
         100,
         estimators,
         {"CD-SNE": _rmse(truth, [0.909, 0.024, 0.229], [0.102, 0.003, 0.131])},
-        more={"SNM": 200, "exact MLE": 200},
+        more={"SNM, paper's starts": 200, "exact MLE": 200},
     )
 
     model = npsml.models.two_asset_volatility()
@@ -243,7 +246,8 @@ def creel_kristensen() -> Iterator[Design]:
     truth = {"b1": 0.5, "b2": 0.5}
     yield Design(
         "Linear model",
-        "Creel and Kristensen's eq. 2.16: 30 rows. The paper's RMSEs are 1.003 and 1.004 times OLS's. "
+        "Creel and Kristensen's eq. 2.16: 30 rows. The paper's RMSEs are 1.003 and 1.004 times "
+        "OLS's. "
         "Both estimators move one for one with the true values, so these are held fixed.",
         model,
         truth,
@@ -293,7 +297,8 @@ def martinoli() -> Iterator[Design]:
     paper = {"distance": "cubes", "design": "grid", "n_sim": 1, "basis": "power", "n_boot": 0}
     yield Design(
         "MA(1)",
-        "Martinoli's section 5.1: 1,000 observations. The paper's results are in a figure only. Its "
+        "Martinoli's section 5.1: 1,000 observations. The paper's results are in a figure only. "
+        "Its "
         "recipe here has 201 points and degree 3.",
         model,
         {"ma": 0.5},
@@ -313,7 +318,7 @@ def martinoli() -> Iterator[Design]:
     truth = {"phi": 0.9, "sigma": 0.35}
     yield Design(
         "Log squared returns",
-        "Martinoli's Table 1: 500 observations, on a 21 by 21 grid at degree 2 for the paper's recipe.",
+        "Martinoli's Table 1: 500 observations. Its recipe here has a 21 by 21 grid and degree 2.",
         model,
         truth,
         500,

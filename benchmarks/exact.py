@@ -37,7 +37,7 @@ def vasicek(y: Array, dt: float, mu: float, kappa: float, sigma: float) -> Array
 
 
 def ma1(y: Array, ma: float) -> Array:
-    """Return the densities of a moving average of standard normals, by the innovations algorithm."""
+    """Return the densities of a moving average of standard normals, from its innovations."""
     mean, variance, predictions = 0.0, 1 + ma**2, []
     for value in y.tolist():
         predictions.append((mean, variance))
@@ -77,7 +77,7 @@ def noisy_ar1(y: Array, phi: float, sigma: float, noise: float) -> Array:
 
 
 def stochastic_volatility(y: Array, phi: float, sigma_b: Any, sigma_e: float) -> Array:
-    """Return the densities of returns that share a stochastic volatility, by filtering on a grid."""
+    """Return the densities of returns that share a stochastic volatility, filtered on a grid."""
     u = np.linspace(-5, 5, 81)
     moves = np.exp(-0.5 * (u - phi * u[:, None]) ** 2 / (1 - phi**2))
     moves /= moves.sum(axis=1, keepdims=True)

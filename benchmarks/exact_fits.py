@@ -85,30 +85,28 @@ def accumulator(seed: int) -> Case:
     )
 
 
-def one_run(task: tuple[Callable[[int], Case], int]) -> dict[str, Any]:
+def one_run(task: tuple[Callable[[int], Case], int]) -> list[float]:
     """Return the worst parameter's distance from the exact MLE, and how the errors compare."""
     lik, terms, start = task[0](task[1])
     result, reference = npsml.fit(lik), exact.mle(terms, start)
     ratios = result.std_errors / reference.std_errors
     miss = ((result.params - reference.params) / reference.std_errors).abs().max()
-    return {
-        "case": task[0].__name__,
-        "seed": task[1],
-        "miss": miss,
-        "low": ratios.min(),
-        "high": ratios.max(),
-        "converged": result.converged,
-    }
+    return [miss, ratios.min(), ratios.max(), result.converged]
 
 
 if __name__ == "__main__":
     cases = (treasury_bills, merton, probit, tobit, accumulator)
-    runs = pd.DataFrame(
-        in_parallel(one_run, [(case, seed) for case in cases for seed in range(N_RUNS)])
+    tasks = [(case, seed) for case in cases for seed in range(N_RUNS)]
+    index = pd.MultiIndex.from_tuples(
+        [(c.__name__, seed) for c, seed in tasks], names=["case", "seed"]
     )
+    runs = pd.DataFrame(in_parallel(one_run, tasks), index, ["miss", "low", "high", "converged"])
     columns = {"miss": ["median", "max"], "low": "min", "high": "max", "converged": "sum"}
     show(
         "The miss in standard errors, and our standard errors over the exact ones",
         runs.groupby("case", sort=False).agg(columns),
     )
-    show("Runs that miss by 0.25 or did not converge", runs[(runs.miss > 0.25) | ~runs.converged])
+    show(
+        "Runs that miss by 0.25 or did not converge",
+        runs[(runs.miss > 0.25) | (runs.converged == 0)],
+    )

@@ -2,9 +2,9 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,26 @@ from scipy import special, stats
 
 import pymc_npsml as npsml
 from pymc_npsml._fitting.adjustment import adjustment
+from pymc_npsml._running.tasks import Runner
 
 CHECKPOINTS = Path(os.environ.get("NPSML_STUDIES", ".studies"))
+
+
+class Ratio(NamedTuple):
+    """Our time and a peer's, in seconds, and how many times as fast we aim to be."""
+
+    work: str
+    beside: str
+    ours: float
+    theirs: float
+    target: float
+
+    def cells(self) -> list[str]:
+        """Return a row of the table."""
+        times = [f"{t:.3g} s" if t >= 1 else f"{1e3 * t:.3g} ms" for t in (self.ours, self.theirs)]
+        ratio = self.theirs / self.ours
+        shown = [f"{r:.3g}" if r >= 1 else f"1/{1 / r:.3g}" for r in (ratio, self.target)]
+        return [self.beside, *times, *shown, "yes" if ratio >= self.target else "**no**"]
 
 
 def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd.Series:
@@ -32,6 +50,16 @@ def study(name: str, *arguments: Any, **options: Any) -> Any:
     CHECKPOINTS.mkdir(exist_ok=True)
     path = CHECKPOINTS / "".join(c if c.isalnum() else "-" for c in name)
     return npsml.recover(*arguments, n_jobs=-1, checkpoint=path, progressbar=False, **options)
+
+
+def in_parallel(task: Callable[[Any], Any], items: Sequence[Any]) -> np.ndarray:
+    """Return a task's numbers for every item, through the package's own runner."""
+    values, errors = Runner(-1, True, None, 0, dict).run(
+        "runs", lambda k, _: task(items[k]), len(items)
+    )
+    if errors:
+        raise RuntimeError(errors)
+    return values
 
 
 class QuasiPosterior:

@@ -76,11 +76,11 @@ SHAPES = {
 }
 
 
-def one_shape(name: str) -> dict[str, float]:
-    """Return the errors with and without a shared simulation."""
+def one_shape(name: str) -> list[float]:
+    """Return the draws and the error, with and without a shared simulation."""
     step, shocks, density = SHAPES[name]
-    model, errors = npsml.Transition(step, {"a": (None, None), "b": (0, None)}, shocks, lags=0), {}
-    for label, covariates in {"shared": None, "one a row": np.arange(N_ROWS)}.items():
+    model, errors = npsml.Transition(step, {"a": (None, None), "b": (0, None)}, shocks, lags=0), []
+    for covariates in (None, np.arange(N_ROWS)):
         shifts = []
         for seed in range(N_SAMPLES):
             y = model.simulate([1, 1], N_ROWS, random_seed=seed)
@@ -92,15 +92,16 @@ def one_shape(name: str) -> dict[str, float]:
                 @ (lik.gradient([1, 1]) - scores.sum(axis=0))
                 / np.sqrt(np.diag(covariance))
             )
-        errors |= {
-            f"{label}: draws": lik.n_sim,
-            f"{label}: error": np.sqrt(np.square(shifts).mean(axis=0)).max(),
-        }
+        errors += [lik.n_sim, np.sqrt(np.square(shifts).mean(axis=0)).max()]
     return errors
 
 
 if __name__ == "__main__":
     show(
         "Distance from the exact MLE, in standard errors",
-        pd.DataFrame(in_parallel(one_shape, SHAPES), list(SHAPES)),
+        pd.DataFrame(
+            in_parallel(one_shape, list(SHAPES)),
+            list(SHAPES),
+            ["shared: draws", "error", "one a row: draws", "error"],
+        ),
     )

@@ -1,73 +1,332 @@
-"""One evaluation of the CIR likelihood beside vectorised NumPy doing the same arithmetic.
+"""Time the package beside its peers, in turn and on the same cores, and print the table.
 
-There are 300 steps, 512 draws and 10 substeps, on one thread. NumPy gets the package's own shocks,
-so that the two answers can be checked against each other.
+``python -m benchmarks.speed NAME...`` runs only the functions below of those names.
 """
 
+import contextlib
+import functools
+import itertools
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
 import numpy as np
-from scipy import stats
+import pandas as pd
+from scipy import optimize, stats
 
 import pymc_npsml as npsml
 
-from . import exact
-from .report import median_times, show
+from . import exact, peers, samplers
+from .report import Ratio, markdown, median_times
 
-THETA, DT, SUBSTEPS, BANDWIDTH = {"mu": 0.06, "kappa": 0.5, "sigma": 0.15}, 1 / 12, 10, 0.0035
-MU, KAPPA, SIGMA = THETA.values()
-H = DT / SUBSTEPS
-
-
-def log_mean_exp(values: np.ndarray) -> float:
-    """Return the sum over rows of the log of each row's mean exponential."""
-    top = values.max(axis=1)
-    return float((top + np.log(np.exp(values - top[:, None]).mean(axis=1))).sum())
-
-
-def numpy_paper(y: np.ndarray, shocks: np.ndarray) -> float:
-    """Return the paper's likelihood: Euler steps, then a Gaussian kernel."""
-    u = y[:-1, None]
-    for z in shocks:
-        u = u + KAPPA * H * (MU - u) + np.sqrt(np.maximum(u, 0)) * (SIGMA * np.sqrt(H) * z)
-    return log_mean_exp(-0.5 * ((u - y[1:, None]) / BANDWIDTH) ** 2) + (
-        y.size - 1
-    ) * stats.norm.logpdf(0, 0, BANDWIDTH)
+THETA = np.array([0.06, 0.5, 0.15])
+RATES = exact.sample_cir(301, peers.DT, *THETA, seed=0)
+CIR = npsml.Diffusion(
+    lambda theta, y, t: theta.kappa * (theta.mu - y),
+    lambda theta, y, t: theta.sigma * math.sqrt(max(y, 0.0)),
+    {"mu": (0, None), "kappa": (0, None), "sigma": (0, None)},
+    support=(0, None),
+)
+likelihood = functools.partial(npsml.NPSML, CIR, dt=peers.DT, threads=1)
 
 
-def numpy_default(y: np.ndarray, shocks: np.ndarray) -> float:
-    """Return the default likelihood: steered Euler steps, the last being the kernel."""
-    u, end, log_weight, slope = y[:-1, None], y[1:, None], 0.0, 1 - KAPPA * H
-    for k, z in enumerate(shocks):
-        effects = slope ** np.arange(SUBSTEPS - k)
-        gain = effects[-1] / (effects @ effects)
-        keep = np.sqrt(1 - effects[-1] ** 2 / (effects @ effects))
-        mean, sd = u + KAPPA * H * (MU - u), SIGMA * np.sqrt(H) * np.sqrt(np.maximum(u, 1e-300))
-        e = gain * (end - MU - effects[-1] * (mean - MU)) / sd + keep * z
-        if k < SUBSTEPS - 1:
-            u, log_weight = mean + sd * e, log_weight + (0.5 * z * z + np.log(keep)) - 0.5 * e * e
-    return log_mean_exp(log_weight - 0.5 * e * e - np.log(sd)) + (y.size - 1) * stats.norm.logpdf(0)
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Keep this thread, and those that JAX starts from it, on one core."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
-def main() -> None:
-    """Print the times and their ratios."""
-    y, rows = exact.sample_cir(301, DT, MU, KAPPA, SIGMA, seed=0), {}
-    recipes = {
-        "default recipe": (numpy_default, {}),
-        "paper's recipe": (numpy_paper, {"bandwidth": BANDWIDTH, "sampling": "antithetic"}),
+@numba.njit(error_model="numpy")
+def square_roots(values: np.ndarray, out: np.ndarray, rounds: int) -> None:
+    """Do nothing but an evaluation's square roots."""
+    for k in range(rounds):
+        for i in range(values.size):
+            out[i] = math.sqrt(values[i] + k)
+
+
+def _beside_peers(
+    name: str, lik: Any, by_hand: Any, theta: np.ndarray, *data: Any
+) -> dict[str, Any]:
+    """Time values and gradients, after checking that they agree."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    on_device = jax.tree.map(jax.numpy.asarray, data)
+    traced = functools.partial(by_hand, jax.numpy)
+    value, forward, reverse = map(jax.jit, (traced, jax.jacfwd(traced), jax.value_and_grad(traced)))
+    tasks = {
+        "ours": lambda: lik(theta),
+        "NumPy": lambda: by_hand(np, theta, *data),
+        "JAX": lambda: float(value(theta, *on_device)),
     }
-    for name, (by_hand, options) in recipes.items():
-        lik = npsml.NPSML(npsml.models.cir(), y, dt=DT, n_sim=512, threads=1, **options)
-        shocks = lik._engine.plan.draws.shocks[0]
-        np.testing.assert_allclose(lik(THETA), by_hand(y, shocks), rtol=1e-10)
-        times = median_times(
-            {"ours": lambda f=lik: f(THETA), "NumPy": lambda f=by_hand, z=shocks: f(y, z)}, 200
+    gradients = {
+        "our gradient": lambda: lik.gradient(theta),
+        "NumPy's": lambda: peers.with_differences(lambda t: by_hand(np, t, *data), theta)[1],
+        "forward": lambda: (tasks["JAX"](), np.asarray(forward(theta, *on_device)))[1],
+        "reverse": lambda: np.asarray(reverse(theta, *on_device)[1]),
+        "differences": lambda: peers.with_differences(lambda t: value(t, *on_device), theta)[1],
+    }
+    values, slopes = ([task() for task in group.values()] for group in (tasks, gradients))
+    np.testing.assert_allclose(values, values[1], rtol=1e-6, err_msg=name)
+    np.testing.assert_allclose(theta * slopes, [theta * slopes[2]] * 5, 1e-3, 1e-2, err_msg=name)
+    times = dict(pd.concat([median_times(tasks, 40), median_times(gradients, 5)]))
+    return times | {
+        "JAX's best": min(times[mode] for mode in ("forward", "reverse", "differences"))
+    }
+
+
+def evaluations() -> Iterator[Ratio]:
+    """CIR with 300 steps, 512 draws and 10 substeps; and the bivariate jump-diffusion."""
+    recipes = {
+        "CIR": (peers.cir_steered, {}),
+        "CIR, `interpolate=False`": (peers.cir_steered, {"interpolate": False}),
+        "CIR, the paper's kernel": (peers.cir_kernel, {"bandwidth": peers.BANDWIDTH}),
+    }
+    with one_core():
+        buffers = np.random.default_rng(0).random((2, 512))
+        floor = median_times({"floor": lambda: square_roots(*buffers, 300 * 9)})["floor"]
+        for name, (by_hand, options) in recipes.items():
+            lik = likelihood(RATES, n_sim=512, **options)
+            t = _beside_peers(name, lik, by_hand, THETA, RATES, lik._engine.plan.draws.shocks[0])
+            yield Ratio(f"{name}: value", "NumPy", t["ours"], t["NumPy"], 12)
+            yield Ratio(f"{name}: value", "JAX", t["ours"], t["JAX"], 1.5)
+            yield Ratio(f"{name}: value", "its square roots alone", t["ours"], floor, 1 / 1.5)
+            yield Ratio(
+                f"{name}: value and gradient", "JAX's best", t["our gradient"], t["JAX's best"], 2
+            )
+        model, widths = npsml.models.jump_diffusion(), (0.25, 0.04)
+        theta = np.array([0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02])
+        y = model.simulate(theta, 301)
+        lik = npsml.NPSML(model, y, n_sim=512, bandwidth=widths, threads=1)
+        by_hand = functools.partial(peers.jump_kernel, widths=widths)
+        t = _beside_peers(
+            "jumps", lik, by_hand, theta, y, peers.dense_jumps(lik._engine.plan.draws)
         )
-        rows[name] = {
-            "ours, ms": 1e3 * times["ours"],
-            "NumPy, ms": 1e3 * times["NumPy"],
-            "ratio": times["NumPy"] / times["ours"],
+        name = "bivariate jump-diffusion, the paper's kernel: value and gradient"
+        yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 10)
+        yield Ratio(name, "JAX's best", t["our gradient"], t["JAX's best"], 1.5)
+
+
+def _fit_by_hand(y: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Fit by the paper's recipe, and take a Hessian for standard errors."""
+    half = np.random.default_rng(0).standard_normal((peers.SUBSTEPS, 256))
+    shocks = np.hstack([half, -half])
+
+    def loss(logs: np.ndarray) -> float:
+        return -peers.cir_kernel(np, np.exp(logs), y, shocks)
+
+    logs, steps = optimize.minimize(loss, np.log(start), method="L-BFGS-B").x, 1e-3 * np.eye(3)
+    for a, b in itertools.combinations_with_replacement(steps, 2):
+        loss(logs + a + b), loss(logs - a - b)
+    return np.exp(logs)
+
+
+def whole_fits() -> Iterator[Ratio]:
+    """Five CIR samples, from one rough start, with standard errors."""
+    fits: dict[str, Callable[..., Any]] = {
+        "by hand": _fit_by_hand,
+        "a whole CIR fit": lambda y, start: npsml.fit(likelihood(y), start).params,
+        "a whole CIR fit, `interpolate=True`": lambda y, start: (
+            npsml.fit(likelihood(y, interpolate=True), start).params
+        ),
+    }
+    times, misses = [], []
+    with one_core():
+        for seed in range(5):
+            y = exact.sample_cir(301, peers.DT, *THETA, seed)
+            best = exact.mle(lambda *theta, y=y: exact.cir(y, peers.DT, *theta), THETA)
+            tasks = {
+                k: functools.partial(f, y, np.array([y.mean(), 1.0, 0.1])) for k, f in fits.items()
+            }
+            misses.append(
+                [np.max(abs(task() - best.params) / best.std_errors) for task in tasks.values()]
+            )
+            times.append(median_times(tasks, 1))
+    mean, worst = pd.DataFrame(times).mean(), dict(zip(fits, np.max(misses, axis=0), strict=True))
+    for name in list(fits)[1:]:
+        beside = f"the paper's recipe in NumPy and scipy ({worst['by hand']:.2f} SE off)"
+        yield Ratio(
+            f"{name} (at worst {worst[name]:.2f} SE off)", beside, mean[name], mean["by hand"], 50
+        )
+
+
+def independent_data() -> Iterator[Ratio]:
+    """10,000 rows and 100,000 draws, with the peers' fixed kernel."""
+    from kdelikelihood.kdelikelihood import LikelihoodComputer
+
+    model = npsml.Transition(
+        lambda t, x, eps: t.loc + t.scale * eps[0],
+        {"loc": (None, None), "scale": (0, None)},
+        lags=0,
+    )
+    y, h, theta = model.simulate([0.0, 1.0], 10_000), 0.1, np.array([0.1, 1.2])
+    lik = npsml.NPSML(model, y, n_sim=100_000, bandwidth=h, sampling="plain", threads=1)
+    z = lik._engine.plan.draws.shocks[0, 0]
+    computer = LikelihoodComputer(
+        y[:, None], np.ones(y.size), np.array([h]), np.array([0]), correctBias=False
+    )
+    tasks = {
+        "ours": lambda: lik(theta),
+        "`kdelikelihood`": lambda: computer.compute_log_likelihood(
+            (theta[0] + theta[1] * z)[:, None]
+        ),
+    }
+    with one_core():
+        start = time.perf_counter()
+        kde = stats.gaussian_kde(theta[0] + theta[1] * z, h / (theta[1] * z.std(ddof=1)))
+        value, slow = np.log(kde(y)).sum(), time.perf_counter() - start
+        np.testing.assert_allclose([task() for task in tasks.values()], value, rtol=1e-4)
+        times = median_times(tasks, 2)
+    name = "10,000 independent rows, 100,000 draws"
+    yield Ratio(name, "`kdelikelihood`", times["ours"], times["`kdelikelihood`"], 10)
+    yield Ratio(name, "`scipy.stats.gaussian_kde`", times["ours"], slow, 100)
+
+
+def kernel_sums() -> Iterator[Ratio]:
+    """2,000 queries on 100,000 points of an AR(1) and their lags."""
+    from pymc_npsml._numerics.gauss_transform import direct_sums, gauss_sums
+
+    paths = (
+        npsml.models.vasicek().simulate([0, 0.5, 1], n + 1, random_seed=n) for n in (100_000, 2000)
+    )
+    points, queries = (np.array([y[1:], y[:-1]]) / 100_000 ** (-1 / 6) for y in paths)
+    tasks = {
+        "binned": lambda: gauss_sums(points, queries),
+        "direct": lambda: direct_sums(points, queries, np.empty((0, 100_000))),
+    }
+    error, times = np.abs(tasks["binned"]() / tasks["direct"]() - 1).max(), median_times(tasks, 3)
+    name = f"2,000 kernel sums of 100,000 points in a plane (largest relative error {error:.0e})"
+    yield Ratio(name, "the direct sum", times["binned"], times["direct"], 20)
+
+
+def threads_and_op() -> Iterator[Ratio]:
+    """Two threads beside one, and PyMC's gradient beside the criterion's own."""
+    y = exact.sample_cir(5001, peers.DT, *THETA, seed=0)
+    liks = {n: likelihood(y, n_sim=512, interpolate=False, threads=n) for n in (1, 2)}
+    times = median_times({str(n): functools.partial(lik, THETA) for n, lik in liks.items()})
+    yield Ratio(
+        "two threads, 5,000 steps, `interpolate=False`", "one thread", times["2"], times["1"], 1.7
+    )
+    model, lik = samplers.simulated(CIR, RATES), likelihood(RATES)
+    through = model.logp_dlogp_function(ravel_inputs=True)
+    through.set_extra_values({})
+    times = median_times(
+        {"Op": lambda: through(np.log(THETA)), "direct": lambda: lik.gradient(THETA)}, 200
+    )
+    yield Ratio(
+        "a gradient through the Op", "called directly", times["Op"], times["direct"], 1 / 1.1
+    )
+
+
+def posteriors() -> Iterator[Ratio]:
+    """Seconds of sampling for an effective draw."""
+    return samplers.compare(CIR, RATES)
+
+
+def growth() -> Iterator[Ratio]:
+    """Each method at its usual size and at ten times it: building it, then one value."""
+    volatility, ma1, truth = (
+        npsml.models.stochastic_volatility(),
+        npsml.models.ma1(),
+        [0.95, 0.025, 0.26],
+    )
+    returns, ma = volatility.simulate(truth, 10_000), ma1.simulate([0.5], 10_000)
+    rates = exact.sample_cir(3000, peers.DT, *THETA, seed=0)
+
+    def one_step(rows: int = 1, draws: int = 1) -> Any:
+        return likelihood(rates[: 300 * rows], n_sim=512 * draws, interpolate=False)(THETA)
+
+    def copies(method: Any, rows: int = 1, draws: int = 1, **options: Any) -> Any:
+        return method(volatility, returns[: 1000 * rows], n_sim=32 * draws, **options)(truth)
+
+    def snpmd(rows: int = 1, draws: int = 1, points: int = 1) -> Any:
+        options = {"n_sim": 8 * draws, "n_points": 64 * points, "progressbar": False}
+        return npsml.SNPMD(ma1, ma[: 1000 * rows], **options)([0.5])
+
+    methods: dict[str, Any] = {
+        "NPSML": one_step,
+        "NPSML with a hidden state": functools.partial(copies, npsml.NPSML),
+        "SNE": functools.partial(copies, npsml.SNE),
+        "SNM": functools.partial(copies, npsml.SNM, pilot=truth),
+        "SNPMD": snpmd,
+    }
+    for name, method in methods.items():
+        tasks = {
+            size: functools.partial(method, **{size: 10})
+            for size in ("rows", "draws", *["points"] * (name == "SNPMD"))
         }
-    show("One evaluation", rows)
+        times, peaks = median_times({"usual": method, **tasks}, 1), {}
+        for size, task in {"usual": method, **tasks}.items():
+            tracemalloc.start()
+            task()
+            peaks[size] = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        for size in tasks:
+            memory = peaks[size] / peaks["usual"]
+            work = f"{name}, ten times the {size} ({memory:.1f} times the memory)"
+            yield Ratio(work, "the usual size", times[size], times["usual"], 1 / 12)
+
+
+def start_up() -> Iterator[Ratio]:
+    """From starting Python to the end of a first fit."""
+    built_in = "n.fit(n.NPSML(n.models.cir(), n.datasets.tbill(), dt=0.25))"
+    new = (
+        "m = n.Transition(lambda t, x, e: t.rho * x[0] + t.sd * e[0], "
+        f"{'rho': (-1, 1), 'sd': (0, None)});n.fit(n.NPSML(m, m.simulate([0.5, 1.0], 300)))"
+    )
+    for name, code, aim in (("a built-in model", built_in, 3.0), ("a new model", new, 10.0)):
+        with tempfile.TemporaryDirectory() as cache:
+            for run in ("first run after an install", "second run"):
+                start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+                subprocess.run(
+                    [sys.executable, "-c", f"import pymc_npsml as n; {code}"],
+                    env=environment,
+                    check=True,
+                )
+                wanted = 10.0 if run.startswith("first") else aim
+                yield Ratio(
+                    f"start to first fit, {name}, {run}",
+                    "the aim",
+                    time.perf_counter() - start,
+                    wanted,
+                    1,
+                )
+
+
+def main(names: list[str]) -> None:
+    """Print the table."""
+    warnings.simplefilter("ignore")
+    sections = [
+        evaluations,
+        whole_fits,
+        independent_data,
+        kernel_sums,
+        threads_and_op,
+        posteriors,
+        growth,
+        start_up,
+    ]
+    rows = [
+        row for section in sections if section.__name__ in names or not names for row in section()
+    ]
+    columns = ["beside", "ours", "theirs", "our speed over theirs", "target", "met"]
+    print(
+        markdown(pd.DataFrame([row.cells() for row in rows], [row.work for row in rows], columns))
+    )
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -21,8 +21,9 @@ def exact_loss(log_theta: np.ndarray, y: np.ndarray) -> float:
     ).sum()
 
 
-def main(draws: int = 1000, figure: str = "tbill.png") -> None:
+def main(small: bool = False, figure: str = "tbill.png") -> None:
     """Fit, sample and plot."""
+    draws = 200 if small else 1000
     rates, cir = npsml.datasets.tbill(), npsml.models.cir()
     print("Fitting. The first run after an install compiles the kernels.\n", flush=True)
     result = npsml.fit(npsml.NPSML(cir, rates, dt=DT))

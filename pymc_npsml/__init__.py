@@ -1,8 +1,8 @@
 """Fits and posteriors for models that can be simulated but have no likelihood in closed form.
 
-A *model* says how to simulate. A *criterion* (`NPSML`, `SNE`, `SNM` or `SNPMD`) is a model, data and
-a method. `fit` maximises a criterion. `SimulatedLikelihood` and `QuasiLikelihood` put one in a PyMC
-model, and `diagnose` checks the result.
+A *model* says how to simulate. A *criterion* (`NPSML`, `SNE`, `SNM` or `SNPMD`) is a model, data
+and a method. `fit` maximises a criterion. `SimulatedLikelihood` and `QuasiLikelihood` put one in a
+PyMC model, and `diagnose` checks the result.
 """
 
 import importlib

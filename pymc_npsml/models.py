@@ -13,11 +13,11 @@ from ._models.transition import Transition
 
 __all__ = [
     "brock_hommes",
-    "ma1",
     "cir",
     "ckls",
     "jump_diffusion",
     "lba",
+    "ma1",
     "merton",
     "short_rate_volatility",
     "stochastic_volatility",
@@ -265,10 +265,10 @@ def brock_hommes(
         u[t] = (x[t-1] - R x[t-2]) g x[t-3] / risk + memory u[t-1]
         R x[t] = g x[t-1] / (1 + exp(-beta u[t])) + e[t]
 
-    ``u`` is how much better trend followers have done, ``beta`` how keenly traders switch, and ``g``
-    the trend that they expect. ``e`` is uniform within ``noise`` of zero, and ``risk`` is risk
-    aversion times variance. The defaults are Martinoli's (2025, section 6) for the S&P 500. A return
-    is NaN if the price is negative.
+    ``u`` is how much better trend followers have done, ``beta`` how keenly traders switch, and
+    ``g`` the trend that they expect. ``e`` is uniform within ``noise`` of zero, and ``risk`` is
+    risk aversion times variance. The defaults are Martinoli's (2025, section 6) for the S&P 500. A
+    return is NaN if the price is negative.
     """
     gross = 1 + rate
 

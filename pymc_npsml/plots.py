@@ -72,7 +72,7 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
 
 
 def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> Any:
-    """Draw the data within its one-step predictive band; for a hidden state, that of whole paths."""
+    """Draw the data within its one-step predictive band; for a hidden state, that of paths."""
     criterion, theta = _parts(result)
     (c, label), ax, frame = _column(criterion, column), _axes(ax), criterion._observed.frame
     draws = pd.DataFrame(predictions.predictive_draws(criterion, theta, 400)[:, :, c])
@@ -90,7 +90,7 @@ def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> A
 
 
 def pit(result: Fit, column: Any = 0, ax: Any = None) -> Any:
-    """Draw the PIT residuals' distribution function less the uniform's, in a 95% band for all of it."""
+    """Draw the PIT residuals' distribution function less the uniform's, in a 95% band."""
     criterion, theta = _parts(result)
     if not predictions.is_one_step(criterion):
         raise ValueError("PIT residuals need a model that can be simulated one step from the data.")
@@ -123,8 +123,8 @@ def profile(result: Fit, name: str, values: Any = None, alpha: float = 0.05, ax:
 def surface(result: Fit | Surrogate, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Draw a criterion over one or two parameters, with the others at their estimates.
 
-    A surrogate, or its fit, is drawn over its box and with its design's raw values. Any other fit is
-    drawn over three standard errors.
+    A surrogate, or its fit, is drawn over its box and with its design's raw values. Any other fit
+    is drawn over three standard errors.
     """
     criterion, theta = (
         (result, result._summit[None]) if isinstance(result, Surrogate) else _parts(result)
@@ -195,7 +195,7 @@ def _contours(
 
 
 def sensitivity(result: Fit, table: pd.DataFrame | None = None, ax: Any = None) -> Any:
-    """Draw how far other settings move each estimate. ``table`` is `Fit.sensitivity`'s, if at hand."""
+    """Draw how far other settings move each estimate. ``table`` may be `Fit.sensitivity`'s."""
     table, ax = result.sensitivity() if table is None else table, _axes(ax)
     shifts = ((table[result.params.index] - result.params) / result.std_errors).dropna(axis=1)
     ax.axvspan(-0.25, 0.25, color="0.9")

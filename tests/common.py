@@ -25,6 +25,14 @@ AR1 = npsml.Transition(ar_step, AR_PARAMS)
 NORMAL = npsml.Transition(shifted, LOCATION_SCALE, lags=0)
 
 
+NOISY = npsml.StateSpace(
+    lambda theta, state, eps: theta.phi * state + theta.sigma * eps[0],
+    lambda theta, state, eps: state + theta.noise * eps[1],
+    {"phi": (-1, 1), "sigma": POSITIVE, "noise": POSITIVE},
+)
+NOISY_TRUTH = {"phi": 0.8, "sigma": 1.0, "noise": 1.0}
+
+
 def ar_data(n=300, seed=0):
     y = np.random.default_rng(seed).normal(AR_TRUTH["mu"], AR_TRUTH["sigma"], n)
     for t in range(1, n):

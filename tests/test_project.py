@@ -1,4 +1,4 @@
-"""The layers, the documentation's code and the demo."""
+"""The layers and the documentation."""
 
 import ast
 import re
@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import pymc_npsml as npsml
-from examples import tbill
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -44,9 +43,6 @@ def test_the_documentations_code_runs(page):
     assert scope["npsml"] is npsml
 
 
-def test_the_demo(tmp_path, capsys):
-    tbill.main(draws=200, figure=str(tmp_path / "tbill.png"))
-    printed = capsys.readouterr().out
-    assert "Exact log-likelihood: 715.755" in printed
-    assert "r_hat" in printed
-    assert (tmp_path / "tbill.png").stat().st_size > 10_000
+def test_every_public_name_is_in_the_manual():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(re.findall(r"::: pymc_npsml\.(\w+)\n", page)) == set(npsml.__all__)

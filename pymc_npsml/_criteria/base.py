@@ -45,7 +45,6 @@ class Criterion(ABC):
     """
 
     _data: Data
-    _options: dict[str, Any]
     _value_name = "criterion"
     _rowwise = False  # whether a parameter may have one value a row
     _has_model = True  # which a loaded surrogate has not
@@ -62,6 +61,7 @@ class Criterion(ABC):
         self._parameters: Parameters = model._parameters
         self._central = one_of("differences", differences, ("central", "forward")) == "central"
         self._stairs: Bools | None = None
+        self._options: dict[str, Any] = {}
 
     def _remember(self, given: dict[str, Any]) -> None:
         """Keep a constructor's arguments, but for those that make the model and the data."""
@@ -276,12 +276,17 @@ class Criterion(ABC):
         return None
 
     def _shock_variance(self) -> Floats | None:
-        """Return the gradient's variance over sets of shocks at the maximum, if that is on record."""
+        """Return the gradient's variance over sets of shocks at the maximum, if on record."""
         return None
 
     def _finer(self) -> "Criterion | None":
         """Return the same criterion with four times the draws, and other shocks."""
         return None
+
+    @property
+    def _well_behaved(self) -> bool:
+        """Whether the method of scoring is worth a first try from anywhere."""
+        return False
 
     @property
     def _noisy_hessian(self) -> bool:
@@ -290,7 +295,7 @@ class Criterion(ABC):
 
     @property
     def _wants_enough_draws(self) -> bool:
-        return str(getattr(self, "_options", {}).get("n_sim")) == "auto"
+        return str(self._options.get("n_sim")) == "auto"
 
     @property
     def _n_likelihood_terms(self) -> int | None:

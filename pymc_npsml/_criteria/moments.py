@@ -31,7 +31,7 @@ def hermite(u: Floats, order: int) -> Floats:
 
 
 def characteristic(u: Floats, order: int) -> Floats:
-    """Return sines and cosines at ``order`` frequencies, along each axis and each pair's diagonal."""
+    """Return sines and cosines at ``order`` frequencies, along each axis and diagonal."""
     lines = [*u, *((a + b) / math.sqrt(2) for a, b in itertools.combinations(u, 2))]
     angles = np.array([0.5 * k * line for k in range(1, order + 1) for line in lines])
     return np.vstack([np.sin(angles), np.cos(angles)])
@@ -77,7 +77,7 @@ class Condition:
         return self._lens(given) if given else np.empty((0, size))
 
     def instruments(self, nodes: Floats) -> Floats:
-        """Return the instruments at points, which a user's function sees within the data's range."""
+        """Return the instruments at points, clipped to the data's range for a user's function."""
         if callable(self._instruments):
             x = np.clip(self._lens.restore(nodes), *self._range.T[:, :, None])
             return np.array(call_on_arrays("instruments", self._instruments, nodes.shape[1:], x))

@@ -10,40 +10,41 @@ densities is a smooth, deterministic function. ``recipe`` chooses the draws; the
 """
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
 
 from .._checks import Seed, seed_for, warn, whole_number
 from .._models.base import Model
 from .._models.diffusion import Diffusion
-from .._numerics import threads as pool
 from .._numerics.adjustments import Adjustments, adjust
 from .._numerics.factors import CONTINUOUS
-from .._numerics.jit import Floats, by_address, frozen
+from .._numerics.jit import Floats, frozen
 from .._numerics.rows import Layout, Rows, arrange
+from .._numerics.skeleton import TOLERANCE, Skeleton, applies, make_skeleton
 from . import reports
 from .base import Compiled, Criterion, Terms
+from .engine import Engine
 from .npsml_latent import LatentNPSML
-from .recipe import Engine, Recipe, find_reach
+from .recipe import Recipe, find_reach
 
-_WORTH_A_THREAD = 100_000  # shocks in one evaluation
-_ONE_STEP_ONLY = ("kernel_order", "trim", "sampling", "fresh_shocks")
+_WORTH_INTERPOLATING = 2**16  # draws in one evaluation
+_ONE_STEP_ONLY = ("kernel_order", "trim", "sampling", "fresh_shocks", "interpolate")
 _LIMITED_ONLY = ("conditioning", "split", "prewhiten")
 
 
 class NPSML(Criterion):
     """The simulated log-likelihood of a model, given its first observations.
 
-    For a model with a hidden state, or with ``lags``, it is the limited-information likelihood: that
-    of each row given some features of its past, from simulated copies of the whole data set. It has
-    no ``report``, and ``n_sim`` and ``bandwidth`` are then as for `SNE`.
+    For a model with a hidden state, or with ``lags``, it is the limited-information likelihood:
+    that of each row given some features of its past, from simulated copies of the whole data set.
+    It has no ``report``, and ``n_sim`` and ``bandwidth`` are then as for `SNE`.
 
     Parameters
     ----------
@@ -64,8 +65,8 @@ class NPSML(Criterion):
         For the limited-information likelihood, as for `SNE`.
     n_sim : int or "auto", optional
         Draws for each observation. The default depends on the model, and grows with the number of
-        rows that can share one simulation. With ``"auto"``, `fit` and the PyMC terms raise that until
-        the simulation error is under a tenth of a standard error.
+        rows that can share one simulation. With ``"auto"``, `fit` and the PyMC terms raise that
+        until the simulation error is under a tenth of a standard error.
     bandwidth : "auto", float, sequence, "silverman" or "scott", default "auto"
         ``"auto"`` adapts to the draws and removes the smoothing bias. The others are the paper's
         fixed, uncorrected kernel: its width for each continuous column, or a rule of thumb applied
@@ -80,6 +81,10 @@ class NPSML(Criterion):
         How shocks are drawn.
     fresh_shocks : bool, default False
         Whether each observation has its own shocks.
+    interpolate : bool, optional
+        Whether to simulate only some dozens of rows and interpolate the others, where a check puts
+        the error of a term near 1e-4 or less. It applies to 200 or more rows of a scalar diffusion
+        that has no jumps and does not read ``t``. The default does so from 65,536 draws in all.
     differences : {"central", "forward"}, default "central"
         How gradients are taken. Forward differences cost half, and have about 6 correct digits.
     threads : int, optional
@@ -135,6 +140,7 @@ class NPSML(Criterion):
         trim: float | None = None,
         sampling: str = "sobol",
         fresh_shocks: bool = False,
+        interpolate: bool | None = None,
         differences: str = "central",
         threads: int | None = None,
         random_seed: Seed = None,
@@ -167,6 +173,11 @@ class NPSML(Criterion):
         rows = self._pooled_rows
         reports.require_terms(self._data, rows, model)
         self._recipe = recipe.sized(rows, find_reach(model, self._data, rows))
+        if interpolate is None:
+            interpolate = rows.order.size * self.n_sim >= _WORTH_INTERPOLATING
+        self._skeleton: Skeleton | None = None
+        if interpolate and recipe.interpolable:
+            self._skeleton = make_skeleton(rows, self._data.usual_dt, model._columns.support[0])
         self._inspected = False
         _ = self._engine  # so that a model's faults show now
 
@@ -200,7 +211,7 @@ class NPSML(Criterion):
 
     def _draw_report(self, theta: Floats) -> pd.DataFrame:
         rows = self._arrange(theta, self._data.table)
-        out = self._run(rows, theta, None)
+        out = self._engine.run(rows, theta, self._threads)
         out[:, 0] = adjust(self._adjustments, rows, theta, out)
         table = pd.DataFrame(out, columns=["log_density", "effective_draws", "failed_share"])
         return table.iloc[np.sort(rows.order)]
@@ -226,7 +237,7 @@ class NPSML(Criterion):
         if recipe is self._recipe:
             return self
         other = object.__new__(NPSML)
-        vars(other).update(self._settings(), _recipe=recipe)
+        vars(other).update(self._settings(), _recipe=recipe, _pooled_rows=self._pooled_rows)
         return other
 
     def _suited_to(self, theta: Floats) -> "NPSML":
@@ -245,6 +256,10 @@ class NPSML(Criterion):
         return self._with(replace(recipe, seed=[*recipe.seed, 0, 1], n_sim=4 * recipe.n_sim))
 
     @property
+    def _well_behaved(self) -> bool:
+        return self._recipe.well_behaved
+
+    @property
     def _noisy_hessian(self) -> bool:
         return not self._recipe.precise or bool(self._rule().stairs.any())
 
@@ -256,41 +271,21 @@ class NPSML(Criterion):
     def _n_likelihood_terms(self) -> int | None:
         return None if self._recipe.trim else int(self._pooled_rows.order.size)
 
-    def _run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
-        """Return each row's log density, effective draws and failed share."""
-        kernel, plan, in_python, _ = self._engine
-        n = rows.order.size if self._recipe.steered else rows.starts.size - 1
-        worthwhile = 1 + n * (plan.draws.shocks[0].size + 2 * self.n_sim) // _WORTH_A_THREAD
-        threads = threads or self._threads or min(numba.config.NUMBA_NUM_THREADS, worthwhile)
-        out = np.zeros((len(rows.table), 3))
-        pool.split(
-            lambda first, last: kernel(plan, rows, theta, first, last, out),
-            n,
-            1 if in_python else threads,  # Python code holds the GIL, and may not be thread-safe
-        )
-        return out
-
     def _evaluator(self, theta: Floats, table: Floats, threads: int | None) -> Terms:
-        rows = self._arrange(theta, table)
-        return lambda moved: adjust(self._adjustments, rows, moved, self._run(rows, moved, threads))
+        rows, skeleton, threads = (
+            self._arrange(theta, table),
+            self._skeleton,
+            threads or self._threads,
+        )
+        run = self._engine.run
+        if skeleton is not None and applies(skeleton, theta, rows.table):
+            run = functools.partial(self._engine.run_skeleton, skeleton)
+        return lambda moved: adjust(self._adjustments, rows, moved, run(rows, moved, threads))
 
     @cached_property
     def _compiled(self) -> Compiled:
-        layout, adjustments, steered = self._layout, self._adjustments, self._recipe.steered
-        kernel, plan = self._engine.kernel, self._engine.plan
-        example, rows = np.zeros((1, 1)), self._pooled_rows
-        arrange_rows = by_address(arrange, layout, example, rows.table)
-        run = by_address(kernel, plan, rows, example, 0, 0, example)
-        finish = by_address(adjust, adjustments, rows, example, example)
-
-        def evaluate(rows: Rows, theta: Floats) -> Any:
-            out = np.zeros((len(rows.table), 3))
-            run((plan, rows, theta, 0, rows.order.size if steered else rows.starts.size - 1, out))
-            return finish((adjustments, rows, theta, out))
-
-        return Compiled(
-            numba.njit(lambda theta, table: arrange_rows((layout, theta, table))),
-            numba.njit(evaluate),
+        return self._engine.compiled(
+            self._layout, self._adjustments, self._pooled_rows, self._skeleton
         )
 
     def _read(self, theta: Any) -> Floats:
@@ -328,10 +323,13 @@ class NPSML(Criterion):
         ]
 
     def _notes(self, theta: Floats) -> list[str]:
-        notes = reports.describe_terms(
-            self._draw_report(theta), self._data.frame, self._adjustments
-        )
-        if isinstance(self._model, Diffusion):
+        report = self._draw_report(theta)
+        notes = reports.describe_terms(report, self._data.frame, self._adjustments)
+        if self._skeleton is not None:
+            error = np.abs(self._terms(theta)[report.index] - report.log_density.to_numpy()).max()
+            if error > 100 * TOLERANCE:
+                notes.append(f"An interpolated term is off by {error:.1g}. Pass interpolate=False.")
+        if isinstance(self._model, Diffusion) and len(theta) == 1:
             notes += reports.describe_jumps(self._model, self._pooled_rows, theta[0])
         return [*filter(None, [self._describe_ties(theta)]), *notes]
 

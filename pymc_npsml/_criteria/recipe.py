@@ -1,9 +1,8 @@
 """The options of ``NPSML``, checked once, and the kernel and shocks that they call for."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,17 +17,9 @@ from .._numerics.jit import frozen
 from .._numerics.rows import Rows
 from .._numerics.smoothing import Smoothed, smoothed_terms
 from .bandwidths import default_draws, default_sets, fixed_bandwidths, local_smoother
+from .engine import Engine
 
 _MOST_SHOCKS = 5000  # for one draw across a gap in the data
-
-
-class Engine(NamedTuple):
-    """``kernel(plan, rows, theta, first, last, out)``, and what keeps the plan's blocks alive."""
-
-    kernel: Callable[..., Any]
-    plan: Any
-    in_python: bool
-    owner: Any = None
 
 
 @dataclass(frozen=True)
@@ -70,10 +61,27 @@ class Recipe:
         return isinstance(self.model, Diffusion) and self.model._regular and self.bandwidth is None
 
     @property
+    def well_behaved(self) -> bool:
+        """Whether the draws are even, and no mixture, so that the likelihood has no ripples."""
+        even = not self.model._max_count if self.steered else self.model._n_shocks == 1
+        return even and self.sampling == "sobol" and self.bandwidth is None
+
+    @property
     def precise(self) -> bool:
         """Whether the simulation error is known to be negligible, staircases aside."""
-        even = not self.model._max_count if self.steered else self.model._n_shocks == 1
-        return even and self.sampling == "sobol" and self.asked_n_sim is None
+        return self.well_behaved and self.asked_n_sim is None
+
+    @property
+    def interpolable(self) -> bool:
+        """Whether a row's term is a smooth function of its two values alone."""
+        model = self.model
+        return (
+            self.steered
+            and isinstance(model, Diffusion)
+            and model._plain
+            and model._autonomous
+            and not self.fresh_shocks
+        )
 
     def sized(self, rows: Rows, reach: int) -> Self:
         """Settle the draws for rows that share simulations in this way."""
@@ -112,7 +120,7 @@ class Recipe:
         in_python = any(block.handle for block in (step, dynamics.coefficients, dynamics.jump_size))
         if isinstance(model, Diffusion) and self.steered:
             draws = model._draws(sampler, *size, steered=True)
-            return Engine(bridge_terms, Bridge(dynamics, draws), in_python)
+            return Engine(bridge_terms, Bridge(dynamics, draws), True, in_python)
         columns = model._columns
         smoother = local_smoother(model, self.n_sim, self.sampling, self.undersmooth)
         if self.bandwidth is not None:
@@ -122,7 +130,7 @@ class Recipe:
             columns = columns._replace(support=frozen([(-np.inf, np.inf)] * widths.size))
         draws = model._draws(sampler, *size)
         plan = Smoothed(step, model._weighted, dynamics, draws, columns, smoother)
-        return Engine(smoothed_terms, plan, in_python, owner)
+        return Engine(smoothed_terms, plan, False, in_python, owner)
 
 
 def find_reach(model: Model, data: Data, rows: Rows) -> int:

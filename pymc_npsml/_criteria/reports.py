@@ -11,7 +11,7 @@ from .._models.base import Model
 from .._models.diffusion import Diffusion
 from .._numerics.adjustments import Adjustments
 from .._numerics.factors import CONTINUOUS, Columns
-from .._numerics.jit import Floats
+from .._numerics.jit import Bools, Floats
 from .._numerics.rows import Rows
 from .._numerics.standardise import HUGE
 
@@ -87,28 +87,30 @@ def describe_impossible(report: pd.DataFrame, frame: Frame) -> str:
     return f"{cause} for {frame.row(r)}{others}, where {values} was observed."
 
 
-def surprising(log_density: pd.Series) -> pd.Series:
+def surprising(log_density: Floats) -> Bools:
     """Return which rows the model finds all but impossible."""
-    return log_density < log_density.median() - _SURPRISE
+    return np.asarray(log_density < np.median(log_density) - _SURPRISE)
 
 
 def describe_terms(report: pd.DataFrame, frame: Frame, adjustments: Adjustments) -> list[str]:
     """Report failed draws, trimmed terms and rows that the model finds all but impossible."""
-    notes, failed, density = [], report.failed_share, report.log_density
+    failed, density = report["failed_share"].to_numpy(), report["log_density"].to_numpy()
+    notes, rows = [], report.index.to_numpy()
     if failed.mean() > _FAILED:
         notes.append(
             f"{failed.mean():.1%} of the draws failed, and {failed.max():.1%} for "
-            f"{frame.row(failed.idxmax())}. They count as zero density."
+            f"{frame.row(rows[failed.argmax()])}. They count as zero density."
         )
-    trimmed = report.index[density == 0.0]
-    if adjustments.trim and len(trimmed):
+    if adjustments.trim and (density == 0.0).any():
         notes.append(
-            f"Trimming left out {name_rows(frame, trimmed)}. Check that trim is small enough."
+            f"Trimming left out {name_rows(frame, rows[density == 0.0])}. Check that trim is small "
+            "enough."
         )
-    if len(rows := density[surprising(density)].sort_values().index):
+    if count := surprising(density).sum():
         notes.append(
-            f"The model finds {name_rows(frame, rows)} all but impossible. Such rows can "
-            "dominate the estimates: check the data, or allow for outliers or jumps."
+            f"The model finds {name_rows(frame, rows[density.argsort()[:count]])} all but "
+            "impossible. Such rows can dominate the estimates: check the data, or allow for "
+            "outliers or jumps."
         )
     return notes
 

@@ -155,7 +155,7 @@ class SNE(Replicated, Squares):
         copies = [points]
         if not self._pooled:
             copies = list(points.reshape(len(points), -1, self._n_sim).transpose(2, 0, 1))
-        density, kept = np.zeros(nodes.shape[1]), 1.0
+        density, kept = np.zeros(nodes.shape[1]), np.ones(nodes.shape[1])
         for copy in copies:
             marginal = gauss_sums(copy[:k], nodes[:k])[0] if k else copy.shape[1]
             density += gauss_sums(copy, nodes)[0] / (marginal + least_mass(k)) / len(copies)
@@ -182,7 +182,7 @@ class SNE(Replicated, Squares):
         ]
 
         def influence(views: list[View]) -> Floats:
-            total = 0.0
+            total = np.zeros((theta.size, views[0].targets[0].size))
             for match, pull, points in zip(self._matches, pulls, self._points(views), strict=True):
                 for j, values in ((len(points), pull), (match.n_given, -pull * match.density)):
                     nodes = match.nodes[:j]
@@ -204,6 +204,13 @@ class SNE(Replicated, Squares):
         influence, copies = self._influence(theta), self._fresh_copies(theta, _COPIES_FOR_VARIANCE)
         totals = [influence(self._past.views(values)).sum(axis=1).T for values in copies]
         return variance_of(totals, theta.size)
+
+    def _notes(self, theta: Floats) -> list[str]:
+        note = (
+            "With pooled=False the trimming moves with the parameters, and the standard errors can "
+            'be far too small. Use cov="bootstrap", or leave pooled out.'
+        )
+        return super()._notes(theta) + [note] * (not self._pooled)
 
     def _settings_shown(self) -> dict[str, Any]:
         return {"densities": f"{len(self._matches)} {self._kind}"}

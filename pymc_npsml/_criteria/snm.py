@@ -5,8 +5,8 @@ A kernel regression on simulations stands in for the conditional mean of test fu
     T(x; theta) = sum_i phi_i K_h(X_i - x) / sum_i K_h(X_i - x)         (eq. 2.6)
     G(theta) = sum_t instruments(x_t) (phi_t - T(x_t; theta))           (eq. 2.9)
 
-The criterion is ``-G' W G / 2``. With the optimal ``W``, the inverse variance of ``G``, it is on the
-scale of a log-likelihood. ``moments`` builds the conditions.
+The criterion is ``-G' W G / 2``. With the optimal ``W``, the inverse variance of ``G``, it is on
+the scale of a log-likelihood. ``moments`` builds the conditions.
 """
 
 import math
@@ -201,7 +201,7 @@ class SNM(Replicated, Squares):
         ]
 
     def _moments(self, theta: Floats) -> tuple[Callable[..., Floats], Floats]:
-        """Simulate. Return ``moments(series=data, summed=True)``, and the residuals of no overlap."""
+        """Simulate. Return ``moments(series=data, summed=True)``, and the penalty's residuals."""
         simulated = self._replicator(theta)
         with np.errstate(all="ignore"):
             views, excess = self._look_at(simulated)
@@ -221,7 +221,10 @@ class SNM(Replicated, Squares):
                     theta, self._past.values if series is None else series, views
                 )
                 return np.concatenate(
-                    [part(*pair, summed) for part, *pair in zip(parts, sides, tests, strict=True)]
+                    [
+                        part(side, own, summed)
+                        for part, side, own in zip(parts, sides, tests, strict=True)
+                    ]
                 )
 
         return moments, excess
@@ -329,7 +332,7 @@ class SNM(Replicated, Squares):
 
     @property
     def _overidentified(self) -> bool:  # type: ignore[override]
-        return self._weights_root().shape[1] > len(self._parameters)
+        return len(self._weights_root().T) > len(self._parameters)
 
     def _overidentification(self, theta: Floats) -> tuple[float, int]:
         # What is left of the standardised conditions after one more Gauss-Newton step is

@@ -8,24 +8,23 @@ So evaluate it over a design, regress it on a sieve (eq. 3.5), and minimise the 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._checks import Seed, whole_number
 from .._models.base import Model, check_copies
 from .._numerics.jit import Floats
 from .._numerics.rows import DT, UNIT
-from .._numerics.sieve import evaluate
 from .._running.storage import Location
-from .._running.tasks import Results, Runner, describe_failures
+from .._running.tasks import describe_failures
 from .base import Criterion
 from .replicated.resemblance import sorted_table
-from .surface.designs import read_box, to_unit
+from .surface.designs import read_box
 from .surface.distances import Distance, make_distance
-from .surface.regression import Regression
+from .surface.fitted import Traits
+from .surface.survey import Findings, Survey, describe
 from .surrogate import Surrogate
 
 _COPIES = 8
@@ -177,87 +176,38 @@ class SNPMD(Surrogate):
 
         def identity() -> dict[str, Any]:
             found = {"model": model._identity(self._series), "data": table, "distance": probe}
-            return found | {"n_sim": copies}
+            return found | {"method": self._name, "n_sim": copies}
 
-        runner, points = self._plan(3 * own.size * (copies if callable(distance) else 1), identity)
-        summaries = []
-
-        def measure(stage: str, points: Floats) -> Results:
-            results = runner.run(
-                stage, _DesignPoint(simulator, own, points, copies), len(points), points
-            )
-            summaries.append(results.values[:, 1:])
-            return results
-
-        regression = self._survey(points, measure)
-        self._traits = {
-            "value": "negative distance",
-            "covariance": "bootstrap",
-            "calibrated": False,
-            "simulation share": None,
-            "standardised": False,
-            "copies": copies,
-        }
-        findings = self._judge(regression)
-        if n_boot:
-            findings += self._bootstrap(runner, simulator, np.vstack(summaries), regression, n_boot)
-        self._report(findings)
-
-    def _noise(self, unit: Floats, values: Floats) -> Floats:
-        """Allow more error where the distance is large, once the design has been refined."""
-        if not self._rounds:
-            return np.ones(len(values))
-        near = KDTree(unit).query(unit, min(len(unit), 12))[1]
-        excess = values.max() - np.median(values[near], axis=1)
-        return np.asarray(excess + (np.quantile(excess, 0.25) or 1.0))
-
-    def _judge(self, regression: Regression) -> list[str]:
-        sound = ~np.isnan(self._surface.values)
-        values, errors = self._surface.values[sound], regression.left_out[sound]
-        unexplained = np.median(errors**2) / (
-            np.median((values - np.median(values)) ** 2) or 1e-300
+        width = 3 * own.size * (copies if callable(distance) else 1)
+        survey = Survey(self._parameters, self._options, width, identity)
+        traits = Traits("negative distance", "bootstrap", copies=copies)
+        findings = survey.run(lambda points: _DesignPoint(simulator, own, points, copies), traits)
+        self._surface = findings.surface
+        notes = describe(findings, self._parameters, self._summit)
+        self._report(
+            notes + (self._bootstrap(survey, simulator, findings, n_boot) if n_boot else [])
         )
-        if unexplained > 0.5 or not np.ptp(values):
-            return [
-                "The surface fits badly: it explains little of how the distances vary. They may be "
-                "mostly noise; raise n_sim, or check that the parameters affect the distance."
-            ]
-        unit = to_unit(self._blend.wide.axes, self._surface.points[sound])
-        alike = np.sign(errors) == np.sign(errors[KDTree(unit).query(unit, 2)[1][:, 1]])
-        if unexplained > 0.02 and alike.mean() > 0.8:
-            return [
-                "The surface fits badly: neighbouring points miss it on the same side. Raise the "
-                "degree, refine the design or narrow the bounds."
-            ]
-        return []
 
     def _bootstrap(
-        self,
-        runner: Runner,
-        simulator: _Simulator,
-        summaries: Floats,
-        regression: Regression,
-        n: int,
+        self, survey: Survey, simulator: _Simulator, findings: Findings, n: int
     ) -> list[str]:
         """Find the surfaces that other data, and other simulations, would have given.
 
         The design's simulations do not depend on the data, so they serve for every new data set.
         Their own noise is then the same each time, and is measured apart, by flipping residuals.
         """
-        surface, theta = self._surface, self._summit
-        task = _NewData(simulator, theta, summaries[self._donors], regression.projection)
+        surface, (_, projection, left_out), summaries = findings
+        task = _NewData(simulator, self._summit, summaries, projection)
         try:
-            results = runner.run("bootstrap", task, n, surface.coefficients)
+            values, errors = survey.runner.run("bootstrap", task, n, surface.coefficients)
         except ValueError as error:
             return [f"There are no standard errors. {error}"]
-        fitted = evaluate(self._blend, surface.coefficients, surface.points)
-        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (min(n, 100), fitted.size))
-        self._surface = replace(
-            surface,
-            resampled=np.delete(results.values, list(results.errors), axis=0),
-            reshuffled=(fitted + signs * regression.left_out) @ regression.projection.T,
+        signs = np.random.default_rng(survey.seed).choice([-1.0, 1.0], (min(n, 100), left_out.size))
+        self._update(
+            resampled=np.delete(values, list(errors), axis=0),
+            reshuffled=(surface(surface.points) + signs * left_out) @ projection.T,
         )
-        return [describe_failures(results.errors, n, "bootstrap's runs")] if results.errors else []
+        return [describe_failures(errors, n, "bootstrap's runs")] if errors else []
 
     def _resampled_estimates(self) -> tuple[Floats, Floats]:
         summits, surface, p = self._summits(), self._surface, len(self._parameters)
@@ -275,7 +225,7 @@ class SNPMD(Surrogate):
     @property
     def n_sim(self) -> int:
         """The number of simulated copies of the data at each point."""
-        return int(self._traits["copies"])
+        return self._surface.traits.copies or 0
 
     def _variations(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
         self._live_options()
@@ -285,7 +235,7 @@ class SNPMD(Surrogate):
         return super()._facts() | {"copies": self.n_sim}
 
     def _rebuilt(self, data: Any = None, model: Model | None = None, **changes: Any) -> Criterion:
-        options = (
+        options: dict[str, Any] = (
             self._live_options() | {"n_sim": self.n_sim} | ({"n_boot": 0} if data else {}) | changes
         )
         if not data and (path := self._options["checkpoint"]) and changes.keys() == {"n_sim"}:

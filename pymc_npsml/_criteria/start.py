@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-
 from .._models.parameters import inside
 from .._numerics.jit import Floats
 from .base import Criterion
@@ -45,6 +44,8 @@ def hints(criterion: Criterion) -> Floats:
 def search(criterion: Criterion, given: Floats) -> Floats:
     """Fill in the NaN entries of ``given``. The result may still have no finite criterion."""
     parameters, free, typical = criterion._parameters, np.isnan(given), hints(criterion)
+    if not free.any():
+        return given
     ladders = {
         j: _ladder(parameters.lower[j], parameters.upper[j], typical) for j in np.flatnonzero(free)
     }

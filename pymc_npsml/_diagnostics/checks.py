@@ -27,6 +27,11 @@ class Check(NamedTuple):
     passed: bool
     message: str
 
+    @classmethod
+    def of(cls, name: str, passed: Any, finding: str, remedy: str) -> "Check":
+        """Return a check whose message adds a remedy if it failed."""
+        return cls(name, bool(passed), finding if passed else f"{finding} {remedy}")
+
 
 def draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
     """Check the failed draws, and the rows that few draws reach."""
@@ -39,8 +44,8 @@ def draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
     message = f"{failed.mean():.2%} of the draws failed"
     if failed.any():
         message += (
-            f", and {failed.max():.1%} for {frame.row(failed.idxmax())}. They count as zero density:"
-            " check that the model is defined wherever it can go"
+            f", and {failed.max():.1%} for {frame.row(failed.idxmax())}. They count as zero "
+            "density: check that the model is defined wherever it can go"
         )
     yield Check("failed draws", bool(failed.mean() < 0.01), f"{message}.")
     thin = report[(report.effective_draws < _FEW) | reports.surprising(report.log_density)]
@@ -60,7 +65,7 @@ def draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
 
 
 def smoothness(criterion: Criterion, theta: Floats, spread: Floats) -> Iterator[Check]:
-    """Compare the gradient with the change over a short step; ``spread`` is each parameter's scale."""
+    """Compare the gradient with the change over a short step; ``spread`` gives the scales."""
     parameters, usable = criterion._parameters, spread > 0
     stairs = criterion._look_for_stairs(theta, usable, quiet=True)
     if stairs.any():
@@ -68,7 +73,8 @@ def smoothness(criterion: Criterion, theta: Floats, spread: Floats) -> Iterator[
         yield Check(
             "gradient",
             False,
-            f"The {criterion._value_name} is a staircase in {names}, so its gradient is rough. Return "
+            f"The {criterion._value_name} is a staircase in {names}, so its gradient is rough. "
+            "Return "
             "a latent index, probabilities or a weight in place of a comparison with a shock.",
         )
         return
@@ -83,11 +89,9 @@ def smoothness(criterion: Criterion, theta: Floats, spread: Floats) -> Iterator[
         )
         errors[j] = abs((8 * a - b) / (12 * h) - gradient[j]) * spread[j]
     worst = int(np.argmax(np.nan_to_num(errors, nan=np.inf)))
-    message = f"The gradient's largest error is {errors[worst]:.1g} a standard error, in {parameters.names[worst]}."
-    passed = bool(errors[worst] < 0.1)
-    yield Check(
-        "gradient", passed, message + ("" if passed else " The criterion is rough: raise n_sim.")
-    )
+    passed, name = bool(errors[worst] < 0.1), parameters.names[worst]
+    message = f"The gradient's largest error is {errors[worst]:.1g} a standard error, in {name}."
+    yield Check.of("gradient", passed, message, "The criterion is rough: raise n_sim.")
 
 
 def residuals(criterion: Criterion, theta: Floats) -> Iterator[Check]:
@@ -140,31 +144,18 @@ def sampler(idata: Any) -> Iterator[Check]:
         value, name = max(found, default=(np.nan, "any variable"))
         return sign * value, name
 
-    chains, remedy = idata.posterior.sizes["chain"], " Run longer chains, or reparametrise."
+    chains, remedy = idata.posterior.sizes["chain"], "Run longer chains, or reparametrise."
     if chains > 1:
         rhat, name = worst(az.rhat(idata), 1)
-        yield Check(
-            "R-hat",
-            bool(rhat <= 1.01),
-            f"The largest R-hat is {rhat:.3f}, for {name}." + remedy * (not rhat <= 1.01),
+        yield Check.of(
+            "R-hat", rhat <= 1.01, f"The largest R-hat is {rhat:.3f}, for {name}.", remedy
         )
     else:
         yield Check("R-hat", False, "One chain cannot show that sampling has converged. Run more.")
-    ess, name = min(
-        worst(az.ess(idata, method="bulk"), -1),
-        worst(az.ess(idata, method="tail", prob=(0.05, 0.95)), -1),
-    )
-    enough = bool(ess >= 100 * chains)
-    yield Check(
-        "ESS",
-        enough,
-        f"The least effective sample size is {ess:.0f}, for {name}." + remedy * (not enough),
-    )
+    sizes = az.ess(idata, method="bulk"), az.ess(idata, method="tail", prob=(0.05, 0.95))
+    ess, name = min(worst(size, -1) for size in sizes)
+    finding = f"The least effective sample size is {ess:.0f}, for {name}."
+    yield Check.of("ESS", ess >= 100 * chains, finding, remedy)
     if hasattr(idata, "sample_stats") and "diverging" in idata.sample_stats:
-        count = int(idata.sample_stats["diverging"].sum())
-        yield Check(
-            "divergences",
-            not count,
-            f"{count} transitions diverged."
-            + " Raise target_accept, or reparametrise." * bool(count),
-        )
+        count, remedy = int(idata.sample_stats["diverging"].sum()), "Raise target_accept."
+        yield Check.of("divergences", not count, f"{count} transitions diverged.", remedy)

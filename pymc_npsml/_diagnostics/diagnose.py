@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .._pymc.posterior import Term
 
 _REWEIGHTED_DRAWS = 200
+_MORE = "Raise n_sim."
 _SOUND = {
     "convergence": "The estimates are a checked maximum.",
     "bounds": "No estimate is at a bound.",
@@ -114,22 +115,16 @@ def _simulation_error(result: Fit) -> Iterator[Check]:
     if result.sim_errors.notna().any():
         ratio, limit = result._simulation_ratio, MATERIAL * (1 + 1e-9)
         message = f"Other shocks would move an estimate by {ratio:.2g} standard errors."
-        yield Check("simulation error", ratio <= limit, message + " Raise n_sim." * (ratio > limit))
+        yield Check.of("simulation error", ratio <= limit, message, _MORE)
     if known.any() and (finer := criterion._finer()) is not None:
-        theta, inverse = (
-            result.params.to_numpy()[None].copy(),
-            result._bread_inverse[np.ix_(known, known)],
-        )
+        theta = result.params.to_numpy()[None].copy()
         finer._look_for_stairs(theta, quiet=True)
-        step = inverse @ finer._slope(theta).gradient[known]
+        step = result._bread_inverse[np.ix_(known, known)] @ finer._slope(theta).gradient[known]
         shifts = np.abs(step) / result.std_errors[known]
+        name, shift = shifts.idxmax(), shifts.max()
         limit = max(MATERIAL, 3 * min(result._simulation_ratio, MATERIAL))
-        message = f"Four times the draws would move {shifts.idxmax()} by {shifts.max():.2g} standard errors."
-        yield Check(
-            "more draws",
-            bool(shifts.max() < limit),
-            message + " Raise n_sim." * bool(shifts.max() >= limit),
-        )
+        message = f"Four times the draws would move {name} by {shift:.2g} standard errors."
+        yield Check.of("more draws", shift < limit, message, _MORE)
 
 
 def _of_posterior(idata: Any, model: Any) -> Iterator[Check]:
@@ -178,13 +173,9 @@ def _reweighting(term: "Term") -> Iterator[Check]:
         1 / (weights @ weights) / weights.size,
     )
     name = term.criterion._parameters.names[int(shifts.argmax()) % term.thetas.shape[2]]
-    passed = bool(
-        shifts.max() < (2 * MATERIAL if term.criterion._simulation_share else MATERIAL)
-        and kept > 0.5
+    limit = 2 * MATERIAL if term.criterion._simulation_share else MATERIAL
+    message = (
+        f"Four times the draws would move the mean of {name} by {shifts.max():.2g} posterior "
+        f"standard deviations; reweighting keeps {kept:.0%} of the sample."
     )
-    yield Check(
-        "more draws",
-        passed,
-        f"Four times the draws would move the mean of {name} by {shifts.max():.2g} posterior standard "
-        f"deviations; reweighting keeps {kept:.0%} of the sample." + " Raise n_sim." * (not passed),
-    )
+    yield Check.of("more draws", shifts.max() < limit and kept > 0.5, message, _MORE)

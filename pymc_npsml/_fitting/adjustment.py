@@ -40,7 +40,8 @@ def adjustment(result: Fit) -> Adjustment:
     if not known.any():
         raise ValueError(
             "The criterion's scale cannot be calibrated, since its fit has no standard errors. "
-            "Pass a converged fit in its place, or adjust=False for a posterior that will not cover."
+            "Pass a converged fit in its place, or adjust=False for a posterior that will not "
+            "cover."
         )
     block, (precision, curvature) = np.ix_(known, known), np.zeros((2, known.size, known.size))
     cov = result.cov.to_numpy()[block]
@@ -52,8 +53,8 @@ def adjustment(result: Fit) -> Adjustment:
     unknown = result.params.index[~known].difference(list(result.fixed))
     if len(unknown):
         warn(
-            f"The fit has no standard error for {', '.join(unknown)}, so the criterion is scaled by "
-            "one factor in all directions. Its credible intervals are only roughly calibrated."
+            f"The fit has no standard error for {', '.join(unknown)}, so the criterion is scaled "
+            "by one factor in all directions. Its credible intervals are only roughly calibrated."
         )
         precision = curvature = 0 * precision
     return Adjustment(result.params.to_numpy(), result._fall, precision, curvature, ratio)

@@ -101,9 +101,8 @@ def assess(criterion: Criterion, shape: Curvature, choice: Choice) -> Uncertaint
     simulation, value_error = _simulation_error(
         criterion, shape, inverse, sampling, choice.sim_sets
     )
-    return Uncertainty(
-        method, *map(shape.in_parameters, (sampling, simulation, inverse)), value_error
-    )
+    sampling, simulation, inverse = map(shape.in_parameters, (sampling, simulation, inverse))
+    return Uncertainty(method, sampling, simulation, inverse, value_error)
 
 
 def _simulation_error(
@@ -111,8 +110,9 @@ def _simulation_error(
 ) -> tuple[Floats, float]:
     """Return the variance of the estimates over sets of shocks, and the value's sd.
 
-    Other shocks tilt the criterion, and one Newton step says where its maximum then lies (Kristensen
-    and Shin, Theorem 3.3). Copies of the data need no such steps: S of them add 1 / S of its noise.
+    Other shocks tilt the criterion, and one Newton step says where its maximum then lies
+    (Kristensen and Shin, Theorem 3.3). Copies of the data need no such steps: S of them add 1 / S
+    of its noise.
     """
     share, theta = criterion._simulation_share, shape.theta[None]
     variance = sampling * (np.nan if share is None else share)
@@ -123,12 +123,12 @@ def _simulation_error(
         if (twin := criterion._twin(k)) is None:
             break
         if share is not None:
-            values.append(twin._terms(theta).sum())
+            values.append(float(twin._terms(theta).sum()))
             continue
         value, gradient, _ = twin._slope(theta, rough=True)
         if np.isfinite(value):
             values.append(value)
-            steps.append(inverse @ (gradient @ shape.axes))
+            steps.append(_shift(twin, shape, value, gradient @ shape.axes, inverse))
         if (
             n_sets is None
             and len(steps) == 3
@@ -139,6 +139,21 @@ def _simulation_error(
         variance = np.atleast_2d(np.cov(np.transpose(steps)))
     values = [value for value in values if np.isfinite(value)]
     return variance, float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
+
+
+def _shift(
+    twin: Criterion, shape: Curvature, value: float, slope: Floats, inverse: Floats
+) -> Floats:
+    """Return Newton's step for other shocks. A long one is resized to the twin's own curvature."""
+    step: Floats = inverse @ slope
+    if (promise := step @ slope) < _SLIGHT**2:
+        return step
+    gain = twin._terms((shape.theta + shape.axes @ step)[None]).sum() - value
+    return (
+        step * float(promise / max(2 * (promise - gain), promise / 2))
+        if np.isfinite(gain)
+        else step
+    )
 
 
 def _from_resampling(criterion: Criterion, shape: Curvature) -> Uncertainty:
@@ -161,8 +176,8 @@ def _bowl(
 ) -> tuple[Floats, float]:
     """Return the inverse curvature of a distance over a few standard errors, and its convexity.
 
-    At the very top the curvature is mostly the sieve's rounding of a cone. Further out, a cone's fall
-    ``g`` is linear, and ``g + convexity g^2`` is the quadratic that a log-likelihood would be.
+    At the very top the curvature is mostly the sieve's rounding of a cone. Further out, a cone's
+    fall ``g`` is linear, and ``g + convexity g^2`` is the quadratic that a log-likelihood would be.
     """
     k, (values, vectors) = len(cov), np.linalg.eigh(cov / np.sqrt(np.outer(*[np.diag(cov)] * 2)))
     axes = np.sqrt(np.diag(cov))[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))

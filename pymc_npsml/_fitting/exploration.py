@@ -33,13 +33,13 @@ def explore(
         return float(np.arcsinh(min(floor - value_at(sketch, place(unit)), 1e300)))
 
     if method == "multistart":
-        units = unit_sobol(p, 4 * n_starts, rng)
-        units = [unit for unit in units if value_at(sketch, place(unit)) > -np.inf][:n_starts]
+        spread = unit_sobol(p, 4 * n_starts, rng)
+        units = [unit for unit in spread if value_at(sketch, place(unit)) > -np.inf][:n_starts]
     elif method == "annealing":
         options = {"maxfun": 500 * p, "no_local_search": True, "initial_temp": 50.0, "seed": rng}
         units = [optimize.dual_annealing(loss, [(0, 1)] * p, **options).x]
     else:
-        options = {"popsize": 10, "maxiter": 50, "atol": 0.1, "polish": False, "seed": rng}
+        options = {"popsize": 10, "maxiter": 50, "atol": 0.01, "polish": False, "seed": rng}
         units = [optimize.differential_evolution(loss, [(0, 1)] * p, **options).x]
     for unit in units:
         theta = place(unit)
@@ -74,7 +74,9 @@ def _cube(criterion: Criterion, first: Curvature) -> Callable[[Floats], Floats]:
 
     def place(unit: Floats) -> Floats:
         choices = [bound + unit * span, bound + side * room * _FACTOR ** (2 * unit - 1)]
-        return np.select([low & high, low | high], choices, theta + reach * (2 * unit - 1))
+        return np.asarray(
+            np.select([low & high, low | high], choices, theta + reach * (2 * unit - 1))
+        )
 
     return place
 
@@ -92,6 +94,7 @@ def describe_rivals(names: list[str], optima: list[Curvature], errors: Uncertain
         f"{n}={v:.4g}" for n, v, a in zip(names, rivals[0].theta, apart, strict=True) if a
     )
     return (
-        f"{len(rivals)} rival optimum(s) are nearly as high, the best at {where or 'a nearby point'}. "
-        "The standard errors describe one peak only. See optima, and rule rivals out with bounds."
+        f"{len(rivals)} rival optimum(s) are nearly as high, the best at "
+        f"{where or 'a nearby point'}. The standard errors describe one peak only. See optima, and "
+        "rule rivals out with bounds."
     )

@@ -156,7 +156,7 @@ def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> dict[s
     parameters, findings = criterion._parameters, {}
     names, at_bound = (
         np.array(parameters.names),
-        shape.at_bound & (parameters.lower < parameters.upper),
+        shape.at_bound & ~parameters.held,
     )
     if not converged:
         cause = "the criterion does not fall away in every direction"

@@ -55,7 +55,9 @@ def wald(result: "Fit", null: Any) -> TestResult:
     usable = spread.size and (spread > 0).all()
     if not usable or np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] < 1e-9:
         raise ValueError("The null must hold restrictions on free parameters, none of them twice.")
-    return _chi_squared(misses(theta) @ np.linalg.solve(variance, misses(theta)), spread.size)
+    return _chi_squared(
+        float(misses(theta) @ np.linalg.solve(variance, misses(theta))), spread.size
+    )
 
 
 def likelihood_ratio(result: "Fit", null: Any) -> TestResult:

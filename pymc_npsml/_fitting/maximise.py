@@ -51,8 +51,16 @@ def maximise(criterion: Criterion, given: Floats, gradients: bool = True) -> Cur
     starts = criterion._starts(given)
     if not gradients:
         return _without_gradients(criterion, starts or [search(criterion, given)])
-    theta = _best_of(criterion, starts) if starts else _approach(criterion, given)
-    return finish(criterion, theta, scoring=bool(starts))
+    if starts:
+        return finish(criterion, _best_of(criterion, starts))
+    theta = search(criterion._sketch(), given)
+    if criterion._well_behaved and value_at(criterion, theta) > -np.inf:
+        nearer = score_up(criterion, theta, 0.02, steps=25)
+        if not criterion._look_for_stairs(nearer[None]).any():
+            shape = _polish(criterion, measure(criterion, nearer), _NEAR)
+            if is_maximum(criterion, shape) and not (shape.at_bound | shape.flat).any():
+                return shape
+    return finish(criterion, _approach(criterion, given, theta), scoring=False)
 
 
 def _without_gradients(criterion: Criterion, starts: list[Floats]) -> Curvature:
@@ -107,10 +115,9 @@ def _best_of(criterion: Criterion, starts: list[Floats]) -> Floats:
     return starts[int(np.argmax(values))]
 
 
-def _approach(criterion: Criterion, given: Floats) -> Floats:
+def _approach(criterion: Criterion, given: Floats, theta: Floats) -> Floats:
     """Return a finite point near the maximum, found on the criterion's cheaper sketch."""
     sketch = criterion._sketch()
-    theta = search(sketch, given) if np.isnan(given).any() else given
     if sketch is not criterion and value_at(sketch, theta) > -np.inf:
         sketch._look_for_stairs(theta[None], quiet=True)
         nearer = climb(sketch, theta, 0.05, rough=True)

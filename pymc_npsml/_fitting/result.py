@@ -250,7 +250,7 @@ class Fit:
         }
 
     def to_arviz(self, draws: int = 1000, chains: int = 4, random_seed: Seed = None) -> Any:
-        """Return draws from the normal approximation, cut off at the bounds, in ArviZ's container."""
+        """Return draws from the normal approximation, within the bounds, as ArviZ holds them."""
         import arviz as az
 
         free = ~self.params.index.isin(list(self.fixed))
@@ -311,7 +311,10 @@ class Fit:
             _bread_inverse=arrays["bread_inverse"],
             _convexity=float(arrays["convexity"]),
             _about=about,
-            **{name: header[name] for name in _IN_HEADER} | {"notes": tuple(header["notes"])},
+            cov_method=header["cov_method"],
+            converged=header["converged"],
+            notes=tuple(header["notes"]),
+            fixed=header["fixed"],
         )
 
     @property
@@ -322,8 +325,9 @@ class Fit:
     @property
     def _simulation_ratio(self) -> float:
         """The largest ratio of a simulation error to the error from the data; 0 if unknown."""
-        ratios = self.sim_errors**2 / (self.std_errors**2 - self.sim_errors**2)
-        return math.sqrt(ratios[ratios > 0].max()) if (ratios > 0).any() else 0.0
+        simulation, whole = np.diag(self.sim_cov.to_numpy()), np.diag(self.cov.to_numpy())
+        known = (simulation > 0) & (whole > simulation)
+        return math.sqrt((simulation[known] / (whole - simulation)[known]).max(initial=0.0))
 
     def _information(self, price: Callable[[int], float]) -> float:
         if self._about.n_terms is None:
@@ -331,7 +335,7 @@ class Fit:
                 f"Information criteria need a full likelihood, which this {self._about.value_name} "
                 "is not. Compare nested models with lr_test."
             )
-        return price(self._about.n_terms) * (self.params.size - len(self.fixed)) - 2 * self.value
+        return price(self._about.n_terms) * (len(self.params) - len(self.fixed)) - 2 * self.value
 
     def _live_criterion(self) -> Criterion:
         if self.criterion is None:

@@ -97,7 +97,7 @@ class _Trial:
     def __call__(self, index: int, rng: np.random.Generator) -> Floats:
         seed, data = int(rng.integers(2**62)), self.sample(rng)
         if self.estimator is None:
-            result = NPSML(self.model, data, **self.layout, random_seed=seed)
+            result: Any = NPSML(self.model, data, **self.layout, random_seed=seed)
         else:
             result = self.estimator(data, seed)
         result = fit(result) if isinstance(result, Criterion) else result
@@ -154,13 +154,9 @@ def recover(
     n_jobs, checkpoint, progressbar, random_seed
         As for `Surrogate`.
 
-    Examples
-    --------
-    >>> import pymc_npsml as npsml
-    >>> truth = {"mu": 0.06, "kappa": 0.5, "sigma": 0.15}
-    >>> study = npsml.recover(npsml.models.cir(), truth, 300, dt=1 / 12, n_samples=5, progressbar=False)
-    >>> bool(study.to_frame().rmse["sigma"] < 0.02)
-    True
+    Examples -------- >>> import pymc_npsml as npsml >>> truth = {"mu": 0.06, "kappa": 0.5, "sigma":
+    0.15} >>> study = npsml.recover(npsml.models.cir(), truth, 300, dt=1 / 12, n_samples=5,
+    progressbar=False) >>> bool(study.to_frame().rmse["sigma"] < 0.02) True
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a model, such as a Transition, not {model!r}.")

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import warn
 from .._numerics.blocks import BLOCK_TYPES, Block, python_block
 from .._numerics.jit import Floats, address_of
-from .compiler import Argument, Loop, compile_block, each_draw, inline
+from .compiler import Argument, Loop, built_in_key, compile_block, each_draw, inline
 from .parameters import Parameters, theta_type
 from .trials import N_TRIALS, Function, leaves, trial_points
 
@@ -57,8 +57,12 @@ class Applier:
         if self.block.handle:
             return Block()
         if loop not in self._fused:
-            self._fused[loop] = compile_block(self._apply, loop)
+            self._fused[loop] = compile_block(self._apply, loop, self._key(loop.__name__))
         return Block(address_of(self._fused[loop], BLOCK_TYPES))
+
+    def _key(self, variant: object) -> str | None:
+        details = self._parameters.names, self._arguments, self._n_results, variant
+        return built_in_key(list(self._functions.values()), *details)
 
     def _build(self) -> Block:
         cause = "it is not a plain function"
@@ -92,7 +96,7 @@ class Applier:
             self._apply = inline(
                 functions, theta_type(self._parameters.names), self._arguments, as_arrays
             )
-            return compile_block(self._apply, each_draw(self._n_results))
+            return compile_block(self._apply, each_draw(self._n_results), self._key(as_arrays))
 
     def _agrees(self, apply: Callable[..., None]) -> bool:
         shared, columns = self._trials

@@ -24,9 +24,10 @@ _TRIAL_SIZE = 37
 class BlackBox(Model):
     """A simulator in any Python, run as it is, with its globals as they are at each call.
 
-    `NPSML` takes its rows to be independent unless it is given ``lags``; the other methods take them
-    as a series. `NPSML`, `SNE` and `SNM` reseed ``rng`` at every parameter value, and are smooth if
-    the simulator then uses its random numbers in the same way each time. `SNPMD` does not need that.
+    `NPSML` takes its rows to be independent unless it is given ``lags``; the other methods take
+    them as a series. `NPSML`, `SNE` and `SNM` reseed ``rng`` at every parameter value, and are
+    smooth if the simulator then uses its random numbers in the same way each time. `SNPMD` does not
+    need that.
 
     Parameters
     ----------
@@ -154,7 +155,7 @@ class BlackBox(Model):
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:
         n, d = len(table), len(self._outcomes)
-        distinct, which = theta, np.zeros(n)
+        distinct, which = theta, np.zeros(n, np.int64)
         if len(theta) > 1:
             distinct, which = np.unique(theta, axis=0, return_inverse=True)
         for k, values in enumerate(distinct):

@@ -5,9 +5,12 @@ stop it, and a compiler pass removes both: calls of ``exp``, ``log`` and powers 
 in ``_numerics.simd``, and plain Python helpers are compiled too. No source code is generated.
 """
 
+import contextlib
+import hashlib
 import math
 import operator
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -19,7 +22,8 @@ from numba.np.arrayobj import populate_array
 
 from .._numerics import simd
 from .._numerics.blocks import BLOCK_TYPES
-from .._numerics.jit import Floats
+from .._numerics.jit import REVISION, Floats
+from .._numerics.subroutines import WholeProgram
 from .snapshot import is_users
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}, "no_cfunc_wrapper": True}
@@ -224,7 +228,7 @@ def _together(functions: Sequence[FunctionType]) -> Any:
     return numba.njit(**_INLINED)(lambda *arguments: (first(*arguments), rest(*arguments)))
 
 
-class _NoAliases(compiler.Compiler):
+class _NoAliases(WholeProgram):
     """Promise that a block's arrays do not overlap, which spares its loops dozens of checks."""
 
     def define_pipelines(self) -> Any:
@@ -263,8 +267,37 @@ def each_draw(n_results: int) -> Loop:
     return loop
 
 
-def compile_block(apply: Any, loop: Loop) -> Any:
-    """Return the compiled block that runs a loop over ``apply``."""
-    return numba.njit(numba.none(*BLOCK_TYPES), nogil=True, pipeline_class=_NoAliases, **_OPTIONS)(
-        loop(apply)
-    )
+def compile_block(apply: Any, loop: Loop, key: str | None = None) -> Any:
+    """Return the compiled block that runs a loop over ``apply``; from disk if it has a ``key``."""
+    block = loop(apply)
+    block.__qualname__ += f"_{key}" if key else ""  # the key names the file and the machine code
+    compiled = numba.njit(nogil=True, pipeline_class=_NoAliases, **_OPTIONS)(block)
+    if key:
+        with contextlib.suppress(RuntimeError):  # no directory can be written
+            compiled.enable_caching()
+            # numba's own key is a pickle of the closure, which differs in every process.
+            compiled._cache._index_key = lambda types, codegen: (types, codegen.magic_tuple())
+    compiled.compile(numba.none(*BLOCK_TYPES))
+    compiled.disable_compile()
+    return compiled
+
+
+def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:
+    """Return a cache key for the package's own models, and None for any other.
+
+    A user's function may depend on anything, and a stale block would be a silently wrong one.
+    """
+    package = __name__.partition(".")[0]
+    if any(getattr(function, "__module__", None) != f"{package}.models" for function in functions):
+        return None
+    places = [
+        (
+            f.__code__.co_firstlineno,
+            f.__name__,
+            [cell.cell_contents for cell in f.__closure__ or ()],
+        )
+        for f in functions
+    ]
+    here = Path(__file__)
+    sources = here.read_bytes() + here.parent.with_name("models.py").read_bytes()
+    return hashlib.sha256(sources + repr((REVISION, places, details)).encode()).hexdigest()[:16]

@@ -125,6 +125,7 @@ class Diffusion(Model):
             raise ValueError(f"intensity must return one number, not {sizes['intensity']}.")
         numbers = all(np.isscalar(value) for values in results.values() for value in values)
         self._plain = numbers and self._count is None and jumps is None
+        self._autonomous = not any(trials.reads(f, 2) for f in functions.values())
         self._n_coefficients = sum(sizes.values())
         arguments = (Argument(False, 0, self._count), Argument(True, 0, None))
         self._coefficients = Applier(

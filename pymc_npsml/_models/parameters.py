@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import interval, suggest
-from .._numerics.jit import Floats, frozen
+from .._numerics.jit import Bools, Floats, frozen
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -63,6 +63,11 @@ class Parameters:
             )
             for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True)
         }
+
+    @property
+    def held(self) -> Bools:
+        """Which parameters cannot move."""
+        return np.asarray(self.lower == self.upper)
 
     def holding(self, values: Floats) -> "Parameters":
         """Return these parameters with both bounds at each of the values that is not NaN."""

@@ -82,6 +82,18 @@ def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parame
     return cast(Function, function)
 
 
+def reads(function: Function, position: int) -> bool:
+    """Return whether a function may use the argument at this position."""
+    if not isinstance(function, FunctionType) or function.__code__.co_argcount <= position:
+        return True
+    name = function.__code__.co_varnames[position]
+    return any(
+        name in (step.argval if isinstance(step.argval, tuple) else (step.argval,))
+        for step in dis.get_instructions(function)
+        if step.opcode in dis.haslocal or step.opcode in dis.hasfree
+    )
+
+
 def _require_parameter(role: str, name: str, parameters: Parameters) -> None:
     if not hasattr(theta_type(parameters.names), name):
         raise ModelError(

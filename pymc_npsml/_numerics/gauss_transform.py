@@ -38,8 +38,8 @@ def gauss_sums(
 ) -> Floats:
     """Return the sums of the normal density, then of that times each row of ``values``.
 
-    A point that is not finite, or has a value that is not, is left out. ``box`` holds the lowest and
-    highest query worth answering on each axis; those beyond it may get zeros.
+    A point that is not finite, or has a value that is not, is left out. ``box`` holds the lowest
+    and highest query worth answering on each axis; those beyond it may get zeros.
     """
     d, n = points.shape
     values = np.empty((0, n)) if values is None else np.ascontiguousarray(values)
@@ -155,9 +155,9 @@ def _filter_along(cells: Floats, stride: int, taps: Floats, out: Floats) -> None
 @scalar
 def _along(cells: Floats, at: int, w: tuple[float, float, float, float]) -> float:
     i, one = np.uint64(at), np.uint64(1)  # an unsigned index needs no check for a negative one
-    value: float = w[0] * cells[i] + w[1] * cells[i + one]
-    value += w[2] * cells[i + one + one] + w[3] * cells[i + one + one + one]
-    return value
+    near: float = w[0] * cells[i] + w[1] * cells[i + one]
+    far: float = w[2] * cells[i + one + one] + w[3] * cells[i + one + one + one]
+    return near + far
 
 
 @kernel

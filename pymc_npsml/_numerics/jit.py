@@ -24,12 +24,12 @@ _SUMS = {"contract", "reassoc", "nsz", "arcp"}
 
 # numba checks only a function's own file for changes, not the files of the functions it calls.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_REVISION = hashlib.sha256(_SOURCES).hexdigest()[:8]
+REVISION = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls: cached on disk, and run without the GIL."""
-    function.__qualname__ += f"_{_REVISION}"
+    function.__qualname__ += f"_{REVISION}"
     compiled = numba.njit(
         nogil=True,
         error_model="numpy",

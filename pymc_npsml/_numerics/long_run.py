@@ -1,12 +1,11 @@
 """The variance of a sum of dependent rows."""
 
 import numpy as np
-from scipy import signal
 
 from .jit import Floats, Ints
 
 
-def long_run_variance(scores: Floats, units: Ints, lags: int | None = None) -> Floats:
+def long_run_variance(scores: Floats, units: Floats | Ints, lags: int | None = None) -> Floats:
     """Return Newey and West's estimate for rows in order of time. Units are independent.
 
     The default number of lags is Andrews' (1991) AR(1) rule, but at least half the root of the
@@ -18,7 +17,8 @@ def long_run_variance(scores: Floats, units: Ints, lags: int | None = None) -> F
     variance = np.zeros((scores.shape[1],) * 2)
     for part in np.split(scores, np.flatnonzero(np.diff(units)) + 1):
         # Bartlett's weights are the overlap of two windows, so the estimate cannot be negative.
-        windows = signal.convolve(part, np.ones((lags + 1, 1)))
+        sums = np.pad(part, ((lags + 1, lags), (0, 0))).cumsum(axis=0)
+        windows = sums[lags + 1 :] - sums[: -lags - 1]
         variance += windows.T @ windows / (lags + 1)
     return variance
 

@@ -158,9 +158,9 @@ def run_euler(
 ) -> None:
     """Run a jump-diffusion, with ``steps[r]`` Euler steps into row r.
 
-    With ``observe``, a unit begins at ``starts`` and its first row's steps are the burn-in. Without,
-    a row that has no steps takes the template's values. A substep's shocks are the Brownian ones
-    and then, if there are jumps, a uniform.
+    With ``observe``, a unit begins at ``starts`` and its first row's steps are the burn-in.
+    Without, a row that has no steps takes the template's values. A substep's shocks are the
+    Brownian ones and then, if there are jumps, a uniform.
     """
     (d, m), n, at, now = dynamics.loading.shape, out.shape[2], 0, 0.0
     state, seen, time = np.empty((d, n)), np.empty((len(out), n)), np.empty(1)

@@ -1,10 +1,10 @@
 """Series expansions on a box: powers, Legendre polynomials or cubic B-splines on each axis.
 
-An axis is first mapped onto [-1, 1] through ``asinh((x - centre) / width)``. With a large width that
-is linear. With a small one, a fixed degree resolves fine detail near the centre.
+An axis is first mapped onto [-1, 1] through ``asinh((x - centre) / width)``. With a large width
+that is linear. With a small one, a fixed degree resolves fine detail near the centre.
 
-One expansion cannot hold both a wide plateau and a narrow valley's floor. So a ``Blend`` has a second
-on a smaller box, which takes over smoothly inside it.
+One expansion cannot hold both a wide plateau and a narrow valley's floor. So a ``Blend`` has a
+second on a smaller box, which takes over smoothly inside it.
 """
 
 import math

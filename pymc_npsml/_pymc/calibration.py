@@ -141,7 +141,8 @@ def sbc(
     Parameters
     ----------
     model : pymc.Model, optional
-        A model with proper, continuous priors and observed variables; by default the one in context.
+        A model with proper, continuous priors and observed variables; by default the one in
+        context.
     n_samples : int, default 100
         The number of data sets.
     draws, tune : int, default 200

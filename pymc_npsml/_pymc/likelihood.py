@@ -10,14 +10,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.printing import str_for_dist
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._checks import one_of, warn
 from .._criteria.npsml import NPSML
 from .._fitting.fit import fit
 from .._models.base import Model
-from .._numerics.jit import Floats
 from .._numerics.rows import DT, ORIGIN, UNIT
 from . import compat
 from .inputs import PYTHON, check_start, constants, stack, start_points

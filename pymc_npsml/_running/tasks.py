@@ -1,7 +1,8 @@
 """The one way to run many tasks: designs, bootstraps and Monte Carlo studies alike.
 
-A task is ``task(index, rng) -> numbers``. Its generator depends on the seed, the stage and the index
-alone, so results do not depend on the workers, their order or a restart. joblib places the work.
+A task is ``task(index, rng) -> numbers``. Its generator depends on the seed, the stage and the
+index alone, so results do not depend on the workers, their order or a restart. joblib places the
+work.
 """
 
 import contextvars
@@ -123,7 +124,8 @@ class Runner:
         if not pending or joblib.effective_n_jobs(self._n_jobs) == 1:
             return (_attempt(task, seed, index) for index in pending)
         parallel = joblib.Parallel(self._n_jobs, return_as="generator_unordered")
-        return iter(parallel(map(joblib.delayed(_Parcel(task, seed)), pending)))
+        arrivals: Iterator[Any] = parallel(map(joblib.delayed(_Parcel(task, seed)), pending))
+        return arrivals
 
     def _shown(self, arrivals: Iterator[Any], stage: str, n: int, done: int) -> Iterator[Any]:
         if not self._progressbar:

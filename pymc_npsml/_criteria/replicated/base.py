@@ -107,7 +107,7 @@ class Replicated(Criterion):
         return [lens(self._smoothed(v)) for v, lens in zip(views, self._lenses, strict=True)]
 
     def _rule_of_thumb(self, rule: str, q: int) -> float:
-        """Return the bandwidth for q standardised variables. The default is wide, being unbiased."""
+        """Return the bandwidth for q standardised variables. The default can be wide."""
         n = self._rows.size * self._n_sim
         return 2 * rule_of_thumb("scott", q, n) if rule == "auto" else rule_of_thumb(rule, q, n)
 
@@ -164,13 +164,19 @@ class Replicated(Criterion):
         return Resemblance(self._model, self._data, self._seed)
 
     def _starts(self, given: Floats) -> list[Floats]:
-        rough = self._resemblance._bounded(self._parameters)
-        theta = search(rough, given) if np.isnan(given).any() else given
-        if not np.isfinite(rough._terms(theta[None])).all():
-            return [theta]
-        rough._look_for_stairs(theta[None], quiet=True)
-        self._resemblance._stairs = rough._stairs
-        return [theta, score_up(rough, theta, 0.2)]
+        """Return the user's start, and where it and a searched one lead on the resemblance.
+
+        The best by the resemblance comes last.
+        """
+        rough, held = self._resemblance._bounded(self._parameters), self._parameters.held
+        points = [search(rough, given)]
+        if (~np.isnan(given) & ~held).any():
+            points.append(search(rough, np.where(held, given, np.nan)))
+        finite = [theta for theta in points if np.isfinite(rough._terms(theta[None])).all()]
+        if finite:
+            self._resemblance._stairs = rough._look_for_stairs(finite[-1][None], quiet=True)
+        climbed = [score_up(rough, theta, 0.2) for theta in finite]
+        return [points[0], *sorted(climbed, key=lambda theta: rough._terms(theta[None]).sum())]
 
     @property
     def _simulation_share(self) -> float:
@@ -188,8 +194,8 @@ class Replicated(Criterion):
         notes = []
         if (failed := self._failed_share(theta)) > 0:
             notes.append(
-                f"At the estimates, {100 * failed:.2g}% of the simulated rows are not finite. Check "
-                "that the model is defined wherever it can go."
+                f"At the estimates, {100 * failed:.2g}% of the simulated rows are not finite. "
+                "Check that the model is defined wherever it can go."
             )
         if self._look_at(self._replicator(theta))[1].any():
             notes.append(

@@ -30,7 +30,7 @@ class Lens:
 
     @classmethod
     def of(cls, variables: list[Floats], bandwidth: Any, prewhiten: bool) -> Self:
-        """Fit a lens to the data's variables. A rule's widths are left at one standard deviation."""
+        """Fit a lens to the data's variables. A rule's widths are left at one sd."""
         x = np.hstack(variables) if variables else np.empty((1, 0))
         q, centre = x.shape[1], x.mean(axis=0)
         spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
@@ -80,8 +80,8 @@ def _widths(bandwidth: Any, q: int) -> Floats:
         return np.ones(0)
     if np.shape(bandwidth) not in ((), (q,)):
         raise ValueError(
-            f"bandwidth must be one number, or {q}: one for each conditioning variable in a kernel, "
-            "and then for each smoothed column."
+            f"bandwidth must be one number, or {q}: one for each conditioning variable in a "
+            "kernel, and then for each smoothed column."
         )
     return np.array([positive("bandwidth", h) for h in np.broadcast_to(bandwidth, q).tolist()])
 

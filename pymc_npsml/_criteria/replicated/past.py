@@ -73,8 +73,8 @@ def require_finite(name: str, values: Sequence[Floats], describe: Callable[[int]
     wrong = ~np.isfinite(values).all(axis=(0, 2))
     if wrong.any():
         raise ValueError(
-            f"{name} is not finite at {describe(int(wrong.argmax()))} of the data. For the log of a "
-            "value that can be 0, add a small constant to it."
+            f"{name} is not finite at {describe(int(wrong.argmax()))} of the data. For the log of "
+            "a value that can be 0, add a small constant to it."
         )
 
 
@@ -87,8 +87,8 @@ class Past:
 
     A view has at most ``width`` features, and one target; a ``width`` of None keeps all together.
     With ``residualise``, a target is the innovation: then a view that holds only some features is
-    not blurred by the effect of the others. ``marginal`` adds a view of the innovation's size alone,
-    since views given the past say little of a persistent volatility's mean.
+    not blurred by the effect of the others. ``marginal`` adds a view of the innovation's size
+    alone, since views given the past say little of a persistent volatility's mean.
     """
 
     def __init__(
@@ -142,7 +142,9 @@ class Past:
         common, now = self.features(values), list(self.at(values))
         if self._width is None and not self._automatic:
             return [View(common, now)]
-        views, innovations, sizes = [], [], []
+        views: list[View] = []
+        innovations: list[Floats] = []
+        sizes: list[Floats] = []
         for c, target in enumerate(now):
             given = [*common, self._level(c, values[c])] if self._automatic else common
             if self._residualise or self._automatic:

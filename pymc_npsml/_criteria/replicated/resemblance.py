@@ -14,7 +14,7 @@ from ..._numerics.rows import DT, UNIT
 from ..squares import Squares
 
 _POINTS = 4096
-_LAGS = (1, 2, 4, 8, 16, 32)
+_LAGS = (1, 2, 3, 7, 15, 31)  # at even lags alone, an alternating series looks persistent
 
 
 def sorted_table(data: Data) -> Floats:
@@ -45,7 +45,7 @@ class Gauge:
 
     def _standardise(self, values: Floats) -> Floats:
         stride = max(min(values[0].size // _POINTS, values.shape[2] // 4), 1)  # enough copies
-        return np.arcsinh((values[:, :, ::stride] - self.centre) / self.spread)
+        return np.asarray(np.arcsinh((values[:, :, ::stride] - self.centre) / self.spread))
 
     def _measure(self, u: Floats) -> Floats:
         # Far from the data, the second measure is the log of how far, and where the simulations
@@ -126,7 +126,7 @@ class Resemblance(Squares):
             shape = np.where(np.isnan(self._own), 0.0, self._shape(values) - self._own)
             failed = 1 - np.isfinite(values + self._gaps).mean() / np.isfinite(self._gaps).mean()
             misses = np.concatenate([self._gauge(values).ravel(), 0.5 * shape, [3 * failed]])
-        return math.sqrt(len(self._table)) * misses
+        return np.asarray(math.sqrt(len(self._table)) * misses)
 
     def _facts(self) -> dict[str, Any]:
         return {}

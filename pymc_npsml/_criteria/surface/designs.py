@@ -16,7 +16,7 @@ _NEAR = 2.0
 
 
 def read_box(parameters: Parameters, bounds: Any) -> Parameters:
-    """Return the parameters within these bounds, which default to the model's and must be finite."""
+    """Return the parameters within these bounds, or else the model's; all must be finite."""
     if isinstance(bounds, pd.DataFrame):
         bounds = {name: tuple(row) for name, row in bounds.iterrows()}
     given = parameters.by_name({} if bounds is None else bounds, "bounds", complete=False)
@@ -42,9 +42,8 @@ def straight_axes(box: Parameters) -> Floats:
     return frozen(np.column_stack([lower, upper, (lower + upper) / 2, _LINEAR * (upper - lower)]))
 
 
-def focused_axes(axes: Floats, points: Floats, values: Floats) -> Floats:
-    """Return axes that are finest around the points with the highest values."""
-    count = max(len(points) // 32, 4 * len(axes) + 4)
+def focused_axes(axes: Floats, points: Floats, values: Floats, count: int) -> Floats:
+    """Return axes that are finest around this many points with the highest values."""
     best = points[np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:count]]
     width = np.maximum(2 * best.std(axis=0), 1e-3 * (axes[:, 1] - axes[:, 0]))
     return frozen(np.column_stack([axes[:, :2], np.median(best, axis=0), width]))

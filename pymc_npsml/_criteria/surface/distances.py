@@ -50,8 +50,9 @@ class Distance(ABC):
 class Cubes(Distance):
     """Gray's distance (Martinoli, eq. 3.1) with the usual cells, which are products of intervals.
 
-    The cells of block length m and resolution l cut each value at the data's ``2**l`` quantiles, and
-    have the weight ``1 / (m (m + 1) l (l + 1))``. Each column has them, and each pair of columns.
+    The cells of block length m and resolution l cut each value at the data's ``2**l`` quantiles,
+    and have the weight ``1 / (m (m + 1) l (l + 1))``. Each column has them, and each pair of
+    columns.
     """
 
     def __init__(self, values: Floats, units: Floats, longest: int | None) -> None:
@@ -197,5 +198,9 @@ def make_distance(distance: Any, block: int | None, values: Floats, units: Float
             raise ValueError("block has no meaning with your own distance. Leave it out.")
         return Custom(values, units, distance)
     longest = None if block is None else whole_number("block", block, 1, 1024)
-    kinds = {"distributional": Waves, "cubes": Cubes, "energy": Energy}
+    kinds: dict[str, Callable[..., Distance]] = {
+        "distributional": Waves,
+        "cubes": Cubes,
+        "energy": Energy,
+    }
     return kinds[one_of("distance", distance, kinds)](values, units, longest)

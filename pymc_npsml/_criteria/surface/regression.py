@@ -101,7 +101,8 @@ def _least_squares(
     space: Space, axes: Floats, points: Floats, values: Floats, sds: Floats
 ) -> tuple[Sieve, Floats, Floats]:
     """Return the sieve of the best degree, its projection and its leave-one-out residuals."""
-    n, least, best = len(points), math.inf, []
+    n, least = len(points), math.inf
+    best: list[tuple[Sieve, Floats, Floats]] = []
     for degree in space.degrees(len(axes), n):
         sieve = space.sieve(axes, degree)
         u, s, vt = np.linalg.svd(expand(sieve, points) / sds[:, None], full_matrices=False)

@@ -1,0 +1,59 @@
+"""A hierarchy of subjects who each make timed choices, with a deadline."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+
+import pymc_npsml as npsml
+
+
+def trial(theta: Any, x: Any, eps: Any) -> tuple[float, float]:
+    """Return a response time and the evidence, whose sign is the choice. More of it is faster."""
+    evidence = theta.drift + eps[0]
+    return math.exp(theta.log_time - 0.3 * abs(evidence) + 0.3 * eps[1]), evidence
+
+
+task = npsml.Transition(
+    trial,
+    {"drift": (None, None), "log_time": (None, None)},
+    shocks=2,
+    lags=0,
+    outcomes=[npsml.Continuous(support=(0, None), censored=(None, 1.5)), npsml.Threshold()],
+)
+
+
+def main(small: bool = False, figure: str = "response_times.png") -> None:
+    """Simulate the subjects, sample their posterior, and check it."""
+    n, draws = (3, 60) if small else (10, 500)
+    subject, drifts = (
+        np.repeat(np.arange(n), 60),
+        np.sort(np.random.default_rng(1).normal(1, 0.6, n)),
+    )
+    data = task.simulate({"drift": drifts[subject], "log_time": 0.2}, subject.size)
+    with pm.Model():
+        drift = pm.Normal(
+            "drift", pm.Normal("mean", 0, 2), pm.LogNormal("spread", -0.5, 0.5), shape=n
+        )
+        params = {"drift": drift[subject], "log_time": pm.Normal("log_time")}
+        npsml.SimulatedLikelihood("trials", task, params, observed=data, n_sim=1024)
+        idata = pm.sample(draws, tune=draws, chains=2, random_seed=1, progressbar=False)
+        print(npsml.diagnose(idata))
+
+    low, middle, high = (
+        idata.posterior["drift"].quantile([0.05, 0.5, 0.95], ("chain", "draw")).values
+    )
+    fig, ax = plt.subplots(layout="constrained")
+    ax.errorbar(
+        range(n), middle, [middle - low, high - middle], fmt="o", label="90% credible interval"
+    )
+    ax.plot(drifts, "x", color="black", label="truth")
+    ax.set(xlabel="subject", ylabel="drift")
+    ax.legend(frameon=False)
+    fig.savefig(figure, dpi=120)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+site_name: pymc-npsml
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Getting started: index.md
+  - Using it:
+      - methods.md
+      - simulators.md
+      - data.md
+      - pymc.md
+      - fitting.md
+      - diagnostics.md
+      - clusters.md
+      - storage.md
+  - The methods:
+      - npsml.md
+      - latent.md
+      - snpmd.md
+  - Measured:
+      - accuracy.md
+      - measurements.md
+      - performance.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

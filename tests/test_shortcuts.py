@@ -1,0 +1,90 @@
+"""The fast paths give the plain ones' answers."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytensor
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_npsml as npsml
+from benchmarks import peers
+
+from .common import CIR_TRUTH, POSITIVE, cir_data
+from .test_op import MODES, graph
+
+THETA = np.array(list(CIR_TRUTH.values()))
+
+
+def pair(model, y, dt=1 / 12):
+    return [npsml.NPSML(model, y, dt=dt, interpolate=choice) for choice in (True, False)]
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 99), st.floats(0.3, 3), st.floats(0.1, 10), st.floats(0.3, 3))
+def test_interpolated_terms_are_within_the_stated_error(seed, mu, kappa, sigma):
+    y = cir_data(301, seed)
+    y[40] = np.nan
+    fast, plain = pair(npsml.models.cir(), y)
+    theta = THETA * [mu, kappa, sigma]
+    np.testing.assert_allclose(fast.pointwise(theta), plain.pointwise(theta), rtol=0, atol=1e-3)
+
+
+def test_interpolation_is_used_and_leaves_the_fit_alone():
+    fast, plain = pair(npsml.models.cir(), cir_data())
+    assert 0 < abs(fast(THETA) - plain(THETA)) < 1e-3
+    a, b = npsml.fit(fast), npsml.fit(plain)
+    assert ((a.params - b.params).abs() < 0.02 * b.std_errors).all()
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        lambda theta, y, t: theta.sigma * (2.0 if 5.0 < t < 5.1 else 1.0),
+        lambda theta, y, t: theta.sigma * (2.0 if 0.05 < y < 0.051 else 1.0),
+    ],
+)
+def test_a_model_that_is_rough_or_reads_the_time_is_not_interpolated(diffusion):
+    fast, plain = pair(
+        npsml.Diffusion(lambda theta, y, t: 0.0, diffusion, {"sigma": POSITIVE}), cir_data()
+    )
+    assert fast([0.03]) == plain([0.03])
+
+
+@MODES
+def test_the_op_interpolates_alike(mode):
+    fast = pair(npsml.models.cir(), cir_data())[0]
+    theta, *outputs = graph(fast)
+    value, gradient = pytensor.function([theta], outputs, mode=mode)(THETA[None])
+    assert value == pytest.approx(fast(THETA), rel=1e-13)
+    np.testing.assert_allclose(gradient[0], fast.gradient(THETA), rtol=1e-9)
+
+
+def test_the_bivariate_likelihood_equals_plain_numpy():
+    model, theta = npsml.models.jump_diffusion(), [0.03, -0.012, 0.0145, 0.1153, 0.5, -0.6, 0.3]
+    y = model.simulate(theta, 40)
+    lik = npsml.NPSML(model, y, n_sim=256, bandwidth=(0.25, 0.04))
+    draws = peers.dense_jumps(lik._engine.plan.draws)
+    assert lik(theta) == pytest.approx(
+        peers.jump_kernel(np, theta, y, draws, (0.25, 0.04)), rel=1e-11
+    )
+
+
+def test_cached_built_ins_differ_by_their_arguments():
+    for price in (0.8, 5.0):
+        y = npsml.models.brock_hommes(price).simulate([1, 0], 2000)
+        assert np.ptp(np.cumsum(y)) == pytest.approx(
+            math.log((price + 0.5) / (price - 0.5)), rel=0.01
+        )
+
+
+def test_a_generic_processor_gives_the_same_answer():
+    value = "n.NPSML(n.models.ckls(), n.datasets.tbill(), dt=0.25)([0.04, 0.1, 0.1, 0.7])"
+    command = [sys.executable, "-c", f"import pymc_npsml as n; print({value})"]
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    printed = subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+    assert float(printed) == pytest.approx(eval(value, {"n": npsml}), rel=1e-12)
