@@ -31,7 +31,7 @@ class Ratio(NamedTuple):
         times = [f"{t:.3g} s" if t >= 1 else f"{1e3 * t:.3g} ms" for t in (self.ours, self.theirs)]
         ratio = self.theirs / self.ours
         shown = [f"{r:.3g}" if r >= 1 else f"1/{1 / r:.3g}" for r in (ratio, self.target)]
-        return [self.beside, *times, *shown, "yes" if ratio >= self.target else "**no**"]
+        return [self.work, self.beside, *times, *shown, "yes" if ratio >= self.target else "**no**"]
 
 
 def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd.Series:

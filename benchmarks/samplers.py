@@ -101,8 +101,6 @@ def compare(cir: Any, y: np.ndarray) -> Iterator[Ratio]:
             sum_stat=lambda data: _statistics(np.array(data)),
             epsilon=np.array([0.05, 0.08, 0.015]),
             observed=y,
-            ndim_supp=1,
-            ndims_params=[0, 0, 0],
         )
         _statistics(_path(np.random.default_rng(0), 0.06, 0.5, 0.15, y[0], y.size))
         idata = pm.sample_smc(1000, **RUN)

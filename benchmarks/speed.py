@@ -25,7 +25,7 @@ from scipy import optimize, stats
 import pymc_npsml as npsml
 
 from . import exact, peers, samplers
-from .report import Ratio, markdown, median_times
+from .report import Ratio, median_times
 
 THETA = np.array([0.06, 0.5, 0.15])
 RATES = exact.sample_cir(301, peers.DT, *THETA, seed=0)
@@ -93,7 +93,10 @@ def evaluations() -> Iterator[Ratio]:
     recipes = {
         "CIR": (peers.cir_steered, {}),
         "CIR, `interpolate=False`": (peers.cir_steered, {"interpolate": False}),
-        "CIR, the paper's kernel": (peers.cir_kernel, {"bandwidth": peers.BANDWIDTH}),
+        "CIR, the paper's kernel": (
+            peers.cir_kernel,
+            {"bandwidth": peers.BANDWIDTH, "sampling": "antithetic"},
+        ),
     }
     with one_core():
         buffers = np.random.default_rng(0).random((2, 512))
@@ -118,6 +121,10 @@ def evaluations() -> Iterator[Ratio]:
         name = "bivariate jump-diffusion, the paper's kernel: value and gradient"
         yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 10)
         yield Ratio(name, "JAX's best", t["our gradient"], t["JAX's best"], 1.5)
+        values = np.random.default_rng(0).random((30, 512))
+        exponentials = median_times({"exp": lambda: [np.exp(values) for _ in range(100)]})["exp"]
+        name = "the exponentials alone of that gradient, in NumPy"
+        yield Ratio(name, "all of NumPy's", 15 * exponentials, t["NumPy's"], 10)
 
 
 def _fit_by_hand(y: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -143,6 +150,10 @@ def whole_fits() -> Iterator[Ratio]:
             npsml.fit(likelihood(y, interpolate=True), start).params
         ),
     }
+    lean = {"interpolate": True, "n_sim": 16, "differences": "forward"}
+    fits["the same with 16 draws, forward differences and `sim_sets=0`"] = lambda y, start: (
+        npsml.fit(likelihood(y, **lean), start, sim_sets=0).params
+    )
     times, misses = [], []
     with one_core():
         for seed in range(5):
@@ -319,13 +330,14 @@ def main(names: list[str]) -> None:
         growth,
         start_up,
     ]
-    rows = [
-        row for section in sections if section.__name__ in names or not names for row in section()
-    ]
-    columns = ["beside", "ours", "theirs", "our speed over theirs", "target", "met"]
     print(
-        markdown(pd.DataFrame([row.cells() for row in rows], [row.work for row in rows], columns))
+        "| work | beside | ours | theirs | our speed over theirs | target | met |\n"
+        + "|---" * 7
+        + "|"
     )
+    for section in sections:
+        for row in section() if section.__name__ in names or not names else ():
+            print(f"| {' | '.join(row.cells())} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,24 +20,31 @@ from .test_op import MODES, graph
 THETA = np.array(list(CIR_TRUTH.values()))
 
 
-def pair(model, y, dt=1 / 12):
-    return [npsml.NPSML(model, y, dt=dt, interpolate=choice) for choice in (True, False)]
+BANDWIDTHS = pytest.mark.parametrize("bandwidth", ["auto", 0.0035])
 
 
-@settings(max_examples=20)
+def pair(model, y, **options):
+    return [
+        npsml.NPSML(model, y, dt=1 / 12, interpolate=choice, **options) for choice in (True, False)
+    ]
+
+
+@BANDWIDTHS
+@settings(max_examples=15)
 @given(st.integers(0, 99), st.floats(0.3, 3), st.floats(0.1, 10), st.floats(0.3, 3))
-def test_interpolated_terms_are_within_the_stated_error(seed, mu, kappa, sigma):
+def test_interpolated_terms_are_within_the_stated_error(bandwidth, seed, mu, kappa, sigma):
     y = cir_data(301, seed)
     y[40] = np.nan
-    fast, plain = pair(npsml.models.cir(), y)
+    fast, plain = pair(npsml.models.cir(), y, bandwidth=bandwidth)
     theta = THETA * [mu, kappa, sigma]
     np.testing.assert_allclose(fast.pointwise(theta), plain.pointwise(theta), rtol=0, atol=1e-3)
 
 
-def test_interpolation_is_used_and_leaves_the_fit_alone():
-    fast, plain = pair(npsml.models.cir(), cir_data())
+@BANDWIDTHS
+def test_interpolation_is_used_and_leaves_the_fit_alone(bandwidth):
+    fast, plain = pair(npsml.models.cir(), cir_data(), bandwidth=bandwidth)
     assert 0 < abs(fast(THETA) - plain(THETA)) < 1e-3
-    a, b = npsml.fit(fast), npsml.fit(plain)
+    a, b = (npsml.fit(lik, CIR_TRUTH, sim_sets=0) for lik in (fast, plain))
     assert ((a.params - b.params).abs() < 0.02 * b.std_errors).all()
 
 
@@ -56,8 +63,9 @@ def test_a_model_that_is_rough_or_reads_the_time_is_not_interpolated(diffusion):
 
 
 @MODES
-def test_the_op_interpolates_alike(mode):
-    fast = pair(npsml.models.cir(), cir_data())[0]
+@BANDWIDTHS
+def test_the_op_interpolates_alike(mode, bandwidth):
+    fast = pair(npsml.models.cir(), cir_data(), bandwidth=bandwidth)[0]
     theta, *outputs = graph(fast)
     value, gradient = pytensor.function([theta], outputs, mode=mode)(THETA[None])
     assert value == pytest.approx(fast(THETA), rel=1e-13)

@@ -21,12 +21,12 @@ _WORTH_A_THREAD = 100_000  # shocks in one evaluation
 class Engine:
     """``kernel(plan, rows, theta, first, last, out)``, and what keeps the plan's blocks alive.
 
-    A ``steered`` kernel's range is of rows, and another's of simulations.
+    The range is of terms if the kernel goes ``by_row``, and otherwise of simulations.
     """
 
     kernel: Callable[..., Any]
     plan: Any
-    steered: bool
+    by_row: bool
     in_python: bool
     owner: Any = None
 
@@ -34,7 +34,7 @@ class Engine:
         """Return each row's log density, effective draws and failed share."""
         out = np.zeros((len(rows.table), 3))
         self._fill(
-            rows, theta, 0, rows.order.size if self.steered else rows.starts.size - 1, threads, out
+            rows, theta, 0, rows.order.size if self.by_row else rows.starts.size - 1, threads, out
         )
         return out
 
@@ -70,13 +70,13 @@ class Engine:
         self, layout: Layout, adjustments: Adjustments, example: Rows, skeleton: Skeleton | None
     ) -> Compiled:
         """Return the same work for compiled callers, on one thread."""
-        plan, steered, matrix = self.plan, self.steered, np.zeros((1, 1))
+        plan, by_row, matrix = self.plan, self.by_row, np.zeros((1, 1))
         arrange_rows = by_address(arrange, layout, matrix, example.table)
         run = by_address(self.kernel, plan, example, matrix, 0, 0, matrix)
         finish = by_address(adjust, adjustments, example, matrix, matrix)
 
         def fill_all(rows: Rows, theta: Floats, out: Floats) -> None:
-            run((plan, rows, theta, 0, rows.order.size if steered else rows.starts.size - 1, out))
+            run((plan, rows, theta, 0, rows.order.size if by_row else rows.starts.size - 1, out))
 
         fill = numba.njit(fill_all if skeleton is None else _filler(skeleton, plan, run, example))
 

@@ -26,8 +26,9 @@ from .._models.diffusion import Diffusion
 from .._numerics.adjustments import Adjustments, adjust
 from .._numerics.factors import CONTINUOUS
 from .._numerics.jit import Floats, frozen
+from .._numerics.nodes import Nodes, node_terms, place_nodes
 from .._numerics.rows import Layout, Rows, arrange
-from .._numerics.skeleton import TOLERANCE, Skeleton, applies, make_skeleton
+from .._numerics.skeleton import LEAST_ROWS, TOLERANCE, Skeleton, applies, make_skeleton
 from . import reports
 from .base import Compiled, Criterion, Terms
 from .engine import Engine
@@ -82,8 +83,8 @@ class NPSML(Criterion):
     fresh_shocks : bool, default False
         Whether each observation has its own shocks.
     interpolate : bool, optional
-        Whether to simulate only some dozens of rows and interpolate the others, where a check puts
-        the error of a term near 1e-4 or less. It applies to 200 or more rows of a scalar diffusion
+        Whether to simulate from only some dozens of values and interpolate, where a check puts the
+        error of a term near 1e-4 or less. It applies to 200 or more rows of a scalar diffusion
         that has no jumps and does not read ``t``. The default does so from 65,536 draws in all.
     differences : {"central", "forward"}, default "central"
         How gradients are taken. Forward differences cost half, and have about 6 correct digits.
@@ -176,7 +177,10 @@ class NPSML(Criterion):
         if interpolate is None:
             interpolate = rows.order.size * self.n_sim >= _WORTH_INTERPOLATING
         self._skeleton: Skeleton | None = None
-        if interpolate and recipe.interpolable:
+        self._interpolates = (
+            bool(interpolate) and recipe.interpolable and rows.order.size >= LEAST_ROWS
+        )
+        if self._interpolates and recipe.steered:
             self._skeleton = make_skeleton(rows, self._data.usual_dt, model._columns.support[0])
         self._inspected = False
         _ = self._engine  # so that a model's faults show now
@@ -230,6 +234,16 @@ class NPSML(Criterion):
         return self._recipe.engine(self._data)
 
     @cached_property
+    def _quickest(self) -> Engine:
+        """The engine for log densities alone."""
+        if not self._interpolates or self._recipe.bandwidth is None:
+            return self._engine
+        rows, plan = self._pooled_rows, self._engine.plan
+        starts = place_nodes(rows.given[rows.order, 0], self._model._columns.support[0, 0])
+        nodes = Nodes(plan.dynamics, plan.draws, float(plan.smoother.fixed[0]), starts)
+        return Engine(node_terms, nodes, True, self._engine.in_python)
+
+    @cached_property
     def _adjustments(self) -> Adjustments:
         return self._model._mixture._replace(trim=float(self._recipe.trim or 0.0))
 
@@ -277,14 +291,14 @@ class NPSML(Criterion):
             self._skeleton,
             threads or self._threads,
         )
-        run = self._engine.run
+        run = self._quickest.run
         if skeleton is not None and applies(skeleton, theta, rows.table):
             run = functools.partial(self._engine.run_skeleton, skeleton)
         return lambda moved: adjust(self._adjustments, rows, moved, run(rows, moved, threads))
 
     @cached_property
     def _compiled(self) -> Compiled:
-        return self._engine.compiled(
+        return self._quickest.compiled(
             self._layout, self._adjustments, self._pooled_rows, self._skeleton
         )
 
@@ -325,7 +339,7 @@ class NPSML(Criterion):
     def _notes(self, theta: Floats) -> list[str]:
         report = self._draw_report(theta)
         notes = reports.describe_terms(report, self._data.frame, self._adjustments)
-        if self._skeleton is not None:
+        if self._interpolates:
             error = np.abs(self._terms(theta)[report.index] - report.log_density.to_numpy()).max()
             if error > 100 * TOLERANCE:
                 notes.append(f"An interpolated term is off by {error:.1g}. Pass interpolate=False.")

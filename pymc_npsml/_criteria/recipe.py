@@ -69,19 +69,14 @@ class Recipe:
     @property
     def precise(self) -> bool:
         """Whether the simulation error is known to be negligible, staircases aside."""
-        return self.well_behaved and self.asked_n_sim is None
+        return self.well_behaved and (self.steered or self.asked_n_sim is None)
 
     @property
     def interpolable(self) -> bool:
-        """Whether a row's term is a smooth function of its two values alone."""
+        """Whether a row's draws are a smooth function of its two values alone."""
         model = self.model
-        return (
-            self.steered
-            and isinstance(model, Diffusion)
-            and model._plain
-            and model._autonomous
-            and not self.fresh_shocks
-        )
+        plain = isinstance(model, Diffusion) and model._plain and model._autonomous
+        return plain and not self.fresh_shocks and self.kernel_order == 2
 
     def sized(self, rows: Rows, reach: int) -> Self:
         """Settle the draws for rows that share simulations in this way."""
