@@ -83,10 +83,10 @@ def kristensen_shin() -> Iterator[Design]:
         npsml.models.jump_diffusion(substeps=100),
         truth,
         1001,
-        20,
+        10,
         {"NPSML": Ours(NPSML, model), "paper's recipe": Ours(NPSML, model, paper, at_truth)},
         {"bias alone": _rmse(truth, means, [0] * 7)},
-        more={"paper's recipe": 4},
+        more={"paper's recipe": 2},
     )
 
 

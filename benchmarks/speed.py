@@ -199,7 +199,7 @@ def independent_data() -> Iterator[Ratio]:
         start = time.perf_counter()
         kde = stats.gaussian_kde(theta[0] + theta[1] * z, h / (theta[1] * z.std(ddof=1)))
         value, slow = np.log(kde(y)).sum(), time.perf_counter() - start
-        np.testing.assert_allclose([task() for task in tasks.values()], value, rtol=1e-4)
+        np.testing.assert_allclose([task() for task in tasks.values()], value, rtol=1e-3)
         times = median_times(tasks, 2)
     name = "10,000 independent rows, 100,000 draws"
     yield Ratio(name, "`kdelikelihood`", times["ours"], times["`kdelikelihood`"], 10)

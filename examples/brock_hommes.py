@@ -56,6 +56,8 @@ def main(small: bool = False, figure: str = "brock_hommes.png") -> None:
                 if width > 0.2
                 else "identified"
             )
+            if width <= 0.5 and result.params[parameter] in BOUNDS[parameter]:
+                verdict = "pressed against a bound"
             print(f"{parameter} is {verdict}: 90% of the bootstrap spans {width:.0%} of its range.")
         npsml.plots.surface(snpmd, ax=ax).set_title(name)
     print(

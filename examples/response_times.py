@@ -50,8 +50,8 @@ def main(small: bool = False, figure: str = "response_times.png") -> None:
         range(n), middle, [middle - low, high - middle], fmt="o", label="90% credible interval"
     )
     ax.plot(drifts, "x", color="black", label="truth")
-    ax.set(xlabel="subject", ylabel="drift")
-    ax.legend(frameon=False)
+    ax.set(xlabel="subject", ylabel="drift", xticks=range(n))
+    ax.legend(loc="upper left")
     fig.savefig(figure, dpi=120)
 
 

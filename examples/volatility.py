@@ -22,6 +22,7 @@ def main(small: bool = False, figure: str = "volatility.png") -> None:
     fits = {method.__name__: npsml.fit(method(model, returns)) for method in methods}
     print(pd.concat({name: fit.to_frame() for name, fit in fits.items()}).round(4))
     print("\nDoes the model meet all of SNM's moment conditions?", fits["SNM"].j_test())
+    print("If not, each method finds its own compromise, and they may differ beyond their errors.")
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     npsml.plots.density(fits["SNM"], ax=left).set(yscale="log")

@@ -67,6 +67,7 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     heights = np.histogram(draws, fine)[0] / draws.size / np.diff(fine)
     ax.plot((fine[1:] + fine[:-1]) / 2, heights, "o" if fine is edges else "-", label="simulated")
     ax.set(xlabel=label, ylabel="density")
+    ax.locator_params("x", nbins=6)
     ax.legend(frameon=False)
     return ax
 
@@ -159,7 +160,7 @@ def surface(result: Fit | Surrogate, names: Sequence[str] | None = None, ax: Any
         _contours(ax, grid, heights, design, names, label)
         ax.plot(*theta[0, chosen], "*", color="red", markersize=12, clip_on=False, label="optimum")
         ax.set(xlabel=names[0], ylabel=names[1])
-    ax.legend()
+    ax.legend(loc="lower right")
     return ax
 
 

@@ -29,18 +29,24 @@ def explore(
     place, p, sketch = _cube(criterion, optima[0]), given.size, criterion._sketch()
     rng, floor = np.random.default_rng(seed), optima[0].value
 
+    visits: list[tuple[float, Floats]] = []
+
     def loss(unit: Floats) -> float:  # compressed, so that the worst places do not set the scale
-        return float(np.arcsinh(min(floor - value_at(sketch, place(unit)), 1e300)))
+        value = float(np.arcsinh(min(floor - value_at(sketch, place(unit)), 1e300)))
+        visits.append((value, unit.copy()))
+        return value
 
     if method == "multistart":
         spread = unit_sobol(p, 4 * n_starts, rng)
         units = [unit for unit in spread if value_at(sketch, place(unit)) > -np.inf][:n_starts]
-    elif method == "annealing":
-        options = {"maxfun": 500 * p, "no_local_search": True, "initial_temp": 50.0, "seed": rng}
-        units = [optimize.dual_annealing(loss, [(0, 1)] * p, **options).x]
     else:
-        options = {"popsize": 10, "maxiter": 50, "atol": 0.01, "polish": False, "seed": rng}
-        units = [optimize.differential_evolution(loss, [(0, 1)] * p, **options).x]
+        if method == "annealing":
+            options = {"maxfun": 500 * p, "no_local_search": True, "initial_temp": 50.0}
+            optimize.dual_annealing(loss, [(0, 1)] * p, **options, seed=rng)
+        else:
+            options = {"maxiter": 40, "atol": 0.1, "polish": False}
+            optimize.differential_evolution(loss, [(0, 1)] * p, **options, seed=rng)
+        units = _best_apart(visits)
     for unit in units:
         theta = place(unit)
         if value_at(sketch, theta) > -np.inf:
@@ -50,6 +56,15 @@ def explore(
             if _is_new(shape.theta, optima) and (shape.concave or shape.value > floor + 0.01):
                 optima.append(shape)
     return sorted(optima, key=lambda shape: -shape.value)
+
+
+def _best_apart(visits: list[tuple[float, Floats]]) -> list[Floats]:
+    """Return the best few points that lie apart: a search may pass a peak and settle on another."""
+    chosen: list[Floats] = []
+    for _, unit in sorted(visits, key=lambda visit: visit[0]):
+        if len(chosen) < 4 and all(np.abs(unit - other).max() > 0.15 for other in chosen):
+            chosen.append(unit)
+    return chosen
 
 
 def _is_new(theta: Floats, optima: list[Curvature]) -> bool:
