@@ -238,7 +238,7 @@ def creel_kristensen() -> Iterator[Design]:
     given = npsml.Transition(
         lambda theta, x, eps: theta.b1 + theta.b2 * x[0] + eps[0], model.params, lags=0
     )
-    paper = {"order": 1, "bandwidth": "scott", "weights": "identity", "n_sim": 500_000 // 30}
+    paper = {"degree": 1, "bandwidth": "scott", "weights": "identity", "n_sim": 500_000 // 30}
 
     def snm(_: Any, data: np.ndarray, **options: Any) -> Any:
         return SNM(given, data[:, 1], covariates=data[:, 0], **options)
@@ -275,7 +275,7 @@ def creel_kristensen() -> Iterator[Design]:
         "lags": 1,
         "bandwidth": "scott",
     }
-    for size, n_samples in ((500, 30), (2000, 16)):
+    for size, n_samples in ((500, 30), (2000, 10)):
         yield Design(
             f"Log-volatility, {size:,} returns",
             "Creel and Kristensen's eq. 3.1. The draft that we have lacks its tables.",

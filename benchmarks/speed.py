@@ -151,8 +151,8 @@ def whole_fits() -> Iterator[Ratio]:
         ),
     }
     lean = {"interpolate": True, "n_sim": 16, "differences": "forward"}
-    fits["the same with 16 draws, forward differences and `sim_sets=0`"] = lambda y, start: (
-        npsml.fit(likelihood(y, **lean), start, sim_sets=0).params
+    fits["the same with 16 draws, forward differences and `n_shock_sets=0`"] = lambda y, start: (
+        npsml.fit(likelihood(y, **lean), start, n_shock_sets=0).params
     )
     times, misses = [], []
     with one_core():

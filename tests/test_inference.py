@@ -100,7 +100,7 @@ def test_the_bootstrap_agrees_with_the_hessian(result):
     ],
 )
 def test_the_simulation_error_is_the_spread_over_seeds(build):
-    fits = [npsml.fit(build(seed), AR_TRUTH, sim_sets=4) for seed in range(30)]
+    fits = [npsml.fit(build(seed), AR_TRUTH, n_shock_sets=4) for seed in range(30)]
     spread = np.std([[*f.params, f.criterion(fits[0].params)] for f in fits], axis=0, ddof=1)
     reported = np.sqrt(np.mean(np.square([[*f.sim_errors, f.value_error] for f in fits]), axis=0))
     assert (np.abs(np.log(reported / spread))[:3] < math.log(1.5)).all(), (reported, spread)
@@ -206,3 +206,9 @@ def test_a_hidden_state_can_be_held_and_resampled():
     assert resampled.std_errors["sigma"] == pytest.approx(
         found.std_errors["sigma"], rel=3.5 / math.sqrt(40)
     )
+
+
+def test_a_flat_fit_is_not_converged_because_a_parameter_is_held():
+    model = npsml.Transition(lambda t, x, eps: t.a + eps[0], {"a": REAL, "b": REAL}, lags=0)
+    with pytest.warns(npsml.SimulationWarning):
+        assert not npsml.fit(npsml.NPSML(model, Y), fixed={"a": 0.5}).converged

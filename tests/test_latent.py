@@ -80,7 +80,7 @@ def test_a_fixed_bandwidth_gives_equation_4():
         (npsml.SNM, {"weights": "hac"}),
         (npsml.SNM, {"weights": "identity", "bandwidth": "scott", "trim": 1e-3}),
         (npsml.SNM, {"tests": "characteristic", "instruments": 2, "optimal_instruments": True}),
-        (npsml.SNM, {"variant": "unbiased"}),
+        (npsml.SNM, {"kind": "unbiased"}),
         (
             npsml.SNM,
             {
@@ -109,7 +109,7 @@ def test_the_nonstationary_variant_fits_a_random_walk():
         lambda t, x, eps: x[0] + t.drift + t.sd * eps[0], {"drift": REAL, "sd": POSITIVE}
     )
     y = walk.simulate([0.1, 1.0], 100, initial=0.0)
-    result = npsml.fit(npsml.SNM(walk, y, variant="nonstationary", n_sim=128, weights="hac"))
+    result = npsml.fit(npsml.SNM(walk, y, kind="nonstationary", n_sim=128, weights="hac"))
     assert_consistent(
         result, lambda a, s: stats.norm.logpdf(np.diff(y), a, s), {"drift": 0.1, "sd": 1}
     )
@@ -119,7 +119,7 @@ def test_the_nonstationary_variant_fits_a_random_walk():
 def test_moments_given_a_covariate_are_least_squares(variant):
     x = np.random.default_rng(0).random(200)
     y = LINE.simulate([10, 1, 1], 200, covariates=x)
-    result = npsml.fit(npsml.SNM(LINE, y, covariates=x, variant=variant))
+    result = npsml.fit(npsml.SNM(LINE, y, covariates=x, kind=variant))
     assert_consistent(
         result, lambda a, b, s: stats.norm.logpdf(y, a + b * x, s), {"a": 10, "b": 1, "s": 1}
     )
@@ -127,7 +127,7 @@ def test_moments_given_a_covariate_are_least_squares(variant):
 
 def test_the_j_test_tells_a_wrong_model():
     assert npsml.fit(npsml.SNM(AR1, SERIES, lags=2, n_sim=16)).j_test().pvalue > 0.001
-    test = npsml.fit(npsml.SNM(AR1, Y, lags=2, n_sim=16, order=2)).j_test()
+    test = npsml.fit(npsml.SNM(AR1, Y, lags=2, n_sim=16, degree=2)).j_test()
     assert test.df == 3
     assert test.pvalue < 1e-6
 
@@ -179,7 +179,7 @@ def test_far_and_failing_parameters(method):
         (npsml.SNE, {"lags": 1, "conditioning": lambda x: x[1]}, "conditioning failed"),
         (npsml.SNM, {"lags": 1, "conditioning": lambda x: (x[0], 2 * x[0])}, "linear function"),
         (npsml.SNM, {"tests": lambda theta, y, x: np.log(y)}, "not finite at row"),
-        (npsml.SNM, {"variant": "unbiased", "trim": 0.1}, "Leave trim out"),
+        (npsml.SNM, {"kind": "unbiased", "trim": 0.1}, "Leave trim out"),
         (npsml.NPSML, {"sampling": "plain"}, "only without a hidden state"),
     ],
 )

@@ -141,7 +141,9 @@ def test_a_study_resumes_with_more_samples_and_refuses_another_estimator(tmp_pat
         )
 
     run(2, checkpoint=tmp_path / "study")
-    pd.testing.assert_frame_equal(run(4, checkpoint=tmp_path / "study").estimates, run(4).estimates)
+    pd.testing.assert_frame_equal(
+        run(4, checkpoint=tmp_path / "study").estimates, run(4, n_jobs=2).estimates
+    )
     assert len((tmp_path / "study").read_text().splitlines()) == 5
     with pytest.raises(ValueError, match="differs in: estimator"):
         run(4, "plain", checkpoint=tmp_path / "study")

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import pymc_npsml as npsml
 from benchmarks import peers
+from pymc_npsml._pymc.op import CriterionOp
 
 from .common import CIR_TRUTH, POSITIVE, cir_data
 from .test_op import MODES, graph
@@ -44,7 +45,7 @@ def test_interpolated_terms_are_within_the_stated_error(bandwidth, seed, mu, kap
 def test_interpolation_is_used_and_leaves_the_fit_alone(bandwidth):
     fast, plain = pair(npsml.models.cir(), cir_data(), bandwidth=bandwidth)
     assert 0 < abs(fast(THETA) - plain(THETA)) < 1e-3
-    a, b = (npsml.fit(lik, CIR_TRUTH, sim_sets=0) for lik in (fast, plain))
+    a, b = (npsml.fit(lik, CIR_TRUTH, n_shock_sets=0) for lik in (fast, plain))
     assert ((a.params - b.params).abs() < 0.02 * b.std_errors).all()
 
 
@@ -55,11 +56,15 @@ def test_interpolation_is_used_and_leaves_the_fit_alone(bandwidth):
         lambda theta, y, t: theta.sigma * (2.0 if 0.05 < y < 0.051 else 1.0),
     ],
 )
-def test_a_model_that_is_rough_or_reads_the_time_is_not_interpolated(diffusion):
+@BANDWIDTHS
+@pytest.mark.filterwarnings("ignore:interpolate=True has no effect")
+def test_a_model_that_is_rough_or_reads_the_time_is_not_interpolated(diffusion, bandwidth):
     fast, plain = pair(
-        npsml.Diffusion(lambda theta, y, t: 0.0, diffusion, {"sigma": POSITIVE}), cir_data()
+        npsml.Diffusion(lambda theta, y, t: 0.0, diffusion, {"sigma": POSITIVE}),
+        cir_data(),
+        bandwidth=bandwidth,
     )
-    assert fast([0.03]) == plain([0.03])
+    np.testing.assert_allclose(fast.pointwise([0.03]), plain.pointwise([0.03]), atol=1e-9)
 
 
 @MODES
@@ -70,6 +75,21 @@ def test_the_op_interpolates_alike(mode, bandwidth):
     value, gradient = pytensor.function([theta], outputs, mode=mode)(THETA[None])
     assert value == pytest.approx(fast(THETA), rel=1e-13)
     np.testing.assert_allclose(gradient[0], fast.gradient(THETA), rtol=1e-9)
+
+
+@MODES
+def test_other_data_is_not_interpolated_with_the_old_weights(mode):
+    fast, other = (
+        pair(npsml.models.cir(), cir_data())[0],
+        pair(npsml.models.cir(), cir_data(seed=1))[1],
+    )
+    table = pytensor.tensor.matrix()
+    function = pytensor.function(
+        [table], CriterionOp(fast, (True,) * 3)(THETA[None], table), mode=mode
+    )
+    np.testing.assert_allclose(
+        function(np.array(other._data.table))[1:], other.pointwise(THETA), rtol=1e-12
+    )
 
 
 def test_the_bivariate_likelihood_equals_plain_numpy():

@@ -179,6 +179,7 @@ def test_brock_and_hommes_without_a_trend_is_noise_around_the_price():
         (AR1, {}, "'mu' has the bounds"),
         (MA1, {"bounds": {"ma": (-2, 2)}}, "within the model's"),
         (MA1, {"bounds": {"m": (0, 1)}}, "Did you mean 'ma'"),
+        (MA1, {"n_sim": 10**12}, "GiB"),
         (MA1, {"design": [[0.1], [3.0]]}, "row 1"),
         (MA1, {"design": "grid", "n_points": 5, "degree": 6}, "7 terms"),
         (MA1, {"distance": lambda y, z: y - z}, "one number"),

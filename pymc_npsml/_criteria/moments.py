@@ -13,27 +13,27 @@ from .._numerics.jit import Floats
 from .replicated.lens import Lens, fade_in, least_mass, sigma_points
 from .replicated.past import call_on_arrays
 
-VARIANTS = ("stationary", "nonstationary", "unbiased")
+KINDS = ("stationary", "nonstationary", "unbiased")
 
 
-def hermite(u: Floats, order: int) -> Floats:
-    """Return the products of normalised Hermite polynomials of total degree 1 to ``order``."""
-    if order <= 2 and len(u) == 1:
-        return np.vstack([u, (u * u - 1) / math.sqrt(2)]) if order == 2 else u
-    norms = np.sqrt([float(math.factorial(k)) for k in range(order + 1)])
-    each = np.moveaxis(hermite_e.hermevander(u, order) / norms, -1, 1)
+def hermite(u: Floats, degree: int) -> Floats:
+    """Return the products of normalised Hermite polynomials of total degree 1 to ``degree``."""
+    if degree <= 2 and len(u) == 1:
+        return np.vstack([u, (u * u - 1) / math.sqrt(2)]) if degree == 2 else u
+    norms = np.sqrt([float(math.factorial(k)) for k in range(degree + 1)])
+    each = np.moveaxis(hermite_e.hermevander(u, degree) / norms, -1, 1)
     products = [
         np.prod([each[j, chosen.count(j)] for j in set(chosen)], axis=0)
-        for degree in range(1, order + 1)
-        for chosen in itertools.combinations_with_replacement(range(len(u)), degree)
+        for total in range(1, degree + 1)
+        for chosen in itertools.combinations_with_replacement(range(len(u)), total)
     ]
     return np.reshape(products, (len(products), u.shape[1]))
 
 
-def characteristic(u: Floats, order: int) -> Floats:
-    """Return sines and cosines at ``order`` frequencies, along each axis and diagonal."""
+def characteristic(u: Floats, degree: int) -> Floats:
+    """Return sines and cosines at ``degree`` frequencies, along each axis and diagonal."""
     lines = [*u, *((a + b) / math.sqrt(2) for a, b in itertools.combinations(u, 2))]
-    angles = np.array([0.5 * k * line for k in range(1, order + 1) for line in lines])
+    angles = np.array([0.5 * k * line for k in range(1, degree + 1) for line in lines])
     return np.vstack([np.sin(angles), np.cos(angles)])
 
 
@@ -64,13 +64,13 @@ class Condition:
         given: list[Floats],
         instruments: Any,
         constant: bool,
-        variant: str,
+        kind: str,
         twin: bool,
         trim: float | None,
     ) -> None:
         self._lens, self._instruments, self._constant = lens, instruments, constant
-        self._variant, self._trim, q = variant, trim, len(given)
-        self._moves, self._weights = sigma_points(q, twin and variant != "unbiased")
+        self._kind, self._trim, q = kind, trim, len(given)
+        self._moves, self._weights = sigma_points(q, twin and kind != "unbiased")
         self._range = np.array([[np.min(v), np.max(v)] for v in given]).reshape(q, 2)
 
     def _points(self, given: list[Floats], size: int) -> Floats:
@@ -101,7 +101,7 @@ class Condition:
         That gives ``(conditions, rows, copies)``, or the sums over the rows. ``own`` is the data.
         """
         points, flat = self._points(given, tests[0].size), tests.reshape(len(tests), -1)
-        if self._variant == "unbiased":
+        if self._kind == "unbiased":
             return self._unbiased(own, points, tests)
         overall = flat.mean(axis=1)
         if not np.isfinite(overall).all():
@@ -127,7 +127,7 @@ class Condition:
     def _sums(self, points: Floats, tests: Floats, nodes: Floats) -> tuple[Floats, int]:
         """Return the kernel sums at the nodes, and over how many draws they run."""
         q, (n_tests, n, count) = len(points), tests.shape
-        if self._variant == "nonstationary":  # eq. 4.2: a row meets only its own time's draws
+        if self._kind == "nonstationary":  # eq. 4.2: a row meets only its own time's draws
             own, size = points.reshape(q, n, count), nodes.shape[1] * nodes.shape[3]
             rows = [
                 direct_sums(

@@ -84,8 +84,9 @@ class NPSML(Criterion):
         Whether each observation has its own shocks.
     interpolate : bool, optional
         Whether to simulate from only some dozens of values and interpolate, where a check puts the
-        error of a term near 1e-4 or less. It applies to 200 or more rows of a scalar diffusion
-        that has no jumps and does not read ``t``. The default does so from 65,536 draws in all.
+        error of a term near 1e-4 or less. It needs 200 or more rows, and at most 50,000 for the
+        default bandwidth, of a scalar diffusion that has no jumps and does not read ``t``; and not
+        ``fresh_shocks`` or a higher ``kernel_order``. The default does so from 65,536 draws in all.
     differences : {"central", "forward"}, default "central"
         How gradients are taken. Forward differences cost half, and have about 6 correct digits.
     threads : int, optional
@@ -182,6 +183,9 @@ class NPSML(Criterion):
         )
         if self._interpolates and recipe.steered:
             self._skeleton = make_skeleton(rows, self._data.usual_dt, model._columns.support[0])
+        unused = not self._interpolates or (recipe.steered and self._skeleton is None)
+        if self._options["interpolate"] and unused:
+            warn("interpolate=True has no effect on this model and data. Leave it out.")
         self._inspected = False
         _ = self._engine  # so that a model's faults show now
 
@@ -206,7 +210,8 @@ class NPSML(Criterion):
         """Return a table of the terms, indexed like the data.
 
         Its columns are ``log_density``; ``effective_draws``, about how many draws carry it; and
-        ``failed_share``, the share of draws that were not finite or not in the support.
+        ``failed_share``, the share of draws that were not finite or not in the support. Every row
+        is simulated here, whatever ``interpolate`` says.
         """
         values = self._read(theta)
         self._parameters.require_within(values)
@@ -326,23 +331,32 @@ class NPSML(Criterion):
         return " ".join(filter(None, [super()._explain(theta), cause, self._describe_ties(theta)]))
 
     def _cautions(self, theta: Floats) -> list[str]:
-        trap = (
-            "With trim, parameters far from the data score 0 and can trap a sampler. Leave it out."
-        )
-        ties = np.isfinite(self._terms(theta)).all() and self._describe_ties(theta)
-        return [
-            message
-            for message in (self._recipe.trim and trap, ties)
-            if isinstance(message, str) and message
-        ]
+        found = []
+        if self._recipe.trim:
+            found.append(
+                "With trim, parameters far from the data score 0 and can trap a sampler. Leave it "
+                "out."
+            )
+        if np.isfinite(self._terms(theta)).all():
+            found.append(self._describe_ties(theta))
+            if self._interpolates:
+                found += self._check_interpolation(theta, self._draw_report(theta))
+        return [*filter(None, found)]
+
+    def _check_interpolation(self, theta: Floats, report: pd.DataFrame) -> list[str]:
+        """Compare every row with its own simulation, which the checks of each evaluation cannot."""
+        direct = report["log_density"].to_numpy()
+        error = (
+            np.abs(self._terms(theta)[report.index] - direct) / (1 + np.abs(direct) / 10)
+        ).max()
+        message = f"An interpolated term is off by {error:.1g}. Pass interpolate=False."
+        return [message] if error > 100 * TOLERANCE else []
 
     def _notes(self, theta: Floats) -> list[str]:
         report = self._draw_report(theta)
         notes = reports.describe_terms(report, self._data.frame, self._adjustments)
         if self._interpolates:
-            error = np.abs(self._terms(theta)[report.index] - report.log_density.to_numpy()).max()
-            if error > 100 * TOLERANCE:
-                notes.append(f"An interpolated term is off by {error:.1g}. Pass interpolate=False.")
+            notes += self._check_interpolation(theta, report)
         if isinstance(self._model, Diffusion) and len(theta) == 1:
             notes += reports.describe_jumps(self._model, self._pooled_rows, theta[0])
         return [*filter(None, [self._describe_ties(theta)]), *notes]

@@ -64,7 +64,7 @@ class Recipe:
     def well_behaved(self) -> bool:
         """Whether the draws are even, and no mixture, so that the likelihood has no ripples."""
         even = not self.model._max_count if self.steered else self.model._n_shocks == 1
-        return even and self.sampling == "sobol" and self.bandwidth is None
+        return even and self.sampling == "sobol" and self.bandwidth is None and not self.trim
 
     @property
     def precise(self) -> bool:

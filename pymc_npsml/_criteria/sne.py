@@ -63,7 +63,7 @@ class SNE(Replicated, Squares):
     weights : {"efficient", "density", "uniform"}, default "efficient"
         The function ``w``: eq. 27 or, for a joint density, its reciprocal; the data's joint
         density; or a constant.
-    trim : float, default 0.02
+    trim_share : float, default 0.02
         The share of the data, where its density is lowest, at which the weights fade out.
     pooled : bool, default True
         Whether the copies make one conditional density. False is the paper's eq. 11, the mean of
@@ -104,7 +104,7 @@ class SNE(Replicated, Squares):
         conditioning: Callable[[Any], Any] | None = None,
         split: bool = True,
         weights: str = "efficient",
-        trim: float = 0.02,
+        trim_share: float = 0.02,
         pooled: bool = True,
         n_sim: int | str | None = None,
         bandwidth: Any = "auto",
@@ -116,20 +116,26 @@ class SNE(Replicated, Squares):
         super().__init__(model, differences)
         self._kind = one_of("kind", kind, ("conditional", "joint"))
         one_of("weights", weights, ("efficient", "density", "uniform"))
-        if not 0 < trim < 0.5:
-            raise ValueError(f"trim is a share of the data above 0 and under 0.5, not {trim}.")
+        if not 0 < trim_share < 0.5:
+            raise ValueError(
+                f"trim_share is a share of the data above 0 and under 0.5, not {trim_share}."
+            )
         self._pooled = bool(pooled) or kind == "joint"
         self._set_up(model, data, locals())
         views = zip(self._own_views, self._points(self._own_views), self._shares, strict=True)
         self._matches = [
-            self._match(points, len(view.given) * (kind == "conditional"), share, weights, trim)
+            self._match(
+                points, len(view.given) * (kind == "conditional"), share, weights, trim_share
+            )
             for view, points, share in views
         ]
 
     def _rule_of_thumb(self, rule: str, q: int) -> float:
         return (2 if rule == "auto" else 1) * rule_of_thumb(rule, q, self._rows.size)
 
-    def _match(self, points: Floats, k: int, share: float, weights: str, trim: float) -> _Match:
+    def _match(
+        self, points: Floats, k: int, share: float, weights: str, trim_share: float
+    ) -> _Match:
         q, n = points.shape
         own_joint, own_marginal = (gauss_sums(points[:j], points[:j])[0] / n for j in (q, k))
         nodes, volume = _lattice(points)
@@ -140,8 +146,10 @@ class SNE(Replicated, Squares):
             # A point's own kernel has no twin in the simulations, so it is left out.
             volume, (own2, own1) = 1 / (n * joint), (2 * math.pi) ** (-np.array([q, k]) / 2) / n
             density = (joint - own2) / np.maximum(marginal - own1, own1)
-        floor = float(np.quantile(own_marginal, trim)) / 2 if k else 0.0
-        kept = fade_in(joint, np.quantile(own_joint, trim) / 2) * fade_in(marginal, floor) ** 2
+        floor = float(np.quantile(own_marginal, trim_share)) / 2 if k else 0.0
+        kept = (
+            fade_in(joint, np.quantile(own_joint, trim_share) / 2) * fade_in(marginal, floor) ** 2
+        )
         w = kept * volume
         if weights != "uniform":
             w *= joint if weights == "density" else marginal**2 / np.maximum(joint, 1e-300)

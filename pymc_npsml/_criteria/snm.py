@@ -23,7 +23,7 @@ from .._numerics.differences import differentiate
 from .._numerics.jit import Floats
 from .._numerics.long_run import long_run_variance
 from .._numerics.rows import UNIT
-from .moments import FAMILIES, VARIANTS, Condition, Side
+from .moments import FAMILIES, KINDS, Condition, Side
 from .replicated.base import Replicated, variance_of
 from .replicated.lens import Lens
 from .replicated.past import View, call_on_arrays, require_finite, require_rowwise
@@ -50,7 +50,7 @@ class SNM(Replicated, Squares):
         The functions whose conditional means are matched: a family, of the standardised
         innovations, or ``tests(theta, y, x)``, which returns a tuple. ``y`` is the observation,
         ``x`` is as for ``conditioning``, and both hold arrays.
-    order : int, optional
+    degree : int, optional
         The family's degree, or its number of frequencies. The default is 2, but second-degree
         polynomials get no weight if they add next to no information.
     lags, conditioning, split
@@ -66,7 +66,7 @@ class SNM(Replicated, Squares):
     pilot : mapping, optional
         The parameters at which the weights are computed. By default a first step estimates them,
         when the criterion is first used.
-    variant : {"stationary", "nonstationary", "unbiased"}, default "stationary"
+    kind : {"stationary", "nonstationary", "unbiased"}, default "stationary"
         The estimator of section 2, 4.1 or 4.2. The second uses only draws of a row's own date.
     trim : float, optional
         Rows fade out as the simulated density of their features falls from this to half of it.
@@ -97,7 +97,7 @@ class SNM(Replicated, Squares):
         covariates: Any = None,
         groups: Any = None,
         tests: str | Callable[..., Any] = "hermite",
-        order: int | None = None,
+        degree: int | None = None,
         lags: int | Sequence[int] | None = None,
         conditioning: Callable[[Any], Any] | None = None,
         split: bool = True,
@@ -105,7 +105,7 @@ class SNM(Replicated, Squares):
         optimal_instruments: bool = False,
         weights: str = "simulated",
         pilot: Any = None,
-        variant: str = "stationary",
+        kind: str = "stationary",
         trim: float | None = None,
         n_sim: int | str | None = None,
         bandwidth: Any = "auto",
@@ -115,11 +115,11 @@ class SNM(Replicated, Squares):
         random_seed: Seed = None,
     ) -> None:
         super().__init__(model, differences)
-        self._variant = one_of("variant", variant, VARIANTS)
+        self._kind = one_of("kind", kind, KINDS)
         self._weights = one_of("weights", weights, ("simulated", "hac", "identity"))
         self._covariances = (*("simulated", "hac")[:: -1 if weights == "hac" else 1], "cluster")
-        self._order, self._optimal = (
-            2 if order is None else whole_number("order", order, 1, 10),
+        self._degree, self._optimal = (
+            2 if degree is None else whole_number("degree", degree, 1, 10),
             bool(optimal_instruments),
         )
         if callable(tests):
@@ -138,7 +138,7 @@ class SNM(Replicated, Squares):
             one_of("bandwidth", bandwidth, ("auto", "silverman", "scott"))
         if self._optimal and weights == "identity":
             raise ValueError("Optimal instruments come with their own weights. Leave weights out.")
-        if trim is not None and variant == "unbiased":
+        if trim is not None and kind == "unbiased":
             raise ValueError("The unbiased variant has no denominator to trim. Leave trim out.")
         trim = None if trim is None else positive("trim", trim)
         self._pilot = None if pilot is None else self._parameters.matrix(pilot, what="pilot")
@@ -146,7 +146,7 @@ class SNM(Replicated, Squares):
             self._parameters.require_within(self._pilot)
         self._set_up(model, data, locals())
         self._conditions = [
-            Condition(lens, view.given, instruments, view.opens, variant, self._automatic, trim)
+            Condition(lens, view.given, instruments, view.opens, kind, self._automatic, trim)
             for view, lens in zip(self._own_views, self._lenses, strict=True)
         ]
         if callable(self._tests):  # they see all the columns, so the first column's views suffice
@@ -170,11 +170,11 @@ class SNM(Replicated, Squares):
             require_finite("tests", self._users_tests(theta, past.values), self._describe_term)
 
     def _default_copies(self) -> int:
-        return 512 if self._variant == "nonstationary" else super()._default_copies()
+        return 512 if self._kind == "nonstationary" else super()._default_copies()
 
     def _rule_of_thumb(self, rule: str, q: int) -> float:
         # Each of the non-stationary variant's regressions has one row's draws only.
-        rows = self._rows.size if self._variant == "nonstationary" else 1
+        rows = self._rows.size if self._kind == "nonstationary" else 1
         return float(super()._rule_of_thumb(rule, q) * rows ** (1 / (q + 4)))
 
     def _users_tests(
@@ -190,7 +190,7 @@ class SNM(Replicated, Squares):
             return [np.array(self._users_tests(theta[0], values))] * len(self._conditions)
         family, shape = FAMILIES[self._tests], views[0].targets[0].shape
         return [
-            family(scale(view.targets), self._order).reshape(-1, *shape)
+            family(scale(view.targets), self._degree).reshape(-1, *shape)
             for view, scale in zip(views, self._scales, strict=True)
         ]
 
@@ -266,7 +266,7 @@ class SNM(Replicated, Squares):
         variance = self._variance(theta, self._weights == "simulated")
         variance = variance + self._ridge * np.diag(np.diag(variance))
         root = _inverse_root(variance * (1 + self._simulation_share))
-        plain = self._options["order"] is None and self._tests == "hermite"
+        plain = self._options["degree"] is None and self._tests == "hermite"
         if plain and len(self._conditions) == 1 and len(self._own_views[0].targets) == 1:
             root = _first_degree_if_enough(
                 root, variance * (1 + self._simulation_share), self._sensitivity(theta)

@@ -94,6 +94,8 @@ class Surrogate(Criterion):
     ) -> None:
         if not isinstance(criterion, Criterion):
             raise TypeError(f"Surrogate takes a criterion, such as NPSML(...), not {criterion!r}.")
+        if isinstance(criterion, Surrogate):
+            raise TypeError(f"{criterion._name} is a surrogate already. Use it as it is.")
         if criterion._wants_enough_draws:
             raise ValueError('n_sim="auto" is settled by a fit. Pass fit(criterion).criterion.')
         super().__init__(criterion.model)

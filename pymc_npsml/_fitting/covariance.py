@@ -25,14 +25,14 @@ _SLIGHT = 0.05  # standard errors
 _SAME_BEND = 1.25  # the ratio within which two sets of shocks agree on a curvature
 
 
-class Choice(NamedTuple):
+class Request(NamedTuple):
     """Which covariance to compute. Unless it is ``firm``, a noisy Hessian may be replaced."""
 
     method: str
     firm: bool
     hac_lags: int | None
     clusters: Ints | None
-    sim_sets: int | None
+    n_shock_sets: int | None
 
 
 class Uncertainty(NamedTuple):
@@ -48,8 +48,8 @@ class Uncertainty(NamedTuple):
 
 
 def choose(
-    criterion: Criterion, cov: str | None, hac_lags: Any, clusters: Any, sim_sets: Any
-) -> Choice:
+    criterion: Criterion, cov: str | None, hac_lags: Any, clusters: Any, n_shock_sets: Any
+) -> Request:
     """Check the options of `fit` that concern the covariance."""
     implied = "cluster" if clusters is not None else "hac" if hac_lags is not None else None
     method = one_of("cov", cov or implied or criterion._covariances[0], METHODS)
@@ -71,14 +71,17 @@ def choose(
                 "parameters. Give clusters= a label for each row."
             )
     lags = None if hac_lags is None else whole_number("hac_lags", hac_lags, 0)
-    if sim_sets is not None and (sim_sets := whole_number("sim_sets", sim_sets, 0)) == 1:
-        raise ValueError("sim_sets must be 0, or at least 2 to show a spread.")
-    return Choice(method, cov is not None or method != "hessian", lags, units, sim_sets)
+    if (
+        n_shock_sets is not None
+        and (n_shock_sets := whole_number("n_shock_sets", n_shock_sets, 0)) == 1
+    ):
+        raise ValueError("n_shock_sets must be 0, or at least 2 to show a spread.")
+    return Request(method, cov is not None or method != "hessian", lags, units, n_shock_sets)
 
 
-def assess(criterion: Criterion, shape: Curvature, choice: Choice) -> Uncertainty:
+def assess(criterion: Criterion, shape: Curvature, request: Request) -> Uncertainty:
     """Return the covariances at a maximum."""
-    k, method = shape.axes.shape[1], choice.method
+    k, method = shape.axes.shape[1], request.method
     if method == "bootstrap":
         return _from_resampling(criterion, shape)
     if not k or not (shape.concave or criterion._least_squares):
@@ -91,15 +94,15 @@ def assess(criterion: Criterion, shape: Curvature, choice: Choice) -> Uncertaint
         # which makes standard errors too small.
         other = remeasure(twin, shape)
         ratios = linalg.eigvalsh(other.bend, shape.bend) if other.concave else np.zeros(1)
-        if choice.firm or 1 / _SAME_BEND < ratios.min() <= ratios.max() < _SAME_BEND:
+        if request.firm or 1 / _SAME_BEND < ratios.min() <= ratios.max() < _SAME_BEND:
             bread = (shape.bend + other.bend) / 2 if other.concave else bread
         else:
             bread, method = np.eye(k), "outer product"
     sampling = inverse = np.linalg.inv(bread)
     if method not in ("hessian", "outer product"):
-        sampling = inverse @ _meat(criterion, shape, choice) @ inverse
+        sampling = inverse @ _meat(criterion, shape, request) @ inverse
     simulation, value_error = _simulation_error(
-        criterion, shape, inverse, sampling, choice.sim_sets
+        criterion, shape, inverse, sampling, request.n_shock_sets
     )
     sampling, simulation, inverse = map(shape.in_parameters, (sampling, simulation, inverse))
     return Uncertainty(method, sampling, simulation, inverse, value_error)
@@ -203,20 +206,20 @@ def _bowl(
     return axes / np.maximum(values, mean / 10) @ axes.T, float(convexity)
 
 
-def _meat(criterion: Criterion, shape: Curvature, choice: Choice) -> Floats:
+def _meat(criterion: Criterion, shape: Curvature, request: Request) -> Floats:
     theta, axes = shape.theta[None], shape.axes
-    if choice.method == "simulated":
+    if request.method == "simulated":
         return np.asarray(axes.T @ criterion._score_variance(theta) @ axes)
     scores = criterion._scores(theta) @ axes
-    if choice.method == "hac":
-        variance = long_run_variance(scores, criterion._data.table[:, UNIT], choice.hac_lags)
-        if choice.hac_lags is None and "simulated" in criterion._covariances:
+    if request.method == "hac":
+        variance = long_run_variance(scores, criterion._data.table[:, UNIT], request.hac_lags)
+        if request.hac_lags is None and "simulated" in criterion._covariances:
             # One series cannot show a memory that is long beside its length, but its copies can.
             return _at_least(variance, axes.T @ criterion._score_variance(theta) @ axes)
         return variance
-    if choice.clusters is None:
+    if request.clusters is None:
         return np.asarray(scores.T @ scores)
-    sums = pd.DataFrame(scores).groupby(choice.clusters).sum().to_numpy()
+    sums = pd.DataFrame(scores).groupby(request.clusters).sum().to_numpy()
     return np.asarray(sums.T @ sums * len(sums) / (len(sums) - 1))
 
 

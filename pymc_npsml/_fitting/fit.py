@@ -10,7 +10,7 @@ import pandas as pd
 from .._checks import Seed, one_of, seed_for, warn, whole_number
 from .._criteria.base import Criterion
 from .._numerics.jit import Floats
-from .covariance import Choice, assess, choose
+from .covariance import Request, assess, choose
 from .curvature import Curvature
 from .exploration import METHODS, describe_rivals, explore
 from .maximise import finish, is_maximum, read_values
@@ -30,14 +30,14 @@ def fit(
     cov: str | None = None,
     hac_lags: int | None = None,
     clusters: Any = None,
-    sim_sets: int | None = None,
+    n_shock_sets: int | None = None,
     random_seed: Seed = None,
 ) -> Fit:
     """Maximise a criterion within its parameters' bounds.
 
-    The result counts as converged only if the Hessian there is negative definite and a Newton step
-    would move the estimates by less than 0.01 standard errors (0.5 if the criterion is a
-    staircase).
+    The result counts as converged only if, in the parameters that are identified and not at a
+    bound, the Hessian is negative definite and a Newton step would move the estimates by less than
+    0.01 standard errors (0.5 if the criterion is a staircase).
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def fit(
         What to maximise.
     start : mapping, optional
         Start values for some or all parameters. The others are found by a search over many orders
-        of magnitude.
+        of magnitude. A surrogate needs none: its global optimum is taken.
     fixed : mapping, optional
         Parameters to hold at these values.
     method : {"local", "nelder-mead", "multistart", "annealing", "evolution"}, default "local"
@@ -60,7 +60,7 @@ def fit(
         Newey and West's lags for ``cov="hac"``. By default the data chooses them.
     clusters : array-like, optional
         A label for each row, for ``cov="cluster"``. The default is the criterion's ``groups``.
-    sim_sets : int, optional
+    n_shock_sets : int, optional
         How many other sets of shocks measure the simulation error; 0 for none. The default is 16,
         but stops at 3 if the error is under a twentieth of a standard error.
     random_seed : int or Generator, optional
@@ -80,7 +80,7 @@ def fit(
         raise TypeError(f"fit takes a criterion, such as NPSML(model, data), not {criterion!r}.")
     one_of("method", method, METHODS)
     refits = cov == "bootstrap" and "bootstrap" not in criterion._covariances
-    choice = choose(criterion, None if refits else cov, hac_lags, clusters, sim_sets)
+    request = choose(criterion, None if refits else cov, hac_lags, clusters, n_shock_sets)
     given, held = read_values(criterion, start, "start"), read_values(criterion, fixed, "fixed")
     if not np.isnan(held).any():
         raise ValueError("fixed holds every parameter. For the value there, call the criterion.")
@@ -89,17 +89,17 @@ def fit(
     optima = explore(
         criterion._holding(held), np.where(np.isnan(held), given, held), method, *search
     )
-    result = _conclude(criterion, held, optima, choice)
+    result = _conclude(criterion, held, optima, request)
     if criterion._wants_enough_draws:
-        result = _with_enough_draws(result, held, optima, choice)
+        result = _with_enough_draws(result, held, optima, request)
     for note in result.notes:
         warn(note)
     return result.bootstrap(random_seed=random_seed) if refits else result
 
 
-def _conclude(criterion: Criterion, held: Floats, optima: list[Curvature], choice: Choice) -> Fit:
+def _conclude(criterion: Criterion, held: Floats, optima: list[Curvature], request: Request) -> Fit:
     free, shape, names = criterion._holding(held), optima[0], list(criterion._parameters.names)
-    converged, errors = is_maximum(free, shape), assess(free, shape, choice)
+    converged, errors = is_maximum(free, shape), assess(free, shape, request)
     findings = _describe(free, shape, converged)
     findings["optima"] = describe_rivals(names, optima, errors)
     table = [[*optimum.theta, criterion(optimum.theta)] for optimum in optima]
@@ -131,7 +131,7 @@ def _conclude(criterion: Criterion, held: Floats, optima: list[Curvature], choic
     return replace(result, notes=tuple(notes))
 
 
-def _with_enough_draws(result: Fit, held: Floats, optima: list[Curvature], choice: Choice) -> Fit:
+def _with_enough_draws(result: Fit, held: Floats, optima: list[Curvature], request: Request) -> Fit:
     """Refit with more draws until the simulation error is small beside the standard error."""
     criterion: Any = result.criterion
     most = _MOST_GROWTH * criterion.n_sim
@@ -148,7 +148,7 @@ def _with_enough_draws(result: Fit, held: Floats, optima: list[Curvature], choic
             return replace(result, notes=(*result.notes, f"{note} {error}"))
         criterion._prepare()
         optima = [finish(criterion._holding(held), optima[0].theta), *optima[1:]]
-        result = _conclude(criterion, held, optima, choice)
+        result = _conclude(criterion, held, optima, request)
     return result
 
 
@@ -160,7 +160,7 @@ def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> dict[s
     )
     if not converged:
         cause = "the criterion does not fall away in every direction"
-        if shape.concave and not shape.flat.all():
+        if shape.concave and shape.axes.size:
             cause = f"a maximum seems to lie {shape.distance:.2g} standard errors away"
         findings["convergence"] = (
             f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."

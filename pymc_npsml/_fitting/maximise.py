@@ -43,14 +43,15 @@ def _near(criterion: Criterion) -> float:
 
 def is_maximum(criterion: Criterion, shape: Curvature) -> bool:
     """Return whether a point has been checked to be a local maximum."""
-    return shape.concave and shape.distance < _near(criterion) and not shape.flat.all()
+    all_flat = shape.flat[~criterion._parameters.held].all()
+    return shape.concave and shape.distance < _near(criterion) and not all_flat
 
 
 def maximise(criterion: Criterion, given: Floats, gradients: bool = True) -> Curvature:
     """Climb from start values, of which those that are NaN are searched for."""
     starts = criterion._starts(given)
     if not gradients:
-        return _without_gradients(criterion, starts or [search(criterion, given)])
+        return _without_gradients(criterion, starts or [search(criterion._sketch(), given)])
     if starts:
         return finish(criterion, _best_of(criterion, starts))
     theta = search(criterion._sketch(), given)
@@ -66,16 +67,15 @@ def maximise(criterion: Criterion, given: Floats, gradients: bool = True) -> Cur
 def _without_gradients(criterion: Criterion, starts: list[Floats]) -> Curvature:
     """Restart Nelder and Mead's search until it gains nothing. Slopes only judge the result."""
     parameters, theta = criterion._parameters, _best_of(criterion, starts)
-    for _ in range(_RESTARTS):
+    for stage in [criterion._sketch(), *[criterion] * _RESTARTS]:
         sizes = np.minimum(
             np.where(theta == 0, 1.0, np.abs(theta)), parameters.upper - parameters.lower
         )
         steps = 0.2 * np.where(theta + 0.2 * sizes > parameters.upper, -sizes, sizes)
-        before, theta = (
-            value_at(criterion, theta),
-            crawl(criterion, theta, np.diag(steps)[:, sizes > 0], 1e-3),
-        )
-        if value_at(criterion, theta) < before + 0.01:
+        before = value_at(criterion, theta)
+        found = crawl(stage, theta, np.diag(steps)[:, sizes > 0], 1e-3)
+        theta = found if value_at(criterion, found) > -np.inf else theta
+        if stage is criterion and value_at(criterion, theta) < before + 0.01:
             break
     criterion._look_for_stairs(theta[None])
     return measure(

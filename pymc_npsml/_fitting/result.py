@@ -203,7 +203,7 @@ class Fit:
 
     def bootstrap(
         self,
-        n_samples: int = 200,
+        n_boot: int = 200,
         *,
         n_jobs: int | None = None,
         checkpoint: Location | None = None,
@@ -215,7 +215,7 @@ class Fit:
         Each sample is simulated at the estimates, with the data's start and gaps, and refitted with
         other shocks. The keywords are as for `Surrogate`.
         """
-        n = whole_number("n_samples", n_samples, self.params.size + 2)
+        n = whole_number("n_boot", n_boot, self.params.size + 2)
         table, notes = refits.bootstrap(self, n, (n_jobs, progressbar, checkpoint, random_seed))
         for note in notes:
             warn(note)
@@ -230,8 +230,8 @@ class Fit:
     def sensitivity(self) -> pd.DataFrame:
         """Refit with other numbers of draws, bandwidths and substeps, where the criterion has them.
 
-        The table has a row for each, with the estimates, the ``criterion value`` and the ``largest
-        shift`` of an estimate, in standard errors.
+        The table has a row for each, with the estimates, the ``criterion value``, the ``largest
+        shift`` of an estimate, in standard errors, and whether the ``fit converged``.
         """
         return refits.sensitivity(self)
 

@@ -29,6 +29,9 @@ from .snapshot import is_users
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}, "no_cfunc_wrapper": True}
 _INLINED = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
+# Read now, as the code is: after an upgrade, a running process must not cache it under new sources.
+_SOURCES = Path(__file__).read_bytes() + (Path(__file__).parents[1] / "models.py").read_bytes()
+
 Loop = Callable[[Any], Any]
 
 
@@ -293,11 +296,9 @@ def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:
     places = [
         (
             f.__code__.co_firstlineno,
-            f.__name__,
-            [cell.cell_contents for cell in f.__closure__ or ()],
+            f.__code__.co_code,
+            [c.cell_contents for c in f.__closure__ or ()],
         )
         for f in functions
     ]
-    here = Path(__file__)
-    sources = here.read_bytes() + here.parent.with_name("models.py").read_bytes()
-    return hashlib.sha256(sources + repr((REVISION, places, details)).encode()).hexdigest()[:16]
+    return hashlib.sha256(_SOURCES + repr((REVISION, places, details)).encode()).hexdigest()[:16]
