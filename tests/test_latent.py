@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_npsml as npsml
 from benchmarks import exact
+from pymc_npsml._criteria.scoring import score_up_and_off_bounds
 
 from .common import AR1, AR_TRUTH, NOISY, NOISY_TRUTH, POSITIVE, REAL, ar_data, ar_terms
 
@@ -53,6 +54,11 @@ def test_stochastic_volatility_from_a_far_start_and_in_other_units():
     assert_consistent(result, functools.partial(exact.stochastic_volatility, y), truth, most=3)
     scaled = npsml.fit(npsml.SNE(model, 1e6 * y))
     assert ((scaled.params / [1, 1e6, 1] - result.params).abs() < 0.05 * result.std_errors).all()
+
+
+def test_a_noise_scale_does_not_stick_at_zero():
+    sne, stuck = npsml.SNE(NOISY, Y), np.array([0.6, 1.5, 1e-9])
+    assert score_up_and_off_bounds(sne, stuck, 0.05)[2] == pytest.approx(1, abs=0.3)
 
 
 def test_a_fixed_bandwidth_gives_equation_4():

@@ -10,6 +10,7 @@ from .._numerics.jit import Floats
 from .base import Criterion, Slope
 
 _MOST_DAMPING = 1e8
+_ON_BOUND = 0.05  # standard errors
 
 
 def score_up(criterion: Criterion, theta: Floats, tolerance: float, steps: int = 40) -> Floats:
@@ -31,6 +32,32 @@ def score_up(criterion: Criterion, theta: Floats, tolerance: float, steps: int =
         if length < tolerance and damping < 1:
             break
         damping *= 0.2 if gain > 0.6 * promised else 1.0 if gain > 0.25 * promised else 4.0
+    return theta
+
+
+def score_up_and_off_bounds(criterion: Criterion, theta: Floats, tolerance: float) -> Floats:
+    """Climb, and climb again from well inside any bound that the first climb ended on.
+
+    A noise's scale enters through its square, so zero is a stationary point whether or not it is the
+    best, and a climb that comes near it stays.
+    """
+    lower, upper = criterion._parameters.lower, criterion._parameters.upper
+    theta = score_up(criterion, theta, tolerance)
+    value, _, root = criterion._slope(theta[None], rough=True)
+    room = np.minimum(theta - lower, upper - theta)
+    with np.errstate(invalid="ignore"):
+        stuck = (room * np.linalg.norm(root, axis=0) < _ON_BOUND) & (lower < upper)
+    for j in np.flatnonzero(stuck):
+        lifted, inward = theta.copy(), 1 if theta[j] - lower[j] < upper[j] - theta[j] else -1
+        for step in max(room[j], 1e-9) * 3.0 ** np.arange(1, 35):
+            lifted[j] = theta[j] + inward * min(step, (upper[j] - lower[j]) / 2)
+            fall = value - criterion._terms(lifted[None]).sum()
+            if not fall < 5 + len(criterion._data.table) / 100 or 2 * step > upper[j] - lower[j]:
+                break
+        if np.isfinite(fall):
+            other = score_up(criterion, lifted, tolerance)
+            if (height := criterion._terms(other[None]).sum()) > value:
+                theta, value = other, float(height)
     return theta
 
 

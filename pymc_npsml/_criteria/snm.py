@@ -27,7 +27,7 @@ from .moments import FAMILIES, KINDS, Condition, Side
 from .replicated.base import Replicated, variance_of
 from .replicated.lens import Lens
 from .replicated.past import View, call_on_arrays, require_finite, require_rowwise
-from .scoring import score_up
+from .scoring import score_up_and_off_bounds
 from .squares import Squares
 
 _COPIES_FOR_VARIANCE = 500
@@ -287,7 +287,7 @@ class SNM(Replicated, Squares):
         first = self._bounded(self._model._parameters)
         first._root = self._weigh(theta[None])
         first._stairs = self._resemblance._stairs
-        return score_up(first, theta, 0.3)
+        return score_up_and_off_bounds(first, theta, 0.3)
 
     def _weights_root(self) -> Floats:
         if self._root is None:

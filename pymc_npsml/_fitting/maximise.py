@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._criteria.base import Criterion
-from .._criteria.scoring import score_up
+from .._criteria.scoring import score_up, score_up_and_off_bounds
 from .._criteria.start import search
 from .._numerics.jit import Floats
 from .climb import climb, crawl
@@ -96,7 +96,10 @@ def finish(criterion: Criterion, theta: Floats, scoring: bool = True) -> Curvatu
     """Climb from a point where the criterion is finite, and measure the top."""
     stairs = criterion._look_for_stairs(theta[None]).any()
     near = _near(criterion)
-    theta = score_up(criterion, theta, 5 * near) if scoring else climb(criterion, theta, near / 10)
+    if scoring:
+        theta = score_up_and_off_bounds(criterion, theta, 5 * near)
+    else:
+        theta = climb(criterion, theta, near / 10)
     if stairs:
         theta = crawl(criterion, theta, measure(criterion, theta).axes, 0.05)
     return _polish(criterion, measure(criterion, theta), near)
