@@ -21,7 +21,7 @@ from .report import markdown, study
 PAGE = Path(__file__).parent.parent / "docs" / "accuracy.md"
 INTRODUCTION = """# Accuracy
 
-`make study` writes this page, in about an hour on two cores. Each table gives RMSEs, with their
+`make study` writes this page, in about 45 minutes on two cores. Each table gives RMSEs, with their
 Monte Carlo errors in brackets, and the share of 90% intervals that cover the truth, which for n
 samples has an error of about `30 / sqrt(n)` points. All rows of a table see the same samples, and
 fits that did not converge are counted.
@@ -33,7 +33,8 @@ row. A fit without an interval counts as one that missed. Quasi-posterior interv
 priors, and are computed from `QuasiLikelihood`'s density by importance sampling.
 
 Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are
-well under the exact MLE's on our samples. We could not reproduce those.
+well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with the
+parameters, and our search, which looks further than theirs, sometimes follows it far from the data.
 """
 
 
@@ -42,7 +43,10 @@ def _row(found: Any, quasi: bool) -> list[str]:
     z = ((found.estimates - found.truth) / found.std_errors).loc[kept].abs()
     shares = [(z < special.ndtri(0.95)).mean(), *[table.coverage] * quasi]
     coverage = "; quasi-posterior ".join(", ".join(f"{100 * s:.0f}" for s in row) for row in shares)
-    cells = [f"{r:.3g} ({e:.1g})" for r, e in zip(table.rmse, table.rmse_error, strict=True)]
+    cells = [
+        f"{r:.3g} ({float(f'{round(e, 9):.1g}'):g})"
+        for r, e in zip(table.rmse, table.rmse_error, strict=True)
+    ]
     return [
         f"{len(kept)} ({found.converged.sum()})",
         *cells,
@@ -52,7 +56,7 @@ def _row(found: Any, quasi: bool) -> list[str]:
 
 def _verdict(design: Design, results: dict[str, Any]) -> str:
     """Compare our default with the exact MLE on their common samples, and say where it loses."""
-    (name, ours), sentences = next(iter(results.items())), []
+    ours, sentences = next(iter(results.values())), []
     rivals = {f"the published {label}": np.array(row) for label, row in design.published.items()}
     for label in [label for label in results if label.startswith(("exact", "paper"))]:
         pair = [(found.estimates - found.truth).dropna() ** 2 for found in (ours, results[label])]
@@ -62,15 +66,13 @@ def _verdict(design: Design, results: dict[str, Any]) -> str:
         if label == "exact MLE":
             errors = ratio * (a / a.mean() - b / b.mean()).sem() / 2
             ratios = ", ".join(f"{r:.3f} ({e:.3f})" for r, e in zip(ratio, errors, strict=True))
-            sentences.append(
-                f"On the same samples, the RMSE of {name} is {ratios} times the exact MLE's."
-            )
+            sentences.append(f"On the same samples, its RMSE is {ratios} times the exact MLE's.")
         else:
             rivals[f"the {label}"] = ours.to_frame().rmse / ratio
     for label, rmse in rivals.items():
         if worse := [f"`{p}`" for p in ours.truth.index[ours.to_frame().rmse > 1.02 * rmse]]:
-            sentences.append(f"{name} loses to {label} on {', '.join(worse)}.")
-    return " ".join(sentences)
+            sentences.append(f"It loses to {label} on {', '.join(worse)}.")
+    return " ".join(["The first row is our default."] * bool(sentences) + sentences)
 
 
 def section(design: Design) -> str:

@@ -82,7 +82,7 @@ def test_a_fixed_bandwidth_gives_equation_4():
         (npsml.SNE, {}),
         (npsml.SNE, {"kind": "joint", "weights": "density", "bandwidth": "silverman"}),
         (npsml.SNE, {"weights": "uniform", "bandwidth": "amse", "lags": [1, 3]}),
-        (npsml.SNE, {"lags": 2, "split": False, "n_sim": 4}),
+        (npsml.SNE, {"lags": 2, "split": False, "n_sim": 8}),
         (npsml.SNM, {"weights": "hac"}),
         (npsml.SNM, {"weights": "identity", "bandwidth": "scott", "trim": 1e-3}),
         (npsml.SNM, {"tests": "characteristic", "instruments": 2, "optimal_instruments": True}),
@@ -103,7 +103,7 @@ def test_each_option_is_consistent_for_an_ar1(method, options):
 
 
 def test_the_papers_mean_of_ratios_warns_of_its_errors():
-    sne = npsml.SNE(AR1, SERIES, pooled=False, n_sim=5, bandwidth="amse")
+    sne = npsml.SNE(AR1, SERIES, pooled=False, n_sim=8, bandwidth="amse")
     with pytest.warns(npsml.SimulationWarning, match="pooled=False"):
         result = npsml.fit(sne, AR_TRUTH)
     best = exact.mle(functools.partial(ar_terms, SERIES), list(AR_TRUTH.values()))

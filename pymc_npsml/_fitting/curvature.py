@@ -50,7 +50,7 @@ class Curvature:
         A steep slope counts even beside a huge bend, which may be nothing but rounding.
         """
         newton = np.sqrt(abs(self.slope @ self.newton_step()))
-        return float(max(newton, np.linalg.norm(self.slope) / 100))
+        return max(float(newton), float(np.linalg.norm(self.slope)) / 100)
 
     def in_parameters(self, variance: Floats) -> Floats:
         """Return a variance along the axes as the parameters', with NaN where there is none."""

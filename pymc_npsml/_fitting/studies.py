@@ -154,9 +154,13 @@ def recover(
     n_jobs, checkpoint, progressbar, random_seed
         As for `Surrogate`.
 
-    Examples -------- >>> import pymc_npsml as npsml >>> truth = {"mu": 0.06, "kappa": 0.5, "sigma":
-    0.15} >>> study = npsml.recover(npsml.models.cir(), truth, 300, dt=1 / 12, n_samples=5,
-    progressbar=False) >>> bool(study.to_frame().rmse["sigma"] < 0.02) True
+    Examples
+    --------
+    >>> import pymc_npsml as npsml
+    >>> cir, truth = npsml.models.cir(), {"mu": 0.06, "kappa": 0.5, "sigma": 0.15}
+    >>> study = npsml.recover(cir, truth, 300, dt=1 / 12, n_samples=5, progressbar=False)
+    >>> bool(study.to_frame().rmse["sigma"] < 0.02)
+    True
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a model, such as a Transition, not {model!r}.")

@@ -20,7 +20,7 @@ from .resemblance import Gauge, Resemblance, sorted_table
 
 _POINTS = 2**15  # in all copies together, by default
 _POINTS_AT_ONCE = 2**17
-_LEAST_TERMS = 10
+_LEAST_TERMS, _LEAST_COPIES = 10, 8
 
 
 class Replicated(Criterion):
@@ -196,6 +196,11 @@ class Replicated(Criterion):
             notes.append(
                 f"At the estimates, {100 * failed:.2g}% of the simulated rows are not finite. "
                 "Check that the model is defined wherever it can go."
+            )
+        if self._n_sim < _LEAST_COPIES:
+            notes.append(
+                f"With {self._n_sim} copies, the noise in the criterion's slopes can pass for "
+                "information and make the standard errors too small. Raise n_sim."
             )
         if self._look_at(self._replicator(theta))[1].any():
             notes.append(
