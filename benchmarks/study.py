@@ -33,8 +33,9 @@ row. A fit without an interval counts as one that missed. Quasi-posterior interv
 priors, and are computed from `QuasiLikelihood`'s density by importance sampling.
 
 Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are
-well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with the
-parameters, and our search, which looks further than theirs, sometimes follows it far from the data.
+well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with
+the parameters, and our search, which looks further than theirs, sometimes follows it far from the
+data.
 """
 
 

@@ -38,8 +38,8 @@ def score_up(criterion: Criterion, theta: Floats, tolerance: float, steps: int =
 def score_up_and_off_bounds(criterion: Criterion, theta: Floats, tolerance: float) -> Floats:
     """Climb, and climb again from well inside any bound that the first climb ended on.
 
-    A noise's scale enters through its square, so zero is a stationary point whether or not it is the
-    best, and a climb that comes near it stays.
+    A noise's scale enters through its square, so zero is a stationary point whether or not it is
+    the best, and a climb that comes near it stays.
     """
     lower, upper = criterion._parameters.lower, criterion._parameters.upper
     theta = score_up(criterion, theta, tolerance)
