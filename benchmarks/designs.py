@@ -45,11 +45,9 @@ def _rmse(truth: dict[str, float], means: list[float], sds: list[float]) -> np.n
 
 def kristensen_shin() -> Iterator[Design]:
     """Yield the square-root diffusion and the bivariate jump-diffusion."""
-    model, truth, month = (
-        npsml.models.cir(),
-        {"mu": 0.06, "kappa": 0.5, "sigma": 0.15},
-        {"dt": 1 / 12},
-    )
+    model = npsml.models.cir()
+    truth = {"mu": 0.06, "kappa": 0.5, "sigma": 0.15}
+    month = {"dt": 1 / 12}
     paper = month | {"n_sim": 500, "bandwidth": 0.0035, "sampling": "antithetic"}
     yield Design(
         "CIR",
@@ -127,10 +125,8 @@ def altissimo_mele() -> Iterator[Design]:
     yield _vasicek(1.0, 1000, 30, {"CD-SNE": [math.nan, 0.1413, 0.13]})
     yield _vasicek(5.0, 1000, 30, {"CD-SNE": [math.nan, 0.7987, 0.13]})
 
-    model, truth = (
-        npsml.models.stochastic_volatility(),
-        {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26},
-    )
+    model = npsml.models.stochastic_volatility()
+    truth = {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26}
     near = {"phi": (0.9, 0.99), "sigma_b": (0.015, 0.035), "sigma_e": (0.15, 0.35)}
     far = {"phi": (-0.5, 0.5), "sigma_b": (0.1, 1.0), "sigma_e": (1.0, 2.0)}
     estimators: dict[str, Any] = {}
@@ -172,10 +168,8 @@ def altissimo_mele() -> Iterator[Design]:
         {"CD-SNE": _rmse(truth, [0.916, 0.025, 0.026, 0.289], [0.072, 0.004, 0.004, 0.101])},
     )
 
-    model, truth = (
-        npsml.models.short_rate_volatility(),
-        {"b1": 3, "b2": 0.5, "a1": 3, "b3": 1, "a2": 0.3},
-    )
+    model = npsml.models.short_rate_volatility()
+    truth = {"b1": 3, "b2": 0.5, "a1": 3, "b3": 1, "a2": 0.3}
     near = {
         "b1": (1.5, 4.5),
         "b2": (0.1, 0.9),

@@ -61,10 +61,8 @@ def jump_kernel(xp: Any, theta: Any, y: Any, draws: Any, widths: Any) -> Any:
     (shocks, counts, sums, weights), h = draws, 1 / SUBSTEPS
     price, log_variance = y[:-1, :1], y[:-1, 1:]
     for first, second in shocks:
-        volatility, noise = (
-            xp.exp(log_variance / 2),
-            h**0.5 * (xp.sqrt(1 - rho**2) * first + rho * second),
-        )
+        volatility = xp.exp(log_variance / 2)
+        noise = h**0.5 * (xp.sqrt(1 - rho**2) * first + rho * second)
         price = price + volatility * (noise - h / 2 * volatility)
         log_variance = (1 - alpha1 * h) * log_variance + (alpha0 * h + alpha2 * h**0.5 * second)
     count = counts.sum(axis=0)

@@ -70,11 +70,9 @@ class QuasiPosterior:
     """
 
     def __init__(self, result: npsml.Fit, seed: int, n: int = 300) -> None:
-        self.params, self.std_errors, self.converged = (
-            result.params,
-            result.std_errors,
-            result.converged,
-        )
+        self.params = result.params
+        self.std_errors = result.std_errors
+        self.converged = result.converged
         criterion, rng = result.criterion._standardised(), np.random.default_rng(seed)
         centre, known = result.params.to_numpy(), result.std_errors.notna().to_numpy()
         shape = np.where(known & known[:, None], result.cov, np.diag(np.where(known, 0, 0.1)))

@@ -249,11 +249,9 @@ def posteriors() -> Iterator[Ratio]:
 
 def growth() -> Iterator[Ratio]:
     """Each method at its usual size and at ten times it: building it, then one value."""
-    volatility, ma1, truth = (
-        npsml.models.stochastic_volatility(),
-        npsml.models.ma1(),
-        [0.95, 0.025, 0.26],
-    )
+    volatility = npsml.models.stochastic_volatility()
+    ma1 = npsml.models.ma1()
+    truth = [0.95, 0.025, 0.26]
     returns, ma = volatility.simulate(truth, 10_000), ma1.simulate([0.5], 10_000)
     rates = exact.sample_cir(3000, peers.DT, *THETA, seed=0)
 

@@ -28,10 +28,8 @@ task = npsml.Transition(
 def main(small: bool = False, figure: str = "response_times.png") -> None:
     """Simulate the subjects, sample their posterior, and check it."""
     n, draws = (3, 60) if small else (10, 500)
-    subject, drifts = (
-        np.repeat(np.arange(n), 60),
-        np.sort(np.random.default_rng(1).normal(1, 0.6, n)),
-    )
+    subject = np.repeat(np.arange(n), 60)
+    drifts = np.sort(np.random.default_rng(1).normal(1, 0.6, n))
     data = task.simulate({"drift": drifts[subject], "log_time": 0.2}, subject.size)
     with pm.Model():
         drift = pm.Normal(

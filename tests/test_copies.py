@@ -100,11 +100,9 @@ def test_the_built_in_volatility_models():
 @given(st.integers(0, 3), st.integers(1, 300), st.floats(0.2, 30), st.integers(0, 99))
 def test_kernel_sums_equal_their_definition(d, n, spread, seed):
     rng = np.random.default_rng(seed)
-    points, queries, values = (
-        spread * rng.normal(size=(d, n)),
-        spread * rng.normal(size=(d, 20)),
-        rng.random((1, n)),
-    )
+    points = spread * rng.normal(size=(d, n))
+    queries = spread * rng.normal(size=(d, 20))
+    values = rng.random((1, n))
     values[0, 0] = np.nan
     kernels = stats.norm.pdf(queries[:, :, None] - points[:, None, 1:]).prod(axis=0)
     exact = np.array([kernels.sum(axis=1), kernels @ values[0, 1:]])

@@ -90,10 +90,8 @@ def posterior_sd(criterion, params, name, grid):
 
 @pytest.mark.parametrize("method", [npsml.NPSML, npsml.SNE])
 def test_a_quasi_posterior_has_the_fits_spread(method):
-    criterion, held = (
-        method(NOISY, NOISY.simulate(NOISY_TRUTH, 600), n_sim=16),
-        {"phi": 0.8, "noise": 1.0},
-    )
+    criterion = method(NOISY, NOISY.simulate(NOISY_TRUTH, 600), n_sim=16)
+    held = {"phi": 0.8, "noise": 1.0}
     result = npsml.fit(criterion, fixed=held)
     estimate, error = result.params["sigma"], result.std_errors["sigma"]
     grid = estimate + error * np.linspace(-4, 4, 41)

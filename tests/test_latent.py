@@ -45,10 +45,8 @@ def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
 
 
 def test_stochastic_volatility_from_a_far_start_and_in_other_units():
-    model, truth = (
-        npsml.models.stochastic_volatility(),
-        {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26},
-    )
+    model = npsml.models.stochastic_volatility()
+    truth = {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26}
     y = model.simulate(truth, 1000, random_seed=1)
     result = npsml.fit(npsml.SNE(model, y), {"phi": 0.0, "sigma_b": 1.0, "sigma_e": 2.0})
     assert_consistent(result, functools.partial(exact.stochastic_volatility, y), truth, most=3)

@@ -79,10 +79,8 @@ def test_the_op_interpolates_alike(mode, bandwidth):
 
 @MODES
 def test_other_data_is_not_interpolated_with_the_old_weights(mode):
-    fast, other = (
-        pair(npsml.models.cir(), cir_data())[0],
-        pair(npsml.models.cir(), cir_data(seed=1))[1],
-    )
+    fast = pair(npsml.models.cir(), cir_data())[0]
+    other = pair(npsml.models.cir(), cir_data(seed=1))[1]
     table = pytensor.tensor.matrix()
     function = pytensor.function(
         [table], CriterionOp(fast, (True,) * 3)(THETA[None], table), mode=mode

@@ -291,11 +291,9 @@ class NPSML(Criterion):
         return None if self._recipe.trim else int(self._pooled_rows.order.size)
 
     def _evaluator(self, theta: Floats, table: Floats, threads: int | None) -> Terms:
-        rows, skeleton, threads = (
-            self._arrange(theta, table),
-            self._skeleton,
-            threads or self._threads,
-        )
+        rows = self._arrange(theta, table)
+        skeleton = self._skeleton
+        threads = threads or self._threads
         run = self._quickest.run
         if skeleton is not None and applies(skeleton, theta, rows.table):
             run = functools.partial(self._engine.run_skeleton, skeleton)

@@ -118,10 +118,8 @@ class SNM(Replicated, Squares):
         self._kind = one_of("kind", kind, KINDS)
         self._weights = one_of("weights", weights, ("simulated", "hac", "identity"))
         self._covariances = (*("simulated", "hac")[:: -1 if weights == "hac" else 1], "cluster")
-        self._degree, self._optimal = (
-            2 if degree is None else whole_number("degree", degree, 1, 10),
-            bool(optimal_instruments),
-        )
+        self._degree = 2 if degree is None else whole_number("degree", degree, 1, 10)
+        self._optimal = bool(optimal_instruments)
         if callable(tests):
             self._tests = snapshot(
                 trials.adopt("tests", tests, ("theta", "y", "x"), self._parameters)

@@ -168,10 +168,8 @@ class SNPMD(Surrogate):
         extra = extra[(np.nanstd(extra, axis=(1, 2)) > 0) & (not callable(distance))]
         values = _beside(values, extra)
         metric = make_distance(distance, block, values, table[:, UNIT])
-        simulator, own = (
-            _Simulator(model, table, self._series.usual_dt, extra, metric),
-            metric.summarise(values),
-        )
+        simulator = _Simulator(model, table, self._series.usual_dt, extra, metric)
+        own = metric.summarise(values)
         probe = metric.compare(own, metric.summarise(1.1 * np.roll(values, 1, axis=1))[None])
 
         def identity() -> dict[str, Any]:

@@ -163,15 +163,11 @@ def _reweighting(term: "Term") -> Iterator[Check]:
     if term.adjustment is not None:  # a constant between the two must not be stretched
         values[1] -= np.median(values[1] - values[0])
         values = term.adjustment(term.thetas[:, 0], values)
-    weights, flat = (
-        special.softmax(values[1] - values[0]),
-        term.thetas.reshape(len(term.thetas), -1),
-    )
+    weights = special.softmax(values[1] - values[0])
+    flat = term.thetas.reshape(len(term.thetas), -1)
     spread = np.where(np.ptp(flat, axis=0) > 0, flat.std(axis=0), np.inf)
-    shifts, kept = (
-        np.abs(weights @ flat - flat.mean(axis=0)) / spread,
-        1 / (weights @ weights) / weights.size,
-    )
+    shifts = np.abs(weights @ flat - flat.mean(axis=0)) / spread
+    kept = 1 / (weights @ weights) / weights.size
     name = term.criterion._parameters.names[int(shifts.argmax()) % term.thetas.shape[2]]
     limit = 2 * MATERIAL if term.criterion._simulation_share else MATERIAL
     message = (

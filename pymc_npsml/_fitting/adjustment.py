@@ -45,10 +45,8 @@ def adjustment(result: Fit) -> Adjustment:
         )
     block, (precision, curvature) = np.ix_(known, known), np.zeros((2, known.size, known.size))
     cov = result.cov.to_numpy()[block]
-    precision[block], curvature[block] = (
-        np.linalg.inv(cov),
-        np.linalg.inv(result._bread_inverse[block]),
-    )
+    precision[block] = np.linalg.inv(cov)
+    curvature[block] = np.linalg.inv(result._bread_inverse[block])
     ratio = float(known.sum() / np.sum(curvature[block] * cov))
     unknown = result.params.index[~known].difference(list(result.fixed))
     if len(unknown):

@@ -154,10 +154,8 @@ def _with_enough_draws(result: Fit, held: Floats, optima: list[Curvature], reque
 
 def _describe(criterion: Criterion, shape: Curvature, converged: bool) -> dict[str, str]:
     parameters, findings = criterion._parameters, {}
-    names, at_bound = (
-        np.array(parameters.names),
-        shape.at_bound & ~parameters.held,
-    )
+    names = np.array(parameters.names)
+    at_bound = shape.at_bound & ~parameters.held
     if not converged:
         cause = "the criterion does not fall away in every direction"
         if shape.concave and shape.axes.size:

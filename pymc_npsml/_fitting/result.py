@@ -261,10 +261,8 @@ class Fit:
             )
         shape = whole_number("chains", chains, 1), whole_number("draws", draws, 1)
         rng, errors = np.random.default_rng(seed_for("normal", random_seed)), self.std_errors[free]
-        correlations, (lower, upper) = (
-            self.cov.loc[free, free] / np.outer(errors, errors),
-            self._ends,
-        )
+        correlations = self.cov.loc[free, free] / np.outer(errors, errors)
+        (lower, upper) = self._ends
         kept = np.empty((0, free.sum()))
         while len(kept) < math.prod(shape):
             new = rng.multivariate_normal(0 * errors, correlations, math.prod(shape) + 1000)

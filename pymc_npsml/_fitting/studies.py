@@ -169,10 +169,8 @@ def recover(
             raise TypeError(f"{name} must be a function, not {function!r}.")
     values, names = model._parameters.matrix(theta), list(model.params)
     model._parameters.require_within(values)
-    truth, layout = (
-        pd.Series(values[0], names, name="truth"),
-        {"dt": dt, "covariates": covariates, "groups": groups},
-    )
+    truth = pd.Series(values[0], names, name="truth")
+    layout = {"dt": dt, "covariates": covariates, "groups": groups}
     n, size = whole_number("n_samples", n_samples, 2), whole_number("size", size, 1)
     trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha))
 

@@ -235,10 +235,8 @@ class Model(ABC):
 
     def _identity(self, data: Data) -> dict[str, Any]:
         """Return what tells this model from another: its bounds, and a few rows that it makes."""
-        theta, table = (
-            trial_points(self._parameters.lower, self._parameters.upper)[:1],
-            data.table[:20],
-        )
+        theta = trial_points(self._parameters.lower, self._parameters.upper)[:1]
+        table = data.table[:20]
         table = table[table[:, UNIT].argsort(kind="stable")]
         rows = self._copies(theta, table, data.usual_dt, 1, np.random.default_rng(0))
         return {"params": self.params, "rows": rows}

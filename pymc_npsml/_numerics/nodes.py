@@ -88,11 +88,9 @@ def _log_sum(draws: Floats, weights: Floats, y: float, bandwidth: float) -> floa
 def node_terms(plan: Nodes, rows: Rows, theta: Floats, first: int, last: int, out: Floats) -> None:
     """Fill ``out[r, 0]`` with the log density, for the rows ``order[first:last]``."""
     dynamics, draws, bandwidth, starts = plan
-    paths, weights, k = (
-        make_paths(dynamics, draws),
-        draws.weights[0],
-        starts.size * (len(theta) == 1),
-    )
+    paths = make_paths(dynamics, draws)
+    weights = draws.weights[0]
+    k = starts.size * (len(theta) == 1)
     ends, scratch, doubts = np.empty((k, weights.size)), np.empty((2, weights.size)), np.empty(k)
     given = np.zeros(3)
     for j in range(k):
