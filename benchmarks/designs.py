@@ -77,7 +77,7 @@ def kristensen_shin() -> Iterator[Design]:
         "2% of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
         "`intensity`, and fits drift along that ridge. The paper publishes no RMSE; its row is "
         "the "
-        "size of its bias, which an RMSE cannot be under.",
+        "size of its bias, which an RMSE cannot be under. It is far nearer on the jumps.",
         npsml.models.jump_diffusion(substeps=100),
         truth,
         1001,

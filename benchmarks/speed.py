@@ -199,10 +199,14 @@ def independent_data() -> Iterator[Ratio]:
         start = time.perf_counter()
         kde = stats.gaussian_kde(theta[0] + theta[1] * z, h / (theta[1] * z.std(ddof=1)))
         value, slow = np.log(kde(y)).sum(), time.perf_counter() - start
-        np.testing.assert_allclose([task() for task in tasks.values()], value, rtol=1e-3)
+        ours, theirs = (abs(task() / value - 1) for task in tasks.values())
+        if ours > 1e-6 or theirs > 1e-2:
+            raise AssertionError(f"The relative differences from scipy are {ours} and {theirs}.")
         times = median_times(tasks, 2)
-    name = "10,000 independent rows, 100,000 draws"
-    yield Ratio(name, "`kdelikelihood`", times["ours"], times["`kdelikelihood`"], 10)
+    name = f"10,000 independent rows, 100,000 draws ({ours:.0e} from scipy's value)"
+    yield Ratio(
+        name, f"`kdelikelihood` ({theirs:.0e} from it)", times["ours"], times["`kdelikelihood`"], 10
+    )
     yield Ratio(name, "`scipy.stats.gaussian_kde`", times["ours"], slow, 100)
 
 
@@ -293,8 +297,9 @@ def start_up() -> Iterator[Ratio]:
     """From starting Python to the end of a first fit."""
     built_in = "n.fit(n.NPSML(n.models.cir(), n.datasets.tbill(), dt=0.25))"
     new = (
-        "m = n.Transition(lambda t, x, e: t.rho * x[0] + t.sd * e[0], "
-        f"{'rho': (-1, 1), 'sd': (0, None)});n.fit(n.NPSML(m, m.simulate([0.5, 1.0], 300)))"
+        "step = lambda theta, x, eps: theta.rho * x[0] + theta.sd * eps[0];"
+        "model = n.Transition(step, dict(rho=(-1, 1), sd=(0, None)));"
+        "n.fit(n.NPSML(model, model.simulate([0.5, 1.0], 300)))"
     )
     for name, code, aim in (("a built-in model", built_in, 3.0), ("a new model", new, 10.0)):
         with tempfile.TemporaryDirectory() as cache:

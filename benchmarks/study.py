@@ -58,7 +58,11 @@ def _row(found: Any, quasi: bool) -> list[str]:
 def _verdict(design: Design, results: dict[str, Any]) -> str:
     """Compare our default with the exact MLE on their common samples, and say where it loses."""
     ours, sentences = next(iter(results.values())), []
-    rivals = {f"the published {label}": np.array(row) for label, row in design.published.items()}
+    rivals = {
+        f"the published {label}": np.array(row)
+        for label, row in design.published.items()
+        if "bias" not in label
+    }
     for label in [label for label in results if label.startswith(("exact", "paper"))]:
         pair = [(found.estimates - found.truth).dropna() ** 2 for found in (ours, results[label])]
         common = pair[0].index.intersection(pair[1].index)
@@ -68,7 +72,7 @@ def _verdict(design: Design, results: dict[str, Any]) -> str:
             errors = ratio * (a / a.mean() - b / b.mean()).sem() / 2
             ratios = ", ".join(f"{r:.3f} ({e:.3f})" for r, e in zip(ratio, errors, strict=True))
             sentences.append(f"On the same samples, its RMSE is {ratios} times the exact MLE's.")
-        else:
+        elif len(common) >= 10:
             rivals[f"the {label}"] = ours.to_frame().rmse / ratio
     for label, rmse in rivals.items():
         if worse := [f"`{p}`" for p in ours.truth.index[ours.to_frame().rmse > 1.02 * rmse]]:
