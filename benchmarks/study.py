@@ -27,10 +27,11 @@ samples has an error of about `30 / sqrt(n)` points. All rows of a table see the
 fits that did not converge are counted.
 
 A method's name alone means its defaults, with no start values unless the text says otherwise. A
-paper's recipe is reached through [options](methods.md), and starts where the paper starts it. The
-exact MLE starts at the truth, and a sample in which it has no checked maximum is left out of its
-row. A fit without an interval counts as one that missed. Quasi-posterior intervals have flat
-priors, and are computed from `QuasiLikelihood`'s density by importance sampling.
+paper's recipe is reached through [options](methods.md), and starts at or near the truth in the
+designs of Kristensen and Shin and of Altissimo and Mele. The exact MLE starts at the truth, and a
+sample in which it has no checked maximum is left out of its row. A fit without an interval counts
+as one that missed. Quasi-posterior intervals have flat priors, and are computed from
+`QuasiLikelihood`'s density by importance sampling.
 
 Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are
 well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with
