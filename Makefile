@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench study
+.PHONY: demo test wheel-check lint docs bench study
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/tbill.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The README's program after a plain install, in an environment that is made anew each time.
+wheel-check:
+	.ci/wheel-check $(PYTHON)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
