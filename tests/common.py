@@ -1,11 +1,14 @@
 """Models, data and checks that several test files use."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
 
 import pymc_npsml as npsml
 from benchmarks import exact
 
+STORED = Path(__file__).parent / "stored"
 REAL, POSITIVE = (None, None), (0, None)
 LOCATION_SCALE = {"loc": REAL, "scale": POSITIVE}
 AR_PARAMS = {"mu": REAL, "rho": (-1, 1), "sigma": POSITIVE}
@@ -60,3 +63,21 @@ def assert_matches_mle(result, terms, start, within=0.1, errors=0.1):
 def assert_mean(values, expected, errors=4):
     """Check the mean of independent values to this many Monte Carlo standard errors."""
     assert abs(np.mean(values) - expected) < errors * stats.sem(np.ravel(values))
+
+
+def assert_consistent(result, terms, truth, most=2.0):
+    """Hausman's check: beside the efficient estimator, the variance is the excess over its own."""
+    best = exact.mle(terms, list(truth.values()))
+    assert result.converged
+    ratios = result.std_errors / best.std_errors
+    assert ratios.between(0.75, most).all(), ratios
+    spread = np.sqrt(
+        np.maximum(result.std_errors**2 - best.std_errors**2, (0.3 * best.std_errors) ** 2)
+    )
+    assert ((result.params - best.params).abs() < 4 * spread).all(), result
+
+
+def copies(model, theta, data, n=4000, dt=None, covariates=None, groups=None):
+    data = model._read(data, dt, covariates, groups)
+    values = model._parameters.matrix(theta)
+    return model._copies(values, np.array(data.table), data.usual_dt, n, np.random.default_rng(0))

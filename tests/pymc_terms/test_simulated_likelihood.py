@@ -14,7 +14,19 @@ from scipy import stats
 import pymc_npsml as npsml
 from benchmarks import exact
 
-from .common import AR1, AR_PARAMS, AR_TRUTH, NORMAL, POSITIVE, REAL, ar_data, ar_terms, assert_mean
+from ..common import (
+    AR1,
+    AR_PARAMS,
+    AR_TRUTH,
+    NOISY,
+    NOISY_TRUTH,
+    NORMAL,
+    POSITIVE,
+    REAL,
+    ar_data,
+    ar_terms,
+    assert_mean,
+)
 
 Y = ar_data(60)
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -70,7 +82,7 @@ def test_a_threaded_fit_and_then_chains_in_processes(start_method):
 def test_jax_samplers_say_what_to_use():
     code = """
 import pymc as pm
-from tests.test_pymc import build
+from tests.pymc_terms.test_simulated_likelihood import build
 pm.sample(10, tune=10, chains=1, model=build(), nuts_sampler="numpyro", progressbar=False)
 """  # in a process of its own, since JAX is not safe in one that forks
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
@@ -251,3 +263,10 @@ def test_a_start_with_no_density_is_explained():
         pytest.warns(npsml.SimulationWarning, match="sigma=0. No draw gives any density for row 1"),
     ):
         npsml.SimulatedLikelihood("y", AR1, AR_TRUTH | {"sigma": pm.Normal("sigma")}, observed=Y)
+
+
+def test_a_composite_likelihood_says_that_it_is_not_adjusted():
+    y = NOISY.simulate(NOISY_TRUTH, 100)
+    with pm.Model() as model, pytest.warns(npsml.SimulationWarning, match="not adjusted"):
+        npsml.SimulatedLikelihood("y", NOISY, NOISY_TRUTH | {"phi": pm.Flat("phi")}, observed=y)
+    assert model.compile_logp()({"phi": 0.8}) == pytest.approx(npsml.NPSML(NOISY, y)(NOISY_TRUTH))

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 import pymc_npsml as npsml
 from benchmarks import exact
 
-from .common import LOCATION_SCALE, POSITIVE, REAL, assert_matches_mle, assert_mean, shifted
+from ...common import LOCATION_SCALE, POSITIVE, REAL, assert_matches_mle, assert_mean, shifted
 
 X = np.random.default_rng(0).normal(size=500)
 LINE = {"a": REAL, "b": REAL}

@@ -12,18 +12,10 @@ import pymc_npsml as npsml
 from pymc_npsml._criteria.base import Criterion
 from pymc_npsml._pymc.op import CriterionOp
 
-from .common import AR1, LOCATION_SCALE, ar_data
+from ..common import AR1, LOCATION_SCALE, ar_data
+from .common import MODES, graph
 
-C = pytensor.compile.Mode(linker="cvm", optimizer="fast_run")
-MODES = pytest.mark.parametrize("mode", [C, "NUMBA"], ids=["C", "numba"])
 THETA = np.array([[0.2, 0.6, 0.8]])
-
-
-def graph(criterion, theta=None):
-    p = len(criterion.model.params)
-    theta = pt.tensor("theta", shape=(1, p)) if theta is None else theta
-    value = CriterionOp(criterion, (True,) * p)(theta, np.array(criterion._data.table)).sum()
-    return theta, value, pytensor.grad(value, theta)
 
 
 @MODES

@@ -1,4 +1,4 @@
-"""SNPMD, its distances and sieves, and surrogates of other criteria."""
+"""SNPMD and its distances."""
 
 import functools
 import itertools
@@ -13,11 +13,9 @@ from scipy.spatial.distance import cdist
 
 import pymc_npsml as npsml
 from benchmarks import exact
-from pymc_npsml._criteria.surface import designs, distances, regression
-from pymc_npsml._models.parameters import Parameters
-from pymc_npsml._numerics.sieve import evaluate
+from pymc_npsml._criteria.surface import distances
 
-from .common import AR1, REAL, ar_data, ar_terms
+from ..common import AR1, REAL
 
 MA1 = npsml.models.ma1()
 Y = MA1.simulate({"ma": 0.5}, 1000, random_seed=1)
@@ -99,29 +97,6 @@ def test_the_energy_distance_is_szekelys(d):
     )
 
 
-@given(
-    st.sampled_from(list(regression.BASES)), st.booleans(), st.integers(3, 7), st.integers(0, 99)
-)
-def test_every_sieve_reproduces_a_cubic_and_finds_its_top(basis, tensor, degree, seed):
-    axes = designs.straight_axes(Parameters({"a": (1e3, 1e3 + 2), "b": (-1e-3, 1e-3)}))
-    top = np.random.default_rng(seed).uniform(0.2, 0.8, 2)
-
-    def height(points):
-        u = designs.to_unit(axes, points) - top
-        return -(u**2).sum(axis=1) + 0.5 * u[:, 0] ** 2 * u[:, 1]
-
-    points, others = designs.sobol(axes, 128, 0), designs.sobol(axes, 16, 1)
-    fitted = regression.regress(
-        regression.Space(basis, tensor, degree), axes, points, height(points), np.ones(128)
-    )
-    coefficients = fitted.projection @ height(points)
-    np.testing.assert_allclose(
-        evaluate(fitted.blend, coefficients, others), height(others), atol=1e-9
-    )
-    found = regression.Summits(fitted.blend, points, *axes.T[:2])(coefficients)
-    np.testing.assert_allclose(designs.to_unit(axes, found), top, atol=1e-4)
-
-
 def test_the_papers_recipe_is_a_polynomial_regression_with_its_exact_gradient():
     snpmd = SNPMD(MA1, Y, design="grid", n_points=101, n_sim=1, basis="power", degree=6, n_boot=0)
     curve = Polynomial.fit(snpmd.design["ma"], -snpmd.design["raw value"], 6)
@@ -129,20 +104,6 @@ def test_the_papers_recipe_is_a_polynomial_regression_with_its_exact_gradient():
         assert snpmd([ma]) == pytest.approx(curve(ma), rel=1e-9)
         assert snpmd.gradient([ma])[0] == pytest.approx(curve.deriv()(ma), rel=1e-5)
     assert snpmd([1.01]) == -np.inf
-
-
-def test_a_surrogate_stands_for_a_likelihood():
-    y = ar_data(100)
-    lik = npsml.NPSML(AR1, y)
-    result = npsml.fit(lik)
-    surrogate = npsml.Surrogate(lik, result.conf_int(1e-5), n_points=100, progressbar=False)
-    for z in np.random.default_rng(0).uniform(-2, 2, (10, 3)):
-        theta = result.params + z * result.std_errors
-        assert surrogate(theta) == pytest.approx(ar_terms(y, *theta).sum(), abs=0.05)
-    other = npsml.fit(surrogate)
-    np.testing.assert_allclose(other.std_errors, result.std_errors, rtol=0.03)
-    assert other.aic == pytest.approx(result.aic, abs=0.05)
-    assert other.sim_errors.notna().all()
 
 
 def test_failed_points_are_recorded_and_do_not_end_the_run():
@@ -165,12 +126,6 @@ def test_the_boundary_and_a_bad_surface_are_reported():
     with pytest.warns(npsml.SimulationWarning) as caught:
         SNPMD(MA1, Y, n_boot=0, design="grid", n_points=100, degree=2)
     assert any("fits badly" in str(warning.message) for warning in caught)
-
-
-def test_brock_and_hommes_without_a_trend_is_noise_around_the_price():
-    y = npsml.models.brock_hommes().simulate({"beta": 5, "g": 0}, 5000)
-    prices = 0.8 * np.exp(np.cumsum(y))
-    np.testing.assert_allclose([prices.min(), prices.max()], [0.3, 1.3], atol=0.002)
 
 
 @pytest.mark.parametrize(

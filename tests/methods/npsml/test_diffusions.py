@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import pymc_npsml as npsml
-from benchmarks import exact
+from benchmarks import exact, peers
 
-from .common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
+from ...common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
 
 MERTON = {"mu": 0.1, "sigma": 0.5, "intensity": 0.4, "jump_mean": -0.5, "jump_sd": 1.2}
 
@@ -203,24 +203,6 @@ def test_too_low_a_cap_on_jumps_is_reported():
         npsml.fit(npsml.NPSML(npsml.models.merton(max_count=2), y), MERTON)
 
 
-def test_the_bivariate_model_has_its_stated_moments():
-    theta = {
-        "mu": 0.03,
-        "alpha0": -0.012,
-        "alpha1": 0.0145,
-        "alpha2": 0.1153,
-        "jump_sd": 0.5,
-        "rho": -0.6125,
-        "intensity": 0.1,
-    }
-    y = npsml.models.jump_diffusion().simulate(theta | {"intensity": 0.0}, 4000)
-    shocks = np.diff(y, axis=0) / np.column_stack([np.exp(y[:-1, 1] / 2), np.full(3999, 0.1153)])
-    np.testing.assert_allclose(
-        np.cov(shocks.T), [[1, -0.6125], [-0.6125, 1]], atol=4 * math.sqrt(2 / 4000)
-    )
-    assert np.isfinite(npsml.NPSML(npsml.models.jump_diffusion(), y[:50]).gradient(theta)).all()
-
-
 def test_a_long_gap_keeps_its_substeps_or_says_that_it_cannot():
     y, dt = ar_data(6), np.array([1, 1, 400, 1, 1.0])
     found = npsml.NPSML(npsml.models.vasicek(), y, dt=dt).pointwise([0, 0.5, 1])
@@ -232,3 +214,13 @@ def test_a_long_gap_keeps_its_substeps_or_says_that_it_cannot():
 def test_paths_that_die_at_zero_count_as_failed():
     report = npsml.NPSML(npsml.models.cir(), [1e-5, 2e-5], dt=0.25).report([0.04, 0.04, 0.15])
     assert report.failed_share.iloc[0] > 0.5
+
+
+def test_the_bivariate_likelihood_equals_plain_numpy():
+    model, theta = npsml.models.jump_diffusion(), [0.03, -0.012, 0.0145, 0.1153, 0.5, -0.6, 0.3]
+    y = model.simulate(theta, 40)
+    lik = npsml.NPSML(model, y, n_sim=256, bandwidth=(0.25, 0.04))
+    draws = peers.dense_jumps(lik._engine.plan.draws)
+    assert lik(theta) == pytest.approx(
+        peers.jump_kernel(np, theta, y, draws, (0.25, 0.04)), rel=1e-11
+    )

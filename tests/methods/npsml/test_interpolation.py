@@ -1,9 +1,4 @@
-"""The fast paths give the plain ones' answers."""
-
-import math
-import os
-import subprocess
-import sys
+"""Interpolated terms give the answers of those that are simulated row by row."""
 
 import numpy as np
 import pytensor
@@ -12,14 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from benchmarks import peers
 from pymc_npsml._pymc.op import CriterionOp
 
-from .common import CIR_TRUTH, POSITIVE, cir_data
-from .test_op import MODES, graph
+from ...common import CIR_TRUTH, POSITIVE, cir_data
+from ...pymc_terms.common import MODES, graph
 
 THETA = np.array(list(CIR_TRUTH.values()))
-
 
 BANDWIDTHS = pytest.mark.parametrize("bandwidth", ["auto", 0.0035])
 
@@ -88,29 +81,3 @@ def test_other_data_is_not_interpolated_with_the_old_weights(mode):
     np.testing.assert_allclose(
         function(np.array(other._data.table))[1:], other.pointwise(THETA), rtol=1e-12
     )
-
-
-def test_the_bivariate_likelihood_equals_plain_numpy():
-    model, theta = npsml.models.jump_diffusion(), [0.03, -0.012, 0.0145, 0.1153, 0.5, -0.6, 0.3]
-    y = model.simulate(theta, 40)
-    lik = npsml.NPSML(model, y, n_sim=256, bandwidth=(0.25, 0.04))
-    draws = peers.dense_jumps(lik._engine.plan.draws)
-    assert lik(theta) == pytest.approx(
-        peers.jump_kernel(np, theta, y, draws, (0.25, 0.04)), rel=1e-11
-    )
-
-
-def test_cached_built_ins_differ_by_their_arguments():
-    for price in (0.8, 5.0):
-        y = npsml.models.brock_hommes(price).simulate([1, 0], 2000)
-        assert np.ptp(np.cumsum(y)) == pytest.approx(
-            math.log((price + 0.5) / (price - 0.5)), rel=0.01
-        )
-
-
-def test_a_generic_processor_gives_the_same_answer():
-    value = "n.NPSML(n.models.ckls(), n.datasets.tbill(), dt=0.25)([0.04, 0.1, 0.1, 0.7])"
-    command = [sys.executable, "-c", f"import pymc_npsml as n; print({value})"]
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
-    printed = subprocess.run(command, env=environment, capture_output=True, check=True).stdout
-    assert float(printed) == pytest.approx(eval(value, {"n": npsml}), rel=1e-12)

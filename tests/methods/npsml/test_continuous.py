@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_npsml as npsml
 from benchmarks import exact
 
-from .common import (
+from ...common import (
     AR1,
     AR_TRUTH,
     CIR_TRUTH,
@@ -355,3 +355,22 @@ def test_a_ten_sd_outlier_moves_the_fit_as_it_moves_the_exact_one():
     with pytest.warns(npsml.SimulationWarning, match="row 100"):
         result = npsml.fit(npsml.NPSML(AR1, y))
     assert_matches_mle(result, lambda *theta: ar_terms(y, *theta), AR_TRUTH)
+
+
+def test_a_black_box_from_scipy_matches_the_exact_fit():
+    def simulate(theta, size, rng):
+        return stats.gumbel_r.rvs(theta.loc, theta.scale, size, random_state=rng)
+
+    model, y = npsml.BlackBox(simulate, LOCATION_SCALE), np.random.default_rng(0).gumbel(3, 2, 300)
+    result = npsml.fit(npsml.NPSML(model, y))
+    assert_matches_mle(
+        result, lambda *theta: stats.gumbel_r.logpdf(y, *theta), [3, 2], within=0.3, errors=0.2
+    )
+    assert stats.kstest(model.simulate(STANDARD, 2000), "gumbel_r").pvalue > 0.001
+
+
+def test_data_and_likelihood_never_share_shocks():
+    model = npsml.BlackBox(lambda theta, size, rng: rng.normal(size=size), LOCATION_SCALE)
+    y = model.simulate(STANDARD, 50, random_seed=3)
+    assert npsml.NPSML(model, y, n_sim=50, bandwidth=1e-6, random_seed=3)(STANDARD) < -1e6
+    assert np.isfinite(npsml.NPSML(NORMAL, y)(STANDARD))

@@ -1,0 +1,1 @@
+"""Fits, covariances, tests, refits and studies."""

@@ -1,0 +1,64 @@
+"""Covariances from the data's noise and the simulation's."""
+
+import math
+
+import numpy as np
+import pytest
+
+import pymc_npsml as npsml
+
+from ..common import AR1, AR_TRUTH, ar_data
+
+Y = ar_data(200)
+X, N = np.column_stack([np.ones(199), Y[:-1]]), 199
+BETA = np.linalg.lstsq(X, Y[1:])[0]
+E = Y[1:] - X @ BETA
+CLUSTERS = np.arange(200) // 5
+
+
+@pytest.fixture(scope="module")
+def result():
+    return npsml.fit(npsml.NPSML(AR1, Y))
+
+
+@pytest.mark.parametrize(
+    ("options", "weights"),
+    [
+        ({"cov": "sandwich"}, np.eye(N)),
+        (
+            {"cov": "hac", "hac_lags": 4},
+            np.maximum(1 - np.abs(np.arange(N) - np.arange(N)[:, None]) / 5, 0),
+        ),
+        ({"clusters": CLUSTERS}, (CLUSTERS[1:] == CLUSTERS[1:, None]) * 40 / 39),
+    ],
+)
+def test_robust_covariances_are_those_of_least_squares(result, options, weights):
+    scores = (X * E[:, None]) @ np.linalg.inv(X.T @ X)
+    found = npsml.fit(result.criterion, result.params, **options).cov.iloc[:2, :2]
+    np.testing.assert_allclose(found, scores.T @ weights @ scores, rtol=0.01)
+
+
+def test_the_outer_product(result):
+    scores = np.column_stack([X * E[:, None] / E.var(), (E**2 / E.var() - 1) / E.std()])
+    found = npsml.fit(result.criterion, result.params, cov="outer product")
+    np.testing.assert_allclose(
+        found.std_errors**2, np.diag(np.linalg.inv(scores.T @ scores)), rtol=0.01
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Another random_seed")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda seed: npsml.NPSML(
+            AR1, Y[:60], n_sim=256, bandwidth=0.3, sampling="plain", random_seed=seed
+        ),
+        lambda seed: npsml.SNE(AR1, Y, n_sim=16, random_seed=seed),
+    ],
+)
+def test_the_simulation_error_is_the_spread_over_seeds(build):
+    fits = [npsml.fit(build(seed), AR_TRUTH, n_shock_sets=4) for seed in range(30)]
+    spread = np.std([[*f.params, f.criterion(fits[0].params)] for f in fits], axis=0, ddof=1)
+    reported = np.sqrt(np.mean(np.square([[*f.sim_errors, f.value_error] for f in fits]), axis=0))
+    assert (np.abs(np.log(reported / spread))[:3] < math.log(1.5)).all(), (reported, spread)
+    assert abs(math.log(reported[3] / spread[3])) < math.log(2)

@@ -1,0 +1,56 @@
+"""Tests, profiles and information criteria, against least squares."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import pymc_npsml as npsml
+
+from ..common import AR1, ar_data
+
+Y = ar_data(200)
+X, N = np.column_stack([np.ones(199), Y[:-1]]), 199
+BETA = np.linalg.lstsq(X, Y[1:])[0]
+E = Y[1:] - X @ BETA
+
+
+@pytest.fixture(scope="module")
+def result():
+    return npsml.fit(npsml.NPSML(AR1, Y))
+
+
+def ratio(rho):
+    """The exact likelihood-ratio statistic for a value of rho."""
+    return N * math.log(np.var(Y[1:] - rho * Y[:-1]) / E.var())
+
+
+def test_tests_profiles_and_information_criteria(result):
+    assert result.lr_test({"rho": 0.5}).statistic == pytest.approx(ratio(0.5), rel=0.005)
+    held = npsml.fit(result.criterion, fixed={"rho": 0.5})
+    assert held.std_errors.isna().tolist() == [False, True, False]
+    assert result.lr_test(held).pvalue == pytest.approx(stats.chi2.sf(ratio(0.5), 1), rel=0.02)
+    assert held.aic - result.aic == pytest.approx(ratio(0.5) - 2, abs=0.02)
+    assert result.bic - result.aic == pytest.approx(3 * (math.log(N) - 2))
+    wald = (BETA[1] - 0.5) ** 2 / (E.var() * np.linalg.inv(X.T @ X)[1, 1])
+    for null in ({"rho": 0.5}, lambda theta: 2 * theta.rho - 1):
+        assert result.wald_test(null).statistic == pytest.approx(wald, rel=0.01)
+    ends = [optimize.brentq(lambda rho: ratio(rho) - 3.841459, BETA[1], end) for end in (0, 1)]
+    np.testing.assert_allclose(result.conf_int(method="profile").loc["rho"], ends, atol=1e-3)
+    np.testing.assert_allclose(
+        result.profile("rho", [0.4, 0.7])["test statistic"], [ratio(0.4), ratio(0.7)], 0.01
+    )
+
+
+def test_what_would_be_wrong_for_a_distance_is_refused():
+    sne = npsml.SNE(AR1, Y, n_sim=16)
+    with pytest.raises(ValueError, match="would be wrong"):
+        npsml.fit(sne, cov="hessian")
+    found = npsml.fit(sne)
+    with pytest.raises(TypeError, match="full likelihood"):
+        _ = found.aic
+    with pytest.raises(TypeError, match="moment conditions"):
+        found.j_test()
+    null = {"rho": found.params["rho"] - found.std_errors["rho"]}
+    assert found.lr_test(null).statistic == pytest.approx(1, rel=0.25)

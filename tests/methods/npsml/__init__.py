@@ -1,0 +1,1 @@
+"""Nonparametric simulated maximum likelihood."""

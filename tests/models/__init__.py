@@ -1,0 +1,1 @@
+"""What users write, and the built-in models."""

@@ -1,0 +1,1 @@
+"""Shared kernels on plain arrays."""

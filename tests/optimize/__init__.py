@@ -1,0 +1,1 @@
+"""Start values, searches and bounds."""

@@ -1,0 +1,1 @@
+"""Tasks, checkpoints and stored files."""

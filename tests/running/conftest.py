@@ -1,0 +1,8 @@
+import pytest
+
+from .common import survey
+
+
+@pytest.fixture(scope="session")
+def serial():
+    return survey()

@@ -1,0 +1,72 @@
+"""Saved fits and surrogates."""
+
+import json
+import os
+import shutil
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_npsml as npsml
+
+from ..common import AR1, STORED, ar_data
+from .common import assert_same, survey
+
+
+def test_a_fit_and_a_surrogate_come_back_whole(serial, tmp_path):
+    lik, path = npsml.NPSML(AR1, ar_data(60)), tmp_path / "résultat 1"
+    result = npsml.fit(lik, fixed={"mu": 0.2}).bootstrap(6, progressbar=False)
+    result.save(path)
+    loaded = npsml.load(path)
+    assert (repr(loaded), loaded.bic, loaded.fixed) == (repr(result), result.bic, result.fixed)
+    for name in ("cov", "sim_cov", "optima", "resampled"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name))
+    with pytest.raises(ValueError, match=r"load\(path, criterion\)"):
+        loaded.profile("rho")
+    assert npsml.load(path, lik).lr_test({"rho": 0.5}) == result.lr_test({"rho": 0.5})
+    with pytest.raises(ValueError, match="not the criterion"):
+        npsml.load(path, npsml.NPSML(AR1, ar_data(61)))
+    serial.save(path)
+    assert_same(npsml.load(path), serial)
+    assert repr(npsml.load(path)) == repr(serial)
+
+
+def test_an_interrupted_save_keeps_the_old_file(serial, tmp_path, monkeypatch):
+    serial.save(path := tmp_path / "surface")
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        serial.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+def test_damaged_and_later_files_get_a_clear_error(tmp_path):
+    whole, path = (STORED / "snpmd-1.npz").read_bytes(), tmp_path / "file"
+    for content in (b"", whole[:-50], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="is damaged"):
+            npsml.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": "pymc-npsml", "version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        npsml.load(path)
+
+
+def test_files_of_format_version_1_still_open(tmp_path):
+    """These files were written once, and must never be written again."""
+    expected = json.loads((STORED / "expected-1.json").read_text())
+    result = npsml.load(STORED / "fit-1.npz")
+    np.testing.assert_allclose(result.to_frame(), expected["fit"], rtol=1e-12)
+    assert result.resampled.shape == (6, 3)
+    for name, theta in (("snpmd", [0.3]), ("surrogate", [0.2, 0.6, 0.8])):
+        surface = npsml.load(STORED / f"{name}-1.npz")
+        np.testing.assert_allclose(
+            [surface(theta), *npsml.fit(surface).std_errors], expected[name], rtol=1e-4
+        )
+    resumed = survey(
+        log := tmp_path / "log", checkpoint=shutil.copy(STORED / "checkpoint-1.txt", tmp_path)
+    )
+    assert resumed([0.3]) == pytest.approx(expected["snpmd"][0])
+    assert not log.exists()
