@@ -65,18 +65,6 @@ def assert_mean(values, expected, errors=4):
     assert abs(np.mean(values) - expected) < errors * stats.sem(np.ravel(values))
 
 
-def assert_consistent(result, terms, truth, most=2.0):
-    """Hausman's check: beside the efficient estimator, the variance is the excess over its own."""
-    best = exact.mle(terms, list(truth.values()))
-    assert result.converged
-    ratios = result.std_errors / best.std_errors
-    assert ratios.between(0.75, most).all(), ratios
-    spread = np.sqrt(
-        np.maximum(result.std_errors**2 - best.std_errors**2, (0.3 * best.std_errors) ** 2)
-    )
-    assert ((result.params - best.params).abs() < 4 * spread).all(), result
-
-
 def copies(model, theta, data, n=4000, dt=None, covariates=None, groups=None):
     data = model._read(data, dt, covariates, groups)
     values = model._parameters.matrix(theta)

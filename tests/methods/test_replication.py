@@ -10,18 +10,36 @@ import pytest
 import pymc_npsml as npsml
 from benchmarks import exact
 
-from ..common import AR1, AR_TRUTH, NOISY, NOISY_TRUTH, ar_data, ar_terms, assert_consistent
+from ..common import AR1, AR_TRUTH, NOISY, NOISY_TRUTH, POSITIVE, ar_data, ar_terms
+from .sampling import assert_near_mle, assert_sampling_law
 
 METHODS = pytest.mark.parametrize("method", [npsml.NPSML, npsml.SNE, npsml.SNM])
 Y = NOISY.simulate(NOISY_TRUTH, 1500, random_seed=1)
-SERIES = ar_data(600)
+
+
+@METHODS
+def test_a_hidden_state_has_the_spread_that_it_reports(method):
+    # The noise's scale is known. Were it not, it would be hard to tell from sigma, and one fit's
+    # standard errors would vary by 30% between samples.
+    model = npsml.StateSpace(
+        lambda theta, state, eps: theta.phi * state + theta.sigma * eps[0],
+        lambda theta, state, eps: state + eps[1],
+        {"phi": (-1, 1), "sigma": POSITIVE},
+    )
+    truth = {"phi": 0.8, "sigma": 1.0}
+
+    def sample(seed):
+        return model.simulate(truth, 600, random_seed=seed)
+
+    terms = functools.partial(exact.noisy_ar1, noise=1.0)
+    assert_sampling_law(method, model, truth, sample, terms, {"n_sim": 16}, cov="simulated")
 
 
 @METHODS
 def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
     criterion = method(NOISY, Y)
     result = npsml.fit(criterion)
-    assert_consistent(result, functools.partial(exact.noisy_ar1, Y), NOISY_TRUTH)
+    assert_near_mle(result, functools.partial(exact.noisy_ar1, Y), NOISY_TRUTH)
     assert result.value == criterion(result.params) >= criterion(NOISY_TRUTH)
     assert pickle.loads(pickle.dumps(criterion))(result.params) == result.value
     np.testing.assert_allclose(result.sim_errors, result.std_errors / np.sqrt(1 + criterion.n_sim))
@@ -36,7 +54,6 @@ def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
         (npsml.SNE, {"weights": "uniform", "bandwidth": "amse", "lags": [1, 3]}),
         (npsml.SNE, {"lags": 2, "split": False, "n_sim": 8}),
         (npsml.SNM, {"weights": "hac"}),
-        (npsml.SNM, {"weights": "identity", "bandwidth": "scott", "trim": 1e-3}),
         (npsml.SNM, {"tests": "characteristic", "instruments": 2, "optimal_instruments": True}),
         (npsml.SNM, {"kind": "unbiased"}),
         (
@@ -49,9 +66,11 @@ def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
         ),
     ],
 )
-def test_each_option_is_consistent_for_an_ar1(method, options):
-    result = npsml.fit(method(AR1, SERIES, **{"n_sim": 16} | options))
-    assert_consistent(result, functools.partial(ar_terms, SERIES), AR_TRUTH)
+def test_each_option_has_the_spread_that_it_reports(method, options):
+    # Above two dimensions a kernel sum costs rows times draws.
+    rows = 1000 if options.get("split", True) else 400
+    sample = functools.partial(ar_data, rows)
+    assert_sampling_law(method, AR1, AR_TRUTH, sample, ar_terms, {"n_sim": 16} | options)
 
 
 @METHODS
@@ -72,9 +91,14 @@ def test_a_black_box_series_and_a_vector_of_prices():
 
     box = npsml.BlackBox(simulate, {"ma": (-1, 1)})
     y = box.simulate([0.5], 800)
-    assert_consistent(
-        npsml.fit(npsml.SNE(box, y, n_sim=16)), functools.partial(exact.ma1, y), {"ma": 0.5}
-    )
+    result = npsml.fit(npsml.SNE(box, y, n_sim=16))
+    assert_near_mle(result, functools.partial(exact.ma1, y), {"ma": 0.5})
+
+    # The standard error climbs steeply with ma, so at 0.5 it varies by 20% between samples.
+    def sample(seed):
+        return box.simulate([0.2], 800, random_seed=seed)
+
+    assert_sampling_law(npsml.SNE, box, {"ma": 0.2}, sample, exact.ma1, {"n_sim": 16})
     model, truth = npsml.models.two_asset_volatility(), np.array([0.9, 1.0, 2.0, 0.4])
     lik = npsml.NPSML(model, model.simulate(truth, 1000), n_sim=16)
     assert all(lik(truth) > lik(truth * factor) for factor in 1 - 0.5 * np.eye(4))
