@@ -38,7 +38,9 @@ process = npsml.Diffusion(
 )
 
 
-def main(small: bool = False, figure: str = "bond_prices.png") -> None:
+def main(
+    small: bool = False, figure: str = "bond_prices.png"
+) -> tuple[dict[str, npsml.Fit], pd.DataFrame]:
     """Fit to the rate alone and with the yield, then invert the yield for the target."""
     state = process.simulate(TRUTH, 150 if small else 600, dt=DT, random_seed=1)
     data = pd.DataFrame(
@@ -69,6 +71,7 @@ def main(small: bool = False, figure: str = "bond_prices.png") -> None:
     ax.set(xlabel="years", ylabel="percent")
     ax.legend(frameon=False)
     fig.savefig(figure, dpi=120)
+    return fits, data.assign(target=state[:, 1], recovered=target)
 
 
 if __name__ == "__main__":

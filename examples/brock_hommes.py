@@ -17,7 +17,9 @@ BOUNDS = {"beta": (1, 30), "g": (-1, 1)}
 PAPER = pd.DataFrame({"Table 3": [4.123, 0.308], "its error": [0.1741, 0.0097]}, list(BOUNDS))
 
 
-def main(small: bool = False, figure: str = "brock_hommes.png") -> None:
+def main(
+    small: bool = False, figure: str = "brock_hommes.png"
+) -> tuple[dict[str, npsml.Fit], dict[str, float]]:
     """Estimate with the paper's noise, and with noise of the data's size."""
     returns = np.log(sp500.load()["Adj Close"]).diff().loc["2012"]
     # Without a trend, a return is the difference of two uniform shocks over the price of 0.8.
@@ -25,6 +27,8 @@ def main(small: bool = False, figure: str = "brock_hommes.png") -> None:
         "the paper's noise": 0.5,
         "noise of the data's size": float(0.8 * returns.std() * 1.5**0.5),
     }
+    fits = {}
+    ratios = {}
     fig, axes = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
     for ax, (name, noise) in zip(axes, noises.items(), strict=True):
         model = npsml.models.brock_hommes(noise=noise)
@@ -44,6 +48,8 @@ def main(small: bool = False, figure: str = "brock_hommes.png") -> None:
             PAPER
         )
         ratio = np.nanstd(model.simulate({"beta": 1, "g": 0}, 1000)) / returns.std()
+        fits[name] = result
+        ratios[name] = ratio
         print(f"\nWith {name}, returns without a trend are {ratio:.0f} times the data's in size.")
         print(table.round(3), *(textwrap.fill(note, 88) for note in result.notes), sep="\n")
         for parameter, width in zip(
@@ -65,6 +71,7 @@ def main(small: bool = False, figure: str = "brock_hommes.png") -> None:
         "\nA model whose returns are many times too large cannot match the data at any parameters."
     )
     fig.savefig(figure, dpi=120)
+    return fits, ratios
 
 
 if __name__ == "__main__":

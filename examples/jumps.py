@@ -7,7 +7,7 @@ from arch.data import sp500
 import pymc_npsml as npsml
 
 
-def main(small: bool = False, figure: str = "jumps.png") -> None:
+def main(small: bool = False, figure: str = "jumps.png") -> dict[str, npsml.Fit]:
     """Fit with and without jumps, and show what each model still misses."""
     prices = np.log(sp500.load()["Adj Close"])[-250 if small else -1500 :]
     lik = npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252)
@@ -26,6 +26,7 @@ def main(small: bool = False, figure: str = "jumps.png") -> None:
     for ax, (name, fit) in zip(axes, fits.items(), strict=True):
         npsml.plots.pit(fit, ax=ax).set(title=name, ylim=(-0.15, 0.15))
     fig.savefig(figure, dpi=120)
+    return fits
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ def queue(arrival_rate: float, longest_service: float, n: int, seed: int) -> np.
     return np.diff(departures, prepend=0)
 
 
-def main(small: bool = False, figure: str = "numpy_simulator.png") -> None:
+def main(small: bool = False, figure: str = "numpy_simulator.png") -> npsml.Fit:
     """Wrap the simulator, and estimate its parameters from one of its own runs."""
     model = npsml.BlackBox(
         lambda theta, size, rng: queue(theta.rate, theta.longest, size, rng.integers(2**32)),
@@ -31,6 +31,7 @@ def main(small: bool = False, figure: str = "numpy_simulator.png") -> None:
     npsml.plots.surface(result, ax=left)
     npsml.plots.density(result, ax=right).set(xlabel="time between departures")
     fig.savefig(figure, dpi=120)
+    return result
 
 
 if __name__ == "__main__":

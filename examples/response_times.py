@@ -25,7 +25,9 @@ task = npsml.Transition(
 )
 
 
-def main(small: bool = False, figure: str = "response_times.png") -> None:
+def main(
+    small: bool = False, figure: str = "response_times.png"
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """Simulate the subjects, sample their posterior, and check it."""
     n, draws = (3, 60) if small else (10, 500)
     subject = np.repeat(np.arange(n), 60)
@@ -51,6 +53,7 @@ def main(small: bool = False, figure: str = "response_times.png") -> None:
     ax.set(xlabel="subject", ylabel="drift", xticks=range(n))
     ax.legend(loc="upper left")
     fig.savefig(figure, dpi=120)
+    return idata, data, drifts
 
 
 if __name__ == "__main__":

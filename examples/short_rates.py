@@ -9,7 +9,7 @@ import pymc as pm
 import pymc_npsml as npsml
 
 
-def main(small: bool = False, figure: str = "short_rates.png") -> None:
+def main(small: bool = False, figure: str = "short_rates.png") -> pd.DataFrame:
     """Sample one model with the volatility's exponent held at 0 and at 1/2, and with it free."""
     rates, ckls = npsml.datasets.tbill()[: 50 if small else None], npsml.models.ckls(substeps=4)
     scores = {}
@@ -41,6 +41,7 @@ def main(small: bool = False, figure: str = "short_rates.png") -> None:
     ax = gains[["CIR", "CKLS"]].cumsum().plot(xlabel="", ylabel="cumulative gain in log score")
     ax.set_title("When a level effect in volatility beats Vasicek")
     plt.savefig(figure, dpi=120)
+    return table
 
 
 if __name__ == "__main__":

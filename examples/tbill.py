@@ -1,5 +1,7 @@
 """Fit CIR to the US Treasury bill rate by simulation, and check it against the exact MLE."""
 
+from typing import Any
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,7 +23,7 @@ def exact_loss(log_theta: np.ndarray, y: np.ndarray) -> float:
     ).sum()
 
 
-def main(small: bool = False, figure: str = "tbill.png") -> None:
+def main(small: bool = False, figure: str = "tbill.png") -> tuple[npsml.Fit, Any, Any]:
     """Fit, sample and plot."""
     draws = 200 if small else 1000
     rates, cir = npsml.datasets.tbill(), npsml.models.cir()
@@ -77,6 +79,7 @@ def main(small: bool = False, figure: str = "tbill.png") -> None:
     axes["mu"].legend(frameon=False)
     fig.savefig(figure, dpi=120)
     print(f"\nSaved {figure}")
+    return result, idata, predicted
 
 
 if __name__ == "__main__":

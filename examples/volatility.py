@@ -14,7 +14,7 @@ def memory(returns: np.ndarray) -> list[float]:
     return [sizes.autocorr(lag) for lag in range(1, 61)]
 
 
-def main(small: bool = False, figure: str = "volatility.png") -> None:
+def main(small: bool = False, figure: str = "volatility.png") -> dict[str, npsml.Fit]:
     """Fit by the three methods for hidden states, and compare the model with the data."""
     returns = np.log(sp500.load()["Adj Close"]).diff()[-500 if small else 1 :].rename("return")
     returns, model = returns - returns.mean(), npsml.models.stochastic_volatility()
@@ -33,6 +33,7 @@ def main(small: bool = False, figure: str = "volatility.png") -> None:
     right.set(xlabel="lag, days", ylabel="autocorrelation of absolute returns")
     right.legend(frameon=False)
     fig.savefig(figure, dpi=120)
+    return fits
 
 
 if __name__ == "__main__":
