@@ -11,7 +11,9 @@ import pandas as pd
 from scipy import special, stats
 
 import pymc_npsml as npsml
-from pymc_npsml._fitting.adjustment import adjustment
+from pymc_npsml._criterion.core import value_at
+from pymc_npsml._inference.adjustment import make_adjustment
+from pymc_npsml._inference.result import estimate_of
 from pymc_npsml._running.tasks import Runner
 
 CHECKPOINTS = Path(os.environ.get("NPSML_STUDIES", ".studies"))
@@ -73,15 +75,16 @@ class QuasiPosterior:
         self.params = result.params
         self.std_errors = result.std_errors
         self.converged = result.converged
-        criterion, rng = result.criterion._standardised(), np.random.default_rng(seed)
+        estimate = estimate_of(result)
+        rng = np.random.default_rng(seed)
         centre, known = result.params.to_numpy(), result.std_errors.notna().to_numpy()
         shape = np.where(known & known[:, None], result.cov, np.diag(np.where(known, 0, 0.1)))
         for size in (n // 2, n):
             proposal = stats.multivariate_t(centre, 1.5 * shape, df=4, seed=rng)
             self._draws = proposal.rvs(size).reshape(size, -1)
-            values = np.array([criterion(theta) for theta in self._draws])
-            if not criterion._calibrated:
-                values = adjustment(result)(self._draws, values)
+            values = np.array([value_at(estimate.criterion, theta[None]) for theta in self._draws])
+            if not estimate.criterion.description.calibrated:
+                values = make_adjustment(estimate)(self._draws, values)
             self._weights = special.softmax(values - proposal.logpdf(self._draws))
             centre = self._weights @ self._draws
             shape = 0.3 * shape + 0.7 * np.cov(self._draws.T, aweights=self._weights, ddof=0)

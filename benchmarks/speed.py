@@ -23,6 +23,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import pymc_npsml as npsml
+from pymc_npsml._criterion.public import core_of
 
 from . import exact, peers, samplers
 from .report import Ratio, median_times
@@ -103,7 +104,9 @@ def evaluations() -> Iterator[Ratio]:
         floor = median_times({"floor": lambda: square_roots(*buffers, 300 * 9)})["floor"]
         for name, (by_hand, options) in recipes.items():
             lik = likelihood(RATES, n_sim=512, **options)
-            t = _beside_peers(name, lik, by_hand, THETA, RATES, lik._engine.plan.draws.shocks[0])
+            t = _beside_peers(
+                name, lik, by_hand, THETA, RATES, core_of(lik).engine.plan.draws.shocks[0]
+            )
             yield Ratio(f"{name}: value", "NumPy", t["ours"], t["NumPy"], 12)
             yield Ratio(f"{name}: value", "JAX", t["ours"], t["JAX"], 1.5)
             yield Ratio(f"{name}: value", "its square roots alone", t["ours"], floor, 1 / 1.5)
@@ -116,7 +119,7 @@ def evaluations() -> Iterator[Ratio]:
         lik = npsml.NPSML(model, y, n_sim=512, bandwidth=widths, threads=1)
         by_hand = functools.partial(peers.jump_kernel, widths=widths)
         t = _beside_peers(
-            "jumps", lik, by_hand, theta, y, peers.dense_jumps(lik._engine.plan.draws)
+            "jumps", lik, by_hand, theta, y, peers.dense_jumps(core_of(lik).engine.plan.draws)
         )
         name = "bivariate jump-diffusion, the paper's kernel: value and gradient"
         yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 10)
@@ -185,7 +188,7 @@ def independent_data() -> Iterator[Ratio]:
     )
     y, h, theta = model.simulate([0.0, 1.0], 10_000), 0.1, np.array([0.1, 1.2])
     lik = npsml.NPSML(model, y, n_sim=100_000, bandwidth=h, sampling="plain", threads=1)
-    z = lik._engine.plan.draws.shocks[0, 0]
+    z = core_of(lik).engine.plan.draws.shocks[0, 0]
     computer = LikelihoodComputer(
         y[:, None], np.ones(y.size), np.array([h]), np.array([0]), correctBias=False
     )

@@ -10,21 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets, models, plots
 from ._checks import SimulationWarning
-from ._criteria.npsml import NPSML
-from ._criteria.sne import SNE
-from ._criteria.snm import SNM
-from ._criteria.snpmd import SNPMD
-from ._criteria.surrogate import Surrogate
 from ._diagnostics.diagnose import diagnose
-from ._fitting.fit import fit
-from ._fitting.loading import load
-from ._fitting.result import Fit
-from ._fitting.studies import recover
-from ._models.blackbox import BlackBox
-from ._models.diffusion import Diffusion, Jumps
-from ._models.latent import StateSpace
+from ._inference.fit import fit
+from ._inference.loading import load
+from ._inference.result import Fit
+from ._inference.studies import recover
+from ._methods.npsml.api import NPSML
+from ._methods.sne.api import SNE
+from ._methods.snm.api import SNM
+from ._methods.snpmd.api import SNPMD
+from ._methods.surrogate.api import Surrogate
+from ._models.api import BlackBox, Diffusion, StateSpace, Transition
+from ._models.diffusion import Jumps
 from ._models.outcomes import Choice, Continuous, Discrete, Outliers, Probabilities, Threshold
-from ._models.transition import Transition
 
 if TYPE_CHECKING:
     from ._pymc.calibration import sbc

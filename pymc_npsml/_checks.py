@@ -10,9 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+# Round figures, far above ordinary use. They turn a slip, such as a transposed table or a few zeros
+# too many, into a message before it exhausts the machine's memory.
 MAX_BYTES = 8 * 2**30
 MAX_ROWS = 10**8
 MAX_COLUMNS = 1000
+
+_SEED_WORDS = 4  # of 32 bits each, which fills the 128-bit pool of a SeedSequence
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -23,9 +27,12 @@ class SimulationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a ``SimulationWarning`` at the caller's first line outside this package."""
-    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    package = str(Path(__file__).parent)
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SimulationWarning, stacklevel=level)
 
 
@@ -33,7 +40,9 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest known name, or else lists them all."""
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(map(repr, names))}."
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from {', '.join(map(repr, names))}."
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -47,6 +56,7 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
     """Return ``value`` as an int, if it is a whole number in this range."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
+    # Python counts True as an integer, but in place of a count it is a mistake.
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
@@ -74,7 +84,8 @@ def share(name: str, value: object) -> float:
 def interval(name: str, value: object) -> tuple[float, float]:
     """Return ``(lower, upper)`` as floats, with None as infinite."""
     ends = tuple(value) if isinstance(value, tuple | list | np.ndarray) else ()
-    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
+    numeric = all(end is None or isinstance(end, numbers.Real) for end in ends)
+    if len(ends) != 2 or not numeric:
         raise TypeError(f"{name} must be (lower, upper), with None for no bound, not {value!r}.")
     lower = -math.inf if ends[0] is None else float(ends[0])
     upper = math.inf if ends[1] is None else float(ends[1])
@@ -85,9 +96,10 @@ def interval(name: str, value: object) -> tuple[float, float]:
 
 def within_memory(what: str, n_floats: float, remedy: str) -> None:
     """Refuse, before anything is allocated, a request for more than ``MAX_BYTES``."""
-    if 8 * n_floats > MAX_BYTES:
+    n_bytes = 8 * n_floats
+    if n_bytes > MAX_BYTES:
         raise ValueError(
-            f"{what} would take {8 * n_floats / 2**30:,.0f} GiB of memory, and the limit is "
+            f"{what} would take {n_bytes / 2**30:,.0f} GiB of memory, and the limit is "
             f"{MAX_BYTES // 2**30} GiB. {remedy}"
         )
 
@@ -104,10 +116,16 @@ def seed_for(purpose: str, random_seed: Seed) -> list[int]:
 
     It is plain numbers, since a ``SeedSequence`` changes when scipy spawns from it.
     """
+    # Stored checkpoints depend on every step here, and on the spelling of each purpose.
     random_seed = settle(random_seed)
-    if isinstance(random_seed, np.random.SeedSequence):
-        entropy = [int(word) for word in random_seed.generate_state(4)]
+    if random_seed is None:
+        entropy = [0]
+    elif isinstance(random_seed, np.random.SeedSequence):
+        entropy = _seed_words(random_seed)
     else:
-        entropy = [0 if random_seed is None else whole_number("random_seed", random_seed, 0)]
-    sequence = np.random.SeedSequence(entropy, spawn_key=tuple(purpose.encode()))
-    return [int(word) for word in sequence.generate_state(4)]
+        entropy = [whole_number("random_seed", random_seed, 0)]
+    return _seed_words(np.random.SeedSequence(entropy, spawn_key=tuple(purpose.encode())))
+
+
+def _seed_words(sequence: np.random.SeedSequence) -> list[int]:
+    return [int(word) for word in sequence.generate_state(_SEED_WORDS)]

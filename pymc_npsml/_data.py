@@ -3,21 +3,29 @@
 import datetime
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ._arrays import Bools, Floats, Ints, frozen
 from ._checks import MAX_COLUMNS, MAX_ROWS, positive
-from ._numerics.jit import Floats, Ints, frozen
-from ._numerics.rows import DT, N_BOOKKEEPING, ORIGIN, UNIT
+from ._numerics.table import DT, N_BOOKKEEPING, ORIGIN, UNIT
+from ._numerics.units import order_by_unit
 
-_YEAR = pd.Timedelta(days=365.25)
+_YEAR = pd.Timedelta(days=365.25)  # the Julian year, which averages over leap years
+_AMBIGUOUS_DATE_FORMATS = ("%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
+_ROWS_NAMED = 5  # in one message
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Checked numbers, with NaN where one is missing, and the labels that messages need."""
+    """Checked numbers, with NaN where one is missing, and the labels that messages need.
+
+    ``values`` is ``(rows, columns)``, and ``what`` is the name of the argument that they came from.
+    ``labelled`` says whether the index is the user's own, and not just the rows' positions.
+    """
 
     what: str
     values: Floats
@@ -30,6 +38,12 @@ class Frame:
         label = self.index[r]
         return f"row {r}" if str(label) == str(r) else f"row {r} ({label})"
 
+    def rows(self, positions: Any) -> str:
+        """Name the first few of some rows."""
+        named = ", ".join(self.row(r) for r in positions[:_ROWS_NAMED])
+        n_more = len(positions) - _ROWS_NAMED
+        return f"{named} and {n_more} more" if n_more > 0 else named
+
     def reject(self, wrong: Any, column: int, problem: str) -> None:
         """Raise an error that names the first of a column's ``wrong`` rows, if there is one."""
         if np.any(wrong):
@@ -40,7 +54,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class Data:
-    """Observations, and the table of them that the kernels read (see ``_numerics.rows``)."""
+    """Observations, and the table of them that the kernels read (see ``_numerics.table``)."""
 
     frame: Frame
     table: Floats
@@ -51,14 +65,31 @@ class Data:
         """The number of covariates."""
         return int(self.table.shape[1] - len(self.frame.names) - N_BOOKKEEPING)
 
+    @property
+    def units(self) -> Floats:
+        """The number of each row's unit."""
+        return self.table[:, UNIT]
+
+    @cached_property
+    def unit_order(self) -> Ints:
+        """The order of the rows that puts each unit's together."""
+        return order_by_unit(self.units)
+
+    @cached_property
+    def sorted_table(self) -> Floats:
+        """The table with each unit's rows together. All callers share this one writeable array."""
+        return self.table[self.unit_order]
+
 
 def _place(what: str, names: tuple[Any, ...], column: int) -> str:
+    """Name a column for a message."""
     unnamed = len(names) == 1 and names[0] in (0, None)
     return what if unnamed else f"Column {names[column]!r} of {what}"
 
 
 def _to_pandas(what: str, source: Any) -> tuple[pd.DataFrame, bool]:
     """Return a frame of the source, whatever its columns hold, and whether it has row labels."""
+    # Known by their module's name, so that xarray and polars need not be installed.
     library = type(source).__module__.partition(".")[0]
     if library == "xarray":
         if getattr(source, "ndim", 1) > 2:
@@ -68,9 +99,15 @@ def _to_pandas(what: str, source: Any) -> tuple[pd.DataFrame, bool]:
         return pd.DataFrame(source), True
     if library == "polars":  # column by column, which needs no pyarrow
         columns = source.get_columns() if hasattr(source, "get_columns") else [source]
-        return pd.DataFrame({column.name or 0: column.to_numpy() for column in columns}), False
+        arrays = {column.name or 0: column.to_numpy() for column in columns}
+        return pd.DataFrame(arrays), False
     if isinstance(source, dict):
         return pd.DataFrame(source), False
+    return pd.DataFrame(_to_array(what, source)), False
+
+
+def _to_array(what: str, source: Any) -> Any:
+    """Return an array or nested lists as a vector or a matrix, with NaN where it is masked."""
     if isinstance(source, np.ma.MaskedArray):
         kind = float if source.dtype.kind in "biuf" else object
         source = np.ma.filled(source.astype(kind), np.nan)
@@ -79,11 +116,15 @@ def _to_pandas(what: str, source: Any) -> tuple[pd.DataFrame, bool]:
     except ValueError:
         raise ValueError(f"The rows of {what} differ in length. Mark gaps with NaN.") from None
     if array.dtype.kind in "US":
+        # One string makes NumPy turn every cell into text, which would hide the faulty one.
         array = np.asarray(source, dtype=object)
-    if array.ndim not in (1, 2):
-        _wrong_shape(what, array.shape if array.ndim else f"of a {type(source).__name__}")
-    _check_size(what, len(array), array.shape[1] if array.ndim == 2 else 1)
-    return pd.DataFrame(array), False
+    if array.ndim == 0:
+        _wrong_shape(what, f"of a {type(source).__name__}")
+    if array.ndim > 2:
+        _wrong_shape(what, array.shape)
+    n_columns = array.shape[1] if array.ndim == 2 else 1
+    _check_size(what, len(array), n_columns)
+    return array
 
 
 def _wrong_shape(what: str, shape: object) -> NoReturn:
@@ -107,21 +148,29 @@ def _numbers(column: pd.Series, place: str) -> Floats:
     """Return a column as floats. Text is never parsed: "3,5" and "1.234" are ambiguous."""
     if column.dtype.kind not in "biuf":
         column = column.astype(object)
-        numeric = column.map(lambda cell: isinstance(cell, numbers.Number | np.bool_))
-        imaginary = column.map(lambda cell: isinstance(cell, complex))
-        wrong = ((~numeric | imaginary) & column.notna()).to_numpy()
-        if wrong.any():
-            unreadable = (
-                wrong & pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
-            )
-            r = int(np.argmax(unreadable if unreadable.any() else wrong))
-            cell = column.iloc[r]
-            remedy = "Convert the column to real numbers, with NaN where one is missing."
-            if isinstance(cell, datetime.date | pd.Period | np.datetime64):
-                remedy = "Move dates to the index, as with set_index."
-            raise TypeError(f"{place} has {cell!r} in row {r}, which is not a number. {remedy}")
+        _require_numbers(column, place)
     values: Floats = column.to_numpy(dtype=np.float64, na_value=np.nan)
     return values
+
+
+def _require_numbers(column: pd.Series, place: str) -> None:
+    """Raise an error that names a cell which is neither a real number nor missing, if one is."""
+    numeric = column.map(lambda cell: isinstance(cell, numbers.Number | np.bool_))
+    imaginary = column.map(lambda cell: isinstance(cell, complex))
+    real = numeric & ~imaginary
+    wrong = (~real & column.notna()).to_numpy()
+    if not wrong.any():
+        return
+    # A single "n/a" makes a file's whole column text. Name that cell, and not the first "1.5".
+    parsed = pd.to_numeric(column.astype(str), errors="coerce")
+    unreadable = wrong & parsed.isna().to_numpy()
+    r = int(np.argmax(unreadable if unreadable.any() else wrong))
+    cell = column.iloc[r]
+    if isinstance(cell, datetime.date | pd.Period | np.datetime64):
+        remedy = "Move dates to the index, as with set_index."
+    else:
+        remedy = "Convert the column to real numbers, with NaN where one is missing."
+    raise TypeError(f"{place} has {cell!r} in row {r}, which is not a number. {remedy}")
 
 
 def read_frame(what: str, source: Any) -> Frame:
@@ -166,7 +215,9 @@ def read_units(what: str, groups: Any, data: Frame) -> Ints:
     missing = table.isna().any(axis=1).to_numpy()
     if missing.any():
         raise ValueError(f"{what} is missing in {data.row(int(missing.argmax()))}. Give it a unit.")
-    return np.asarray(table.groupby(list(table.columns), sort=False).ngroup(), np.int64)
+    # Units are numbered as they first appear. Stored checkpoints depend on these numbers.
+    by_label = table.groupby(list(table.columns), sort=False)
+    return np.asarray(by_label.ngroup(), np.int64)
 
 
 def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -179,10 +230,21 @@ def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
     if isinstance(index, pd.DatetimeIndex) or index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(index)
     if index.inferred_type == "string":
-        for spelling in ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y"):
-            dates = pd.to_datetime(index, format=spelling, errors="coerce", utc=True)
-            if not dates.hasnans and (spelling == "ISO8601" or dates.is_monotonic_decreasing):
-                return dates  # an ambiguous spelling counts only where it shows a reversed series
+        return _parse_dates(index)
+    return None
+
+
+def _parse_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the dates that an index of text spells, if it does."""
+    dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
+    if not dates.hasnans:
+        return dates
+    # Day and month could be either way round, so these formats serve only to catch a series that
+    # is sorted newest first.
+    for date_format in _AMBIGUOUS_DATE_FORMATS:
+        dates = pd.to_datetime(index, format=date_format, errors="coerce", utc=True)
+        if not dates.hasnans and dates.is_monotonic_decreasing:
+            return dates
     return None
 
 
@@ -200,35 +262,40 @@ def _gaps(times: Floats, units: Ints, data: Frame) -> Floats:
     """Return the time since the unit's previous row, which must be positive."""
     gaps: Floats = pd.Series(times).groupby(units).diff().to_numpy()
     wrong = np.isnan(times) | (gaps <= 0)
-    if wrong.any():
-        r = int(wrong.argmax())
-        if np.isnan(times[r]):
-            raise ValueError(f"The date of {data.row(r)} is missing. Supply it, or drop the row.")
-        if gaps[r] == 0:
-            raise ValueError(
-                f"The date of {data.row(r)} is repeated. Drop or combine such rows, or pass "
-                "groups= if they belong to different units."
-            )
+    if not wrong.any():
+        return gaps
+    r = int(wrong.argmax())
+    if np.isnan(times[r]):
+        raise ValueError(f"The date of {data.row(r)} is missing. Supply it, or drop the row.")
+    if gaps[r] == 0:
         raise ValueError(
-            f"The dates are not sorted oldest first: {data.row(r)} is earlier than the row before "
-            "it. Sort the data, as with sort_index(), or pass groups= if it is a panel."
+            f"The date of {data.row(r)} is repeated. Drop or combine such rows, or pass "
+            "groups= if they belong to different units."
         )
-    return gaps
+    raise ValueError(
+        f"The dates are not sorted oldest first: {data.row(r)} is earlier than the row before "
+        "it. Sort the data, as with sort_index(), or pass groups= if it is a panel."
+    )
 
 
-def _read_steps(dt: Any, data: Frame, first: Any) -> Floats:
+def _read_steps(dt: Any, data: Frame, first: Bools) -> Floats:
     """Return the length of the step into each row. A unit's ``first`` row has none."""
-    if dt is None or np.ndim(dt) == 0:
-        return np.full(len(first), 1.0 if dt is None else positive("dt", np.asarray(dt).item()))
+    n_rows = len(first)
+    if dt is None:
+        return np.ones(n_rows)
+    if np.ndim(dt) == 0:
+        return np.full(n_rows, positive("dt", np.asarray(dt).item()))
     if np.asarray(dt).dtype.kind == "m":
         raise TypeError("dt must be numbers. Divide by a unit, such as pd.Timedelta(days=365.25).")
-    if np.shape(dt) == (len(first) - 1,):
+    if np.shape(dt) == (n_rows - 1,):  # the steps between the rows, as np.diff gives them
         dt = np.append(np.nan, read_frame("dt", dt).values)
     frame = read_aligned("dt", dt, data)
     if len(frame.names) != 1:
         _wrong_shape("dt", frame.values.shape)
-    frame.reject(~(frame.values[:, 0] > 0) & ~first, 0, "a step's length must be positive.")
-    return frame.values[:, 0]
+    steps = frame.values[:, 0]
+    valid = first | (steps > 0)
+    frame.reject(~valid, 0, "a step's length must be positive.")
+    return steps
 
 
 def read_data(
@@ -240,16 +307,26 @@ def read_data(
     first = ~pd.Series(units).duplicated().to_numpy()
     from_index = isinstance(dt, str)
     times = _index_times(frame, from_index) if ordered else None
-    steps = None if times is None else _gaps(times, units, frame)
-    if from_index and (dt != "index" or steps is None):
+    # This also checks the dates' order, so it is done whatever dt is.
+    gaps = None if times is None else _gaps(times, units, frame)
+    if from_index and (dt != "index" or gaps is None):
         raise ValueError(
             f'dt={dt!r} cannot be used. Give a number, an array, or "index" for data that has a '
             "date or numeric index."
         )
-    extra = [] if covariates is None else [read_aligned("covariates", covariates, frame).values]
-    table = np.column_stack([frame.values, *extra, np.zeros((len(units), N_BOOKKEEPING))])
-    table[:, DT] = steps if from_index else _read_steps(dt, frame, first)
-    table[:, ORIGIN], table[:, UNIT] = times if from_index else 0.0, units
-    usual_dt = float(np.median(table[~first, DT])) if not first.all() else 1.0
+
+    # Stored checkpoints hold a digest of this table, so they depend on its layout and its values.
+    columns = [frame.values]
+    if covariates is not None:
+        columns.append(read_aligned("covariates", covariates, frame).values)
+    columns.append(np.zeros((len(units), N_BOOKKEEPING)))
+    table = np.column_stack(columns)
+    table[:, UNIT] = units
+    if from_index:
+        table[:, DT] = gaps
+        table[:, ORIGIN] = times
+    else:
+        table[:, DT] = _read_steps(dt, frame, first)
+    usual_dt = 1.0 if first.all() else float(np.median(table[~first, DT]))
     table[first, DT] = usual_dt
     return Data(frame, frozen(table), usual_dt)

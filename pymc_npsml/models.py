@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ._models.diffusion import Diffusion, Jumps
-from ._models.latent import HiddenDiffusion, StateSpace
+from ._models.api import Diffusion, HiddenDiffusion, StateSpace, Transition
+from ._models.diffusion import Jumps
 from ._models.outcomes import Choice, Continuous
-from ._models.transition import Transition
 
 __all__ = [
     "brock_hommes",
@@ -25,7 +24,8 @@ __all__ = [
     "vasicek",
 ]
 
-_REAL, _POSITIVE = (None, None), (0, None)
+_REAL = (None, None)
+_POSITIVE = (0, None)
 
 
 def _mean_reversion(theta: Any, y: float, t: float) -> Any:
@@ -49,6 +49,7 @@ def cir(substeps: int = 10) -> Diffusion:
     """Return the Cox-Ingersoll-Ross short rate, ``dy = kappa (mu - y) dt + sigma sqrt(y) dW``."""
     return Diffusion(
         _mean_reversion,
+        # An Euler step can overshoot below zero, where the exact process never goes.
         lambda theta, y, t: theta.sigma * math.sqrt(max(y, 0.0)),
         params={"mu": _POSITIVE, "kappa": _POSITIVE, "sigma": _POSITIVE},
         substeps=substeps,
@@ -115,17 +116,24 @@ def jump_diffusion(substeps: int = 10, max_count: int = 6) -> Diffusion:
     """
 
     def drift(theta: Any, y: Any, t: float) -> Any:
-        return theta.mu - math.exp(y[1] / 2) ** 2 / 2, theta.alpha0 - theta.alpha1 * y[1]
+        # With the variance as a square, compiled code can share this exp with the diffusion.
+        volatility = math.exp(y[1] / 2)
+        return theta.mu - volatility**2 / 2, theta.alpha0 - theta.alpha1 * y[1]
 
     def diffusion(theta: Any, y: Any, t: float) -> Any:
         volatility = math.exp(y[1] / 2)
-        return (volatility * math.sqrt(1 - theta.rho**2), volatility * theta.rho), (
-            0.0,
-            theta.alpha2,
-        )
+        # Each row holds one component's loadings on two independent Brownian motions.
+        price_row = (volatility * math.sqrt(1 - theta.rho**2), volatility * theta.rho)
+        variance_row = (0.0, theta.alpha2)
+        return price_row, variance_row
 
     def size(theta: Any, y: Any, t: float, eps: Any) -> Any:
         return theta.jump_sd * (eps[0] - theta.jump_sd / 2), 0.0
+
+    def initial(theta: Any) -> Any:
+        # The bounds allow alpha1 = 0, where the log variance has no long-run mean.
+        log_variance = theta.alpha0 / theta.alpha1 if theta.alpha1 else 0.0
+        return 0.0, log_variance
 
     return Diffusion(
         drift,
@@ -141,7 +149,7 @@ def jump_diffusion(substeps: int = 10, max_count: int = 6) -> Diffusion:
         },
         substeps=substeps,
         jumps=Jumps(lambda theta, y, t: theta.intensity, size, max_count=max_count),
-        initial=lambda theta: (0.0, theta.alpha0 / theta.alpha1 if theta.alpha1 else 0.0),
+        initial=initial,
     )
 
 
@@ -160,10 +168,13 @@ def lba(deadline: float | None = None) -> Transition:
     """
 
     def trial(theta: Any, x: Any, eps: Any) -> Any:
+        # A speed is the rate over the distance to go, so the choice is the greater speed. Unlike
+        # the time of arrival, it is continuous where a rate passes through zero.
         speed0 = (theta.drift0 + eps[0]) / (theta.gap + theta.start_range * eps[2])
         speed1 = (theta.drift1 + eps[1]) / (theta.gap + theta.start_range * eps[3])
         fastest = max(speed0, speed1)
-        return theta.t0 + 1 / fastest if fastest > 0 else np.inf, speed0, speed1
+        response_time = theta.t0 + 1 / fastest if fastest > 0 else np.inf
+        return response_time, speed0, speed1
 
     return Transition(
         trial,
@@ -227,21 +238,22 @@ def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffus
         di = (b1 - b2 i) dt + a1 s dW1
         ds = b3 (1 - s) dt + a2 s dW2
     """
-    return Diffusion(
+    process = Diffusion(
         lambda theta, y, t: (theta.b1 - theta.b2 * y[0], theta.b3 * (1 - y[1])),
         lambda theta, y, t: (theta.a1 * y[1], theta.a2 * y[1]),
         params={"b1": _REAL, "b2": _POSITIVE, "a1": _POSITIVE, "b3": _POSITIVE, "a2": _POSITIVE},
         substeps=substeps,
         support=[_REAL, _POSITIVE],
         initial=lambda theta: (theta.b1 / theta.b2, 1.0),
-    ).observed_as(lambda theta, y, t: y[0], burn_in)
+    )
+    return process.observed_as(lambda theta, y, t: y[0], burn_in)
 
 
 @cache
 def ma1() -> StateSpace:
     """Return the moving average ``y[t] = e[t] + ma e[t-1]`` of standard normals."""
     return StateSpace(
-        lambda theta, state, eps: (eps[0], state[0]),
+        lambda theta, state, eps: (eps[0], state[0]),  # the state is (e[t], e[t-1])
         lambda theta, state, eps: state[0] + theta.ma * state[1],
         params={"ma": (-1, 1)},
         initial=(0.0, 0.0),
@@ -273,10 +285,13 @@ def brock_hommes(
     gross = 1 + rate
 
     def trade(theta: Any, state: Any, eps: Any) -> Any:
-        last, second, third, lead = state
-        lead = (last - gross * second) * theta.g * third / risk + memory * lead
-        followers = 1 / (1 + np.exp(-theta.beta * lead))
-        return (followers * theta.g * last + noise * (2 * eps[0] - 1)) / gross, last, second, lead
+        x1, x2, x3, u = state  # x[t-1], x[t-2], x[t-3] and u[t-1]
+        profit = (x1 - gross * x2) * theta.g * x3 / risk
+        u = profit + memory * u
+        followers = 1 / (1 + np.exp(-theta.beta * u))
+        e = noise * (2 * eps[0] - 1)
+        x = (followers * theta.g * x1 + e) / gross
+        return x, x1, x2, u
 
     return StateSpace(
         trade,

@@ -1,6 +1,6 @@
 """Plots of a fit. Each takes matplotlib axes, or makes new ones, and returns them.
 
-They need matplotlib, which the ``plot`` extra installs. For a posterior, use ArviZ's own plots.
+For a posterior, use ArviZ's own plots.
 """
 
 from collections.abc import Sequence
@@ -10,41 +10,65 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ._arrays import Floats
 from ._checks import share, suggest
-from ._criteria.base import Criterion
-from ._criteria.surrogate import Surrogate
-from ._diagnostics import predictions
-from ._fitting.result import Fit
-from ._numerics.jit import Floats
+from ._criterion.core import Criterion, reported_value
+from ._criterion.inspection import can_predict
+from ._criterion.public import core_of
+from ._diagnostics.check import MATERIAL
+from ._diagnostics.predictions import censored_values, pit_residuals, predictive_draws
+from ._inference.result import Fit, estimate_of
+from ._methods.surrogate.api import Surrogate
+from ._methods.surrogate.criterion import SurfaceCriterion
+from ._models.parameters import Parameters
+from ._optimize.problem import Problem
 
 __all__ = ["bands", "density", "pit", "profile", "sensitivity", "surface"]
 
-_POINTS = 200_000  # simulated values in a plot
+_SIMULATED_VALUES = 200_000  # for a smooth histogram
+_BAND_DRAWS = 400  # for each row's quantiles
+_MOST_CATEGORIES = 60  # of whole numbers that get a bar each
+_LEAST_BINS = 10
+_MOST_BINS = 80
+_PIT_LEVEL = 0.05
+_HEADROOM = 1.4  # above a curve, for the legend
+_PROFILE_HEIGHT = 3  # times the test's limit
+
+# A surface's points on a line; a plane has a quarter as many along each side.
+_SURROGATE_POINTS = 400
+_CRITERION_POINTS = 60  # fewer, since each is a simulation
+_REACH = 3  # standard errors
+_COLOUR_QUANTILES = (0.02, 0.98)  # so that a few extreme values do not use up the colours
+_CONTOUR_QUANTILES = np.linspace(0.03, 0.97, 10)
+_LARGEST_DOT = 16
+_AREA_OF_DOTS = 30_000  # in square points, for all of a design
+_DODGE = 0.4  # of a row of the sensitivity plot, over which its parameters are spread
 
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError('Plots need matplotlib. Install "pymc-npsml[plot]".') from None
+    import matplotlib.pyplot as plt  # which takes a second, and fitting does not need
+
     return plt.subplots(layout="constrained")[1]
 
 
-def _parts(result: Fit) -> tuple[Criterion, Floats]:
+def _criterion_and_theta(result: Fit) -> tuple[Criterion, Floats]:
     if not isinstance(result, Fit):
         raise TypeError(f"This plot takes what fit returned, not {result!r}.")
-    return result._live_criterion(), result.params.to_numpy()[None].copy()
+    estimate = estimate_of(result)
+    return estimate.criterion, estimate.theta[None]
 
 
-def _column(criterion: Criterion, column: Any) -> tuple[int, str]:
-    names = criterion._observed.frame.names
+def _find_column(criterion: Criterion, column: Any) -> tuple[int, str]:
+    """Return a column's position, given that or its name, and a label for it."""
+    names = criterion.data.frame.names
     if column not in names and column not in range(len(names)):
         raise ValueError(f"The data has no column {column!r}. {suggest(column, map(str, names))}")
     c = names.index(column) if column in names else column
-    label = names[c] if isinstance(names[c], str) else "value" if len(names) == 1 else f"column {c}"
-    return c, label.replace("$", r"\$")
+    if isinstance(names[c], str):
+        return c, names[c].replace("$", r"\$")  # or matplotlib would read it as mathematics
+    return c, "value" if len(names) == 1 else f"column {c}"
 
 
 def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
@@ -52,20 +76,27 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
 
     A series is simulated one step from the data if its model allows.
     """
-    criterion, theta = _parts(result)
-    (c, label), ax = _column(criterion, column), _axes(ax)
-    values = np.clip(criterion._observed.frame.values[:, c], *criterion.model._columns.limits[c])
-    draws = predictions.predictive_draws(criterion, theta, max(_POINTS // values.size, 2))[:, :, c]
-    values, draws = values[~np.isnan(values)], draws[np.isfinite(draws)]
-    low, high = values.min(), values.max()
-    if (values == values.round()).all() and high - low < 60:
-        edges = fine = np.arange(low - 0.5, high + 1)
+    criterion, theta = _criterion_and_theta(result)
+    c, label = _find_column(criterion, column)
+    values = censored_values(criterion)[:, c]
+    draws = predictive_draws(criterion, theta, max(_SIMULATED_VALUES // values.size, 2))[:, :, c]
+    values = values[~np.isnan(values)]
+    draws = draws[np.isfinite(draws)]
+    low = values.min()
+    high = values.max()
+    is_discrete = (values == values.round()).all() and high - low < _MOST_CATEGORIES
+    if is_discrete:
+        edges = np.arange(low - 0.5, high + 1)
+        fine_edges = edges
     else:
-        edges = np.linspace(low, high, int(np.clip(values.size**0.5, 10, 80)) + 1)
-        fine = np.linspace(low, high, 81)
+        edges = np.linspace(low, high, int(np.clip(values.size**0.5, _LEAST_BINS, _MOST_BINS)) + 1)
+        fine_edges = np.linspace(low, high, _MOST_BINS + 1)
+    heights = np.histogram(draws, fine_edges)[0] / draws.size / np.diff(fine_edges)
+    centres = (fine_edges[1:] + fine_edges[:-1]) / 2
+
+    ax = _axes(ax)
     ax.hist(values, edges, density=True, color="0.8", label="data")
-    heights = np.histogram(draws, fine)[0] / draws.size / np.diff(fine)
-    ax.plot((fine[1:] + fine[:-1]) / 2, heights, "o" if fine is edges else "-", label="simulated")
+    ax.plot(centres, heights, "o" if is_discrete else "-", label="simulated")
     ax.set(xlabel=label, ylabel="density")
     ax.locator_params("x", nbins=6)
     ax.legend(frameon=False)
@@ -74,13 +105,17 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
 
 def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> Any:
     """Draw the data within its one-step predictive band; for a hidden state, that of paths."""
-    criterion, theta = _parts(result)
-    (c, label), ax, frame = _column(criterion, column), _axes(ax), criterion._observed.frame
-    draws = pd.DataFrame(predictions.predictive_draws(criterion, theta, 400)[:, :, c])
+    criterion, theta = _criterion_and_theta(result)
+    c, label = _find_column(criterion, column)
+    frame = criterion.data.frame
+    draws = pd.DataFrame(predictive_draws(criterion, theta, _BAND_DRAWS)[:, :, c])
     ends = draws.where(np.isfinite(draws)).quantile([share("alpha", alpha) / 2, 1 - alpha / 2])
     x = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    x = x if x.dtype.kind in "iufM" and x.is_monotonic_increasing else np.arange(len(x))
-    kind = "one-step prediction" if predictions.is_one_step(criterion) else "of simulated paths"
+    if x.dtype.kind not in "iufM" or not x.is_monotonic_increasing:
+        x = np.arange(len(x))
+    kind = "one-step prediction" if can_predict(criterion) else "of simulated paths"
+
+    ax = _axes(ax)
     ax.fill_between(
         x, *ends.to_numpy(), alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% {kind}"
     )
@@ -92,31 +127,37 @@ def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> A
 
 def pit(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     """Draw the PIT residuals' distribution function less the uniform's, in a 95% band."""
-    criterion, theta = _parts(result)
-    if not predictions.is_one_step(criterion):
+    criterion, theta = _criterion_and_theta(result)
+    if not can_predict(criterion):
         raise ValueError("PIT residuals need a model that can be simulated one step from the data.")
-    ranks, ax = predictions.pit(criterion, theta)[:, _column(criterion, column)[0]], _axes(ax)
+    c, _ = _find_column(criterion, column)
+    ranks = pit_residuals(criterion, theta)[:, c]
     ranks = np.sort(ranks[~np.isnan(ranks)])
-    limit = special.kolmogi(0.05) / np.sqrt(ranks.size)
-    ax.axhspan(-limit, limit, color="0.9", label="95% of sound models")
+    limit = special.kolmogi(_PIT_LEVEL) / np.sqrt(ranks.size)
+
+    ax = _axes(ax)
+    ax.axhspan(-limit, limit, color="0.9", label=f"{1 - _PIT_LEVEL:.0%} of sound models")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.plot(ranks, (np.arange(ranks.size) + 0.5) / ranks.size - ranks, label="residuals")
     ax.set(xlabel="PIT", ylabel="distribution function less the uniform's", xlim=(0, 1))
-    ax.set_ylim(np.array([-1.4, 1.4]) * np.abs(ax.get_ylim()).max())
+    height = _HEADROOM * np.abs(ax.get_ylim()).max()
+    ax.set_ylim(-height, height)
     ax.legend(frameon=False, loc="upper right")
     return ax
 
 
 def profile(result: Fit, name: str, values: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
     """Draw a parameter's profile, beside the parabola that its standard error implies."""
-    _parts(result)
-    table, ax = result.profile(name, values).sort_index(), _axes(ax)
-    ax.plot(table["test statistic"], label="profile")
-    wald = ((table.index - result.params[name]) / result.std_errors[name]) ** 2
-    ax.plot(table.index, wald, "--", label="Wald")
+    _criterion_and_theta(result)  # for its checks
+    table = result.profile(name, values).sort_index()
+    parabola = ((table.index - result.params[name]) / result.std_errors[name]) ** 2
     limit = special.chdtri(1, share("alpha", alpha))
+
+    ax = _axes(ax)
+    ax.plot(table["test statistic"], label="profile")
+    ax.plot(table.index, parabola, "--", label="Wald")
     ax.axhline(limit, color="black", linewidth=0.8, label=f"{100 * (1 - alpha):g}% limit")
-    ax.set(xlabel=name, ylabel="test statistic", ylim=(0, 3 * limit))
+    ax.set(xlabel=name, ylabel="test statistic", ylim=(0, _PROFILE_HEIGHT * limit))
     ax.legend(frameon=False)
     return ax
 
@@ -127,86 +168,102 @@ def surface(result: Fit | Surrogate, names: Sequence[str] | None = None, ax: Any
     A surrogate, or its fit, is drawn over its box and with its design's raw values. Any other fit
     is drawn over three standard errors.
     """
-    criterion, theta = (
-        (result, result._summit[None]) if isinstance(result, Surrogate) else _parts(result)
-    )
-    parameters, ax = criterion._parameters, _axes(ax)
-    names = list(
-        parameters.names[:2] if names is None else [names] if isinstance(names, str) else names
-    )
-    if len(parameters.by_name(dict.fromkeys(names), "names", complete=False)) not in (1, 2):
-        raise ValueError(f"names must hold one or two parameters, not {names}.")
+    if isinstance(result, Surrogate):
+        criterion = core_of(result)
+        theta = Problem(criterion).starts(np.full(len(criterion.parameters), np.nan))[0][None]
+    else:
+        criterion, theta = _criterion_and_theta(result)
+    parameters = criterion.parameters
+    names = _choose_names(parameters, names)
     chosen = [parameters.names.index(name) for name in names]
-    lower, upper, sign, label = parameters.lower, parameters.upper, 1.0, criterion._value_name
-    if isinstance(criterion, Surrogate):
-        sign, label, n = criterion._sign, label.removeprefix("negative "), 400 // len(names) ** 2
+    lower = parameters.lower
+    upper = parameters.upper
+    label = criterion.description.value_name
+    sign = 1.0
+    design = None
+    n = _CRITERION_POINTS
+    if isinstance(criterion, SurfaceCriterion):
+        label = label.removeprefix("negative ")
+        sign = criterion.sign
+        design = criterion.design_table()
+        n = _SURROGATE_POINTS
     elif isinstance(result, Fit):
-        reach, n = 3 * result.std_errors.to_numpy(), 60 // len(names) ** 2
+        reach = _REACH * result.std_errors.to_numpy()
         if np.isnan(reach[chosen]).any():
             raise ValueError("A parameter without a standard error has no range to draw.")
-        lower, upper = np.maximum(lower, theta[0] - reach), np.minimum(upper, theta[0] + reach)
-    grid = np.meshgrid(*(np.linspace(lower[j], upper[j], n) for j in chosen))
+        lower = np.maximum(lower, theta[0] - reach)
+        upper = np.minimum(upper, theta[0] + reach)
+
+    grid = np.meshgrid(*(np.linspace(lower[j], upper[j], n // len(names) ** 2) for j in chosen))
     points = np.repeat(theta, grid[0].size, axis=0)
     points[:, chosen] = np.reshape(grid, (len(chosen), -1)).T
     heights = sign * np.reshape(
-        [criterion._terms(point[None]).sum() for point in points], grid[0].shape
+        [reported_value(criterion, point[None]) for point in points], grid[0].shape
     )
-    design = criterion.design if isinstance(criterion, Surrogate) else None
+
+    ax = _axes(ax)
     if len(names) == 1:
-        _curve(ax, grid[0], heights, design, names[0])
+        _draw_curve(ax, grid[0], heights, design, names[0])
         ax.axvline(theta[0, chosen[0]], color="black", linewidth=0.8, label="optimum")
         ax.set(xlabel=names[0], ylabel=label)
     else:
-        _contours(ax, grid, heights, design, names, label)
+        _draw_contours(ax, grid, heights, design, names, label)
         ax.plot(*theta[0, chosen], "*", color="red", markersize=12, clip_on=False, label="optimum")
         ax.set(xlabel=names[0], ylabel=names[1])
     ax.legend(loc="lower right")
     return ax
 
 
-def _curve(ax: Any, x: Floats, heights: Floats, design: pd.DataFrame | None, name: str) -> None:
+def _choose_names(parameters: Parameters, names: Sequence[str] | None) -> list[str]:
+    if names is None:
+        return list(parameters.names[:2])
+    names = [names] if isinstance(names, str) else list(names)
+    if len(parameters.by_name(dict.fromkeys(names), "names", complete=False)) not in (1, 2):
+        raise ValueError(f"names must hold one or two parameters, not {names}.")
+    return names
+
+
+def _draw_curve(
+    ax: Any, x: Floats, heights: Floats, design: pd.DataFrame | None, name: str
+) -> None:
     if design is not None:
         ax.plot(design[name], design["raw value"], ".", color="0.6", label="raw")
     ax.plot(x, heights, label="criterion" if design is None else "fitted")
 
 
-def _contours(
+def _draw_contours(
     ax: Any, grid: Any, heights: Floats, design: pd.DataFrame | None, names: list[str], label: str
 ) -> None:
     """Draw the surface as lines, and a design's raw values as dots in the same colours."""
     values = heights[np.isfinite(heights)] if design is None else design["raw value"].dropna()
-    low, high = np.quantile(values, [0.02, 0.98])
-    levels = np.unique(np.quantile(values, np.linspace(0.03, 0.97, 10)))
-    drawn = ax.contour(*grid, np.ma.masked_invalid(heights), levels, vmin=low, vmax=high)
-    if design is not None:
-        failed, size = design["raw value"].isna(), min(16, 30_000 / len(design))
-        x, y, raw = (design.loc[~failed, name] for name in (*names, "raw value"))
-        drawn = ax.scatter(x, y, size, raw, vmin=low, vmax=high, linewidths=0)
-        if failed.any():
-            ax.scatter(
-                *(design.loc[failed, name] for name in names),
-                size,
-                "0.8",
-                linewidths=0,
-                label="failed",
-            )
-    ax.figure.colorbar(
-        drawn, ax=ax, label=label if design is None else f"{label}: raw dots, fitted lines"
+    low, high = np.quantile(values, _COLOUR_QUANTILES)
+    levels = np.unique(np.quantile(values, _CONTOUR_QUANTILES))
+    lines = ax.contour(*grid, np.ma.masked_invalid(heights), levels, vmin=low, vmax=high)
+    if design is None:
+        ax.figure.colorbar(lines, ax=ax, label=label)
+        return
+    x, y = names
+    size = min(_LARGEST_DOT, _AREA_OF_DOTS / len(design))
+    sound = design[design["raw value"].notna()]
+    failed = design[design["raw value"].isna()]
+    dots = ax.scatter(
+        sound[x], sound[y], size, sound["raw value"], vmin=low, vmax=high, linewidths=0
     )
+    if len(failed):
+        ax.scatter(failed[x], failed[y], size, "0.8", linewidths=0, label="failed")
+    ax.figure.colorbar(dots, ax=ax, label=f"{label}: raw dots, fitted lines")
 
 
 def sensitivity(result: Fit, table: pd.DataFrame | None = None, ax: Any = None) -> Any:
     """Draw how far other settings move each estimate. ``table`` may be `Fit.sensitivity`'s."""
-    table, ax = result.sensitivity() if table is None else table, _axes(ax)
+    table = result.sensitivity() if table is None else table
     shifts = ((table[result.params.index] - result.params) / result.std_errors).dropna(axis=1)
-    ax.axvspan(-0.25, 0.25, color="0.9")
+
+    ax = _axes(ax)
+    ax.axvspan(-MATERIAL, MATERIAL, color="0.9")
     for k, (name, column) in enumerate(shifts.items()):
-        ax.plot(
-            column.to_numpy(),
-            np.arange(len(table)) + 0.4 * (k / shifts.shape[1] - 0.4),
-            "o",
-            label=name,
-        )
+        offset = _DODGE * (k / shifts.shape[1] - _DODGE)
+        ax.plot(column.to_numpy(), np.arange(len(table)) + offset, "o", label=name)
     ax.set_yticks(range(len(table)), [f"{option} = {setting:g}" for option, setting in table.index])
     ax.set(xlabel="shift of the estimate, in standard errors", ylim=(len(table) - 0.5, -0.5))
     ax.legend(frameon=False)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_npsml as npsml
 from benchmarks import exact
+from pymc_npsml._models.api import simulator_of
 
 STORED = Path(__file__).parent / "stored"
 REAL, POSITIVE = (None, None), (0, None)
@@ -65,7 +66,8 @@ def assert_mean(values, expected, errors=4):
     assert abs(np.mean(values) - expected) < errors * stats.sem(np.ravel(values))
 
 
-def copies(model, theta, data, n=4000, dt=None, covariates=None, groups=None):
-    data = model._read(data, dt, covariates, groups)
-    values = model._parameters.matrix(theta)
-    return model._copies(values, np.array(data.table), data.usual_dt, n, np.random.default_rng(0))
+def paths(model, theta, data, n=4000, dt=None, covariates=None, groups=None):
+    simulator = simulator_of(model)
+    data = simulator.read(data, dt, covariates, groups)
+    values = simulator.parameters.matrix(theta)
+    return simulator.paths(values, np.array(data.table), data.usual_dt, n, np.random.default_rng(0))

@@ -1,1 +1,4 @@
-"""Models: how to simulate. They turn users' functions into blocks that the kernels can call."""
+"""Models: how to simulate.
+
+Users hold the classes in ``api``. Each wraps a ``Simulator``, which is what the methods work with.
+"""

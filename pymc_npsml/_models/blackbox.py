@@ -1,91 +1,120 @@
 """Models whose simulator is any Python code."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._numerics.blocks import Block, python_block
-from .._numerics.euler import Draws
-from .._numerics.jit import Floats
-from .._numerics.paths import observe_all
-from .._numerics.rows import UNIT
-from . import trials
-from .base import Model, Replicator, check_copies
-from .outcomes import Continuous, Outcome, Outliers, draw_outliers, read_outcomes
+from .._arrays import Floats
+from .._compile.interface import FunctionPointer
+from .._compile.jit import python_pointer
+from .._data import Data
+from .._numerics.table import UNIT
+from .._numerics.units import split_by_unit
+from .kernels.observation import observe_rows
+from .observation import Observation
+from .outcomes import Continuous, Outcome, Outliers, read_outcomes
 from .parameters import Bounds
-from .shocks import Sampler, bundle
-from .trials import Function
+from .simulator import DirectSimulator, Memory, PathSimulator, check_path_memory
+from .trials import Function, adopt, trial_points
 
+# An odd size, which a simulator that ignores its argument is unlikely to return. Checkpoints hold a
+# digest of these rows.
 _TRIAL_SIZE = 37
+_REFUSALS = (ArithmeticError, ValueError)  # how NumPy and scipy refuse parameters
 
 
-class BlackBox(Model):
-    """A simulator in any Python, run as it is, with its globals as they are at each call.
+class BlackBoxSimulator(DirectSimulator):
+    """The inside of a `BlackBox`."""
 
-    `NPSML` takes its rows to be independent unless it is given ``lags``; the other methods take
-    them as a series. `NPSML`, `SNE` and `SNM` reseed ``rng`` at every parameter value, and are
-    smooth if the simulator then uses its random numbers in the same way each time. `SNPMD` does not
-    need that.
-
-    Parameters
-    ----------
-    simulate : callable
-        ``simulate(theta, size, rng)`` returns ``size`` rows. ``theta`` is a named tuple, and
-        ``rng`` a NumPy generator that must be the only source of randomness.
-    params : mapping
-        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
-    outcomes, outliers : optional
-        As for `Transition`.
-
-    Examples
-    --------
-    >>> model = BlackBox(
-    ...     lambda theta, size, rng: rng.gumbel(theta.loc, theta.scale, size),
-    ...     params={"loc": (None, None), "scale": (0, None)},
-    ... )
-    >>> model.simulate({"loc": 0.0, "scale": 1.0}, 100).shape
-    (100,)
-    """
-
-    _long_memory = True
+    name = "BlackBox"
+    memory = Memory.UNKNOWN
 
     def __init__(
         self,
         simulate: Function,
         params: Bounds,
-        *,
-        outcomes: Outcome | Sequence[Outcome] | None = None,
-        outliers: Outliers | None = None,
+        outcomes: Outcome | Sequence[Outcome] | None,
+        outliers: Outliers | None,
     ) -> None:
         super().__init__(params)
-        self._function = trials.adopt(
-            "simulate", simulate, ("theta", "size", "rng"), self._parameters
-        )
-        self._trial, self._n_results = self._explore()
-        self._observe(read_outcomes(outcomes or [Continuous()] * self._n_results), outliers)
-        if self._n_results != self._columns.offset[-1]:
+        self._function = adopt("simulate", simulate, ("theta", "size", "rng"), self.parameters)
+        self._trial_theta, self._n_results = self._find_working_parameters()
+        outcomes = read_outcomes(outcomes or [Continuous()] * self._n_results)
+        self.observation = Observation(outcomes, self.parameters, outliers)
+        if self._n_results != self.observation.n_results:
             raise ValueError(
-                f"simulate returns {self._n_results} column(s), but {self._columns.offset[-1]} are "
-                f"needed for {', '.join(map(repr, self._outcomes))}."
+                f"simulate returns {self._n_results} column(s), but {self.observation.n_results} "
+                f"are needed for {self.observation}."
             )
 
-    def _explore(self) -> tuple[Floats, int]:
-        """Return parameters at which the simulator runs, and the number of its columns."""
-        failures = []
-        for theta in trials.trial_points(self._parameters.lower, self._parameters.upper):
+    def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
+        """Return a function that takes one run's rows as the draws, reseeded at every call."""
+        self._require_repeatable()
+
+        def draw(theta: Floats, shared: Floats, shocks: Floats, out: Floats) -> None:
             try:
-                return theta, self._run(theta, _TRIAL_SIZE, np.random.default_rng(0)).shape[1]
-            except Exception as error:  # a simulator may refuse some parameters in any way
-                failures.append(error)
-        raise failures[0]
+                out[: self._n_results] = self._run(
+                    theta, out.shape[1], np.random.default_rng(seed)
+                ).T
+            except _REFUSALS:
+                out[: self._n_results] = np.nan
+
+        return python_pointer(draw), draw
+
+    def fill(
+        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
+    ) -> None:
+        """Simulate the rows of a table, in one run for each distinct row of parameters."""
+        n = len(table)
+        values = table[:, : self.n_columns]
+        if len(theta) > 1:
+            distinct, which = np.unique(theta, axis=0, return_inverse=True)
+        else:
+            distinct = theta
+            which = np.zeros(n, np.int64)
+        for k, own in enumerate(distinct):
+            rows = np.flatnonzero(which.ravel() == k)
+            draws = self._run(own, rows.size, rng)
+            uniforms = rng.random((rows.size, self.n_columns))
+            values[rows] = observe_rows(self.observation.columns, draws, uniforms)
+        outliers = self.observation.draw_outliers(theta, n, rng)
+        values[:] = np.where(np.isnan(outliers), values, outliers)
+
+    def paths(
+        self, theta: Floats, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Floats:
+        """Make each unit of each path a run of its own. The runs need not be repeatable."""
+        one_by_one = super().path_simulator
+        runs = [one_by_one(unit, usual_dt, n, rng) for unit in split_by_unit(table, table[:, UNIT])]
+        return np.concatenate([run(theta) for run in runs], axis=1)
+
+    def path_simulator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> PathSimulator:
+        """Return ``paths``, reseeded at every call."""
+        self._require_repeatable()
+        check_path_memory(n, table.size)
+        seed = rng.integers(2**62)
+
+        def simulate(theta: Floats) -> Floats:
+            try:
+                return self.paths(theta, table, usual_dt, n, np.random.default_rng(seed))
+            except _REFUSALS:
+                return np.full((self.n_columns, len(table), n), np.nan)
+
+        return simulate
+
+    def identity(self, data: Data) -> dict[str, Any]:
+        """Return the bounds and some simulated rows; or the code, if the rows do not repeat."""
+        rows = self._repeatable_rows()
+        return {"params": self.parameters.bounds, "rows": self._function if rows is None else rows}
 
     def _run(self, theta: Floats, size: int, rng: np.random.Generator) -> Floats:
         with np.errstate(all="ignore"):
-            result = self._function(self._parameters.named(theta.tolist()), size, rng)
-        columns = isinstance(result, tuple) and all(np.shape(part) == (size,) for part in result)
-        rows = np.asarray(np.transpose(result) if columns else result)
+            result = self._function(self.parameters.named(theta.tolist()), size, rng)
+        by_column = isinstance(result, tuple) and all(np.shape(part) == (size,) for part in result)
+        rows = np.asarray(np.transpose(result) if by_column else result)
         if rows.dtype.kind not in "biuf" or rows.ndim not in (1, 2) or len(rows) != size:
             raise TypeError(
                 f"simulate must return numbers in {size} rows when size={size}, but returned "
@@ -93,74 +122,28 @@ class BlackBox(Model):
             )
         return np.ascontiguousarray(rows.reshape(size, -1), np.float64)
 
-    def _draw(self, seed: list[int], theta: Floats, _: Floats, __: Floats, out: Floats) -> None:
-        try:
-            rows = self._run(theta, out.shape[1], np.random.default_rng(seed))
-        except (ArithmeticError, ValueError):  # how NumPy and scipy refuse parameters
-            rows = np.full((1, self._n_results), np.nan)
-        out[: self._n_results] = rows.T
+    def _trial_run(self, theta: Floats) -> Floats:
+        return self._run(theta, _TRIAL_SIZE, np.random.default_rng(0))
 
-    def _trial_rows(self) -> Floats | None:
+    def _find_working_parameters(self) -> tuple[Floats, int]:
+        """Return parameters at which the simulator runs, and the number of its columns."""
+        failures = []
+        for theta in trial_points(self.parameters.lower, self.parameters.upper):
+            try:
+                return theta, self._trial_run(theta).shape[1]
+            except Exception as error:  # a simulator may refuse some parameters in any way
+                failures.append(error)
+        raise failures[0]
+
+    def _repeatable_rows(self) -> Floats | None:
         """Return a few simulated rows, or None if a second run from that seed gives others."""
-        first, second = (
-            self._run(self._trial, _TRIAL_SIZE, np.random.default_rng(0)) for _ in range(2)
-        )
+        first = self._trial_run(self._trial_theta)
+        second = self._trial_run(self._trial_theta)
         return first if np.array_equal(first, second, equal_nan=True) else None
 
-    def _identity(self, data: Any) -> dict[str, Any]:
-        rows = self._trial_rows()
-        return {"params": self.params, "rows": self._function if rows is None else rows}
-
     def _require_repeatable(self) -> None:
-        if self._trial_rows() is None:
+        if self._repeatable_rows() is None:
             raise ValueError(
                 "simulate draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Draw from rng, and pass random_state=rng to scipy."
             )
-
-    def _step(self, n_covariates: int, seed: list[int]) -> tuple[Block, Any]:
-        self._require_repeatable()
-        draw = functools.partial(self._draw, seed)
-        return python_block(draw), draw
-
-    def _copies(
-        self, theta: Floats, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
-    ) -> Floats:
-        """Make each unit a run of its own."""
-        units = np.split(table, np.flatnonzero(np.diff(table[:, UNIT])) + 1)
-        runs = [Model._replicator(self, unit, usual_dt, n, rng) for unit in units]
-        return np.concatenate([run(theta) for run in runs], axis=1)
-
-    def _replicator(
-        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
-    ) -> Replicator:
-        self._require_repeatable()
-        check_copies(n, table.size)
-        seed = rng.integers(2**62)
-
-        def simulate(theta: Floats) -> Floats:
-            try:
-                return self._copies(theta, table, usual_dt, n, np.random.default_rng(seed))
-            except (ArithmeticError, ValueError):  # how NumPy and scipy refuse parameters
-                return np.full((len(self._outcomes), len(table), n), np.nan)
-
-        return simulate
-
-    def _draws(self, sampler: Sampler, n: int, n_sets: int, reach: int) -> Draws:
-        if n_sets > 1 or sampler.sampling == "antithetic":
-            raise ValueError("A BlackBox makes its own shocks: they cannot be fresh or antithetic.")
-        return bundle([(np.empty((0, n)), np.full(n, 1 / n))])
-
-    def _fill(
-        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
-    ) -> None:
-        n, d = len(table), len(self._outcomes)
-        distinct, which = theta, np.zeros(n, np.int64)
-        if len(theta) > 1:
-            distinct, which = np.unique(theta, axis=0, return_inverse=True)
-        for k, values in enumerate(distinct):
-            rows = np.flatnonzero(which.ravel() == k)
-            draws = self._run(values, rows.size, rng)
-            table[rows, :d] = observe_all(self._columns, draws, rng.random((rows.size, d)))
-        outliers = draw_outliers(self._mixture, theta, n, rng)
-        table[:, :d] = np.where(np.isnan(outliers), table[:, :d], outliers)

@@ -3,45 +3,59 @@
 The default is quasi-random: scrambled Sobol points, each coordinate moved onto an even grid. The
 leading coordinates are drawn wider than normal and weighted back, so that draws reach far into the
 tails. Uniform and Student-t shocks are transformed normals, and inherit all this.
+
+Stored checkpoints depend on the order and the sizes of all draws from a generator in this module.
 """
 
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import fft, optimize, special
-from scipy.stats import qmc
 
+from .._arrays import Floats, frozen
 from .._checks import MAX_COLUMNS, whole_number
-from .._numerics.euler import Draws
-from .._numerics.jit import Floats, Ints, frozen
-from .._numerics.paths import NORMAL, UNIFORM
+from .._numerics.sobol import unit_sobol
+from .kernels.discrete_time import NORMAL, UNIFORM
 
 SAMPLINGS = ("sobol", "antithetic", "plain")
-_EFFICIENCY = math.sqrt(7) / 4  # the effective share of draws if one coordinate is twice as wide
+
+# Student's quantile at a small p grows as p ** (-1 / df), which overflows as df nears zero.
+_MIN_DEGREES_OF_FREEDOM = 0.5
+# Where a coordinate's grid sits within its cells. It is random, so that seeds differ even in one
+# dimension, and clear of 0 and 1, where the outermost normal quantile is infinite.
+_GRID_OFFSETS = (0.3, 0.7)
+# The widening of a lone coordinate. It is tuned empirically: a wider one reaches further into the
+# tails, but leaves fewer effective draws. This one keeps sqrt(7) / 4 of them, about two thirds.
+_LONE_WIDTH = 2.0
+_WIDTH_BRACKET = (1, 3)  # holds the width of any number of coordinates, which is at most the above
+_MIN_WIDENED_DRAWS = 8  # a judgement: with fewer, none can be spared for the tails
+_MIN_MIRRORED_DRAWS = 4  # two pairs, since rescaling would fix a single pair at -1 and 1
 
 
 def read_kinds(shocks: int | Sequence[str]) -> Floats:
-    """Return the kind of each shock, coded as in ``_numerics.paths``."""
+    """Return the kind of each shock, coded as in ``kernels.discrete_time``."""
     if isinstance(shocks, str):
         shocks = [shocks]
     if not isinstance(shocks, Sequence):
-        return frozen([NORMAL] * whole_number("shocks", shocks, 1, MAX_COLUMNS))
+        count = whole_number("shocks", shocks, 1, MAX_COLUMNS)
+        return frozen([NORMAL] * count)
     whole_number("The number of shocks", len(shocks), 1, MAX_COLUMNS)
     return frozen([_read_kind(shock) for shock in shocks])
 
 
 def _read_kind(shock: object) -> float:
-    if shock in ("normal", "uniform"):
-        return NORMAL if shock == "normal" else UNIFORM
+    if shock == "normal":
+        return NORMAL
+    if shock == "uniform":
+        return UNIFORM
     match = re.fullmatch(r"t\((\d+\.?\d*)\)", str(shock))
-    if match is None or float(match[1]) < 0.5:
+    if match is None or float(match[1]) < _MIN_DEGREES_OF_FREEDOM:
         raise ValueError(
             f'{shock!r} is not a kind of shock. Use "normal", "uniform" or, for Student\'s t with '
-            'at least 0.5 degrees of freedom, the like of "t(4)".'
+            f'at least {_MIN_DEGREES_OF_FREEDOM} degrees of freedom, the like of "t(4)".'
         )
     return float(match[1])
 
@@ -53,7 +67,9 @@ def transform(normals: Floats, kinds: Floats) -> Floats:
         if kind == UNIFORM:
             z[:] = special.ndtr(z)
         elif kind != NORMAL:
-            z[:] = -np.sign(z) * special.stdtrit(kind, special.ndtr(-np.abs(z)))
+            # Go through the lower tail, since a probability near 1 loses its digits.
+            tail = special.ndtr(-np.abs(z))
+            z[:] = -np.sign(z) * special.stdtrit(kind, tail)
     return shocks
 
 
@@ -62,11 +78,12 @@ def draw_shocks(kinds: Floats, steps: int, n: int, rng: np.random.Generator) -> 
     normals = rng.standard_normal((steps, kinds.size, n))
     if (kinds == NORMAL).all():
         return normals
-    return np.ascontiguousarray(transform(normals.swapaxes(0, 1), kinds).swapaxes(0, 1))
+    by_kind = transform(normals.swapaxes(0, 1), kinds)
+    return np.ascontiguousarray(by_kind.swapaxes(0, 1))
 
 
 @dataclass(frozen=True)
-class Sampler:
+class ShockSampler:
     """A source of standard normals by one of the ``SAMPLINGS``."""
 
     sampling: str
@@ -74,91 +91,56 @@ class Sampler:
 
     def normals(self, k: int, n: int, widened: int = 0) -> tuple[Floats, Floats]:
         """Return ``(k, n)`` draws and weights that add to one; ``widened`` rows reach the tails."""
-        if self.sampling != "sobol":
-            half = self.rng.standard_normal(
-                (k, (n + 1) // 2 if self.sampling == "antithetic" else n)
-            )
-            pairs = np.stack([half, -half], axis=2).reshape(k, 2 * half.shape[1])
-            return (pairs[:, :n] if self.sampling == "antithetic" else half), np.full(n, 1 / n)
-        points = qmc.Sobol(k, seed=self.rng).random_base2(math.ceil(math.log2(n)))[:n].T
+        if self.sampling == "sobol":
+            return self._sobol_normals(k, n, widened)
+        if self.sampling == "antithetic":
+            n_pairs = (n + 1) // 2
+            half = self.rng.standard_normal((k, n_pairs))
+            pairs = np.stack([half, -half], axis=2).reshape(k, 2 * n_pairs)
+            return pairs[:, :n], _equal_weights(n)
+        return self.rng.standard_normal((k, n)), _equal_weights(n)
+
+    def _sobol_normals(self, k: int, n: int, widened: int) -> tuple[Floats, Floats]:
+        points = unit_sobol(k, n, self.rng).T
         ranks = points.argsort(axis=1).argsort(axis=1)
-        z = special.ndtri((ranks + self.rng.uniform(0.3, 0.7, (k, 1))) / n)
+        offsets = self.rng.uniform(*_GRID_OFFSETS, (k, 1))
+        z = special.ndtri((ranks + offsets) / n)
+        # Importance weights: at width * z, the standard normal density over the widened one.
         width = _width(widened, n)
-        weights = np.exp(-0.5 * (width**2 - 1) * (z[:widened] ** 2).sum(axis=0))
+        squared_norms = (z[:widened] ** 2).sum(axis=0)
+        weights = np.exp(-0.5 * (width**2 - 1) * squared_norms)
         z[:widened] *= width
         return z, weights / weights.sum()
 
     def mirrored(self, k: int, n: int) -> tuple[Floats, Floats]:
         """Return draws as ``normals`` does, but Sobol ones in pairs of opposite sign."""
-        if self.sampling != "sobol" or n < 4:
+        if self.sampling != "sobol" or n < _MIN_MIRRORED_DRAWS:
             return self.normals(k, n)
-        half = self.normals(k, (n + 1) // 2)[0]
+        half, _ = self.normals(k, (n + 1) // 2)
         half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))  # an even grid lacks some variance
-        return np.hstack([half, -half])[:, :n], np.full(n, 1 / n)
+        return np.hstack([half, -half])[:, :n], _equal_weights(n)
 
     def increments(self, m: int, steps: int, n: int) -> tuple[Floats, Floats]:
         """Return ``(steps * m, n)`` increments whose sums take the best, widened, coordinates."""
         z, weights = self.normals(steps * m, n, widened=m)
-        return fft.idct(z.reshape(steps, m * n), norm="ortho", axis=0).reshape(-1, n), weights
+        # The cosine transform is orthogonal, so the increments are independent standard normals.
+        # Its first basis vector is constant, so their sum depends on the first coordinate alone.
+        increments = fft.idct(z.reshape(steps, m * n), norm="ortho", axis=0)
+        return increments.reshape(-1, n), weights
+
+
+def _equal_weights(n: int) -> Floats:
+    return np.full(n, 1 / n)
+
+
+def _efficiency(width: float) -> float:
+    """Return ``1 / E[weight**2]``, the effective share of draws, for one coordinate this wide."""
+    return math.sqrt(2 * width * width - 1) / width**2
 
 
 def _width(k: int, n: int) -> float:
-    """Return the widening of k coordinates that costs as much efficiency as doubling one."""
-    if k == 0 or n < 8:
+    """Return the widening of k coordinates that costs as much efficiency as a lone one's."""
+    if k == 0 or n < _MIN_WIDENED_DRAWS:
         return 1.0
-    return float(
-        optimize.brentq(lambda s: (math.sqrt(2 * s * s - 1) / s**2) ** k - _EFFICIENCY, 1, 3)
-    )
-
-
-def bundle(
-    sets: Sequence[tuple[Floats, Floats]], jumps: Sequence[Any] = ((), (), np.empty((0, 0)))
-) -> Draws:
-    """Pack sets of (shocks, weights), and the jumps' owners, times and shocks, for the kernels."""
-    shocks, weights = zip(*sets, strict=True)
-    owner, time, sizes = jumps
-    return Draws(
-        frozen(shocks), frozen(weights), frozen(owner, np.int64), frozen(time), frozen(sizes)
-    )
-
-
-def _allocate(n: int, most: int) -> Ints:
-    """Share n draws among the counts of jumps from 0 to ``most``, at least one each."""
-    counts = np.arange(most + 1)
-    shares = np.where(counts == 0, 0.5, 1 / np.maximum(counts, 1))
-    extra = np.floor((n - most - 1) * shares / shares.sum()).astype(np.int64)
-    extra[1] += n - most - 1 - extra.sum()
-    allocation: Ints = extra + 1
-    return allocation
-
-
-def with_jumps(sampler: Sampler, brownian: Any, n: int, n_sets: int, most: int, k: int) -> Draws:
-    """Return draws stratified by their number of jumps, each jump with k shocks for its size.
-
-    ``brownian(size)`` gives the other shocks of a stratum and their weights.
-    """
-    strata, owners, times, sizes, done = [], [], [], [], 0
-    shuffled = sampler.rng.permutation(n)  # the first draws must be a fair sample of them all
-    for count, size in enumerate(_allocate(n, most)):
-        weights = np.full(size, 1 / size)
-        if count:
-            z, weights = sampler.increments(k, count, size)
-            sizes.append(z.reshape(count, k, size).transpose(1, 0, 2).reshape(k, -1))
-            moments = special.ndtr(sampler.normals(count, size)[0])
-            times.append(sampler.rng.permuted(moments, axis=1).ravel())
-            owners.append(np.tile(shuffled[done : done + size], count))
-        sets = []
-        for _ in range(n_sets):
-            shocks, own = brownian(size)
-            pairing = sampler.rng.permutation(size)  # two Sobol sets in step would be dependent
-            joint = own[pairing] * weights
-            sets.append((shocks[:, pairing], joint / joint.sum() / math.factorial(count)))
-        strata.append(sets)
-        done += size
-    back, time = shuffled.argsort(), np.concatenate(times)
-    sets = [
-        (np.hstack([s[0] for s in parts])[:, back], np.hstack([s[1] for s in parts])[back])
-        for parts in zip(*strata, strict=True)
-    ]
-    order = time.argsort()
-    return bundle(sets, (np.concatenate(owners)[order], time[order], np.hstack(sizes)[:, order]))
+    target = _efficiency(_LONE_WIDTH)
+    return float(optimize.brentq(lambda width: _efficiency(width) ** k - target, *_WIDTH_BRACKET))

@@ -5,140 +5,80 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from .._checks import MAX_COLUMNS, whole_number
-from .._numerics import factors
-from .._numerics.blocks import Block
-from .._numerics.euler import Draws
-from .._numerics.jit import Floats
-from .._numerics.paths import Stepper, run_transition
-from .._numerics.replicates import run_lags
-from .._numerics.rows import N_BOOKKEEPING
-from . import trials
-from .applier import Applier
-from .base import Initial, Model, Replicator, check_copies
-from .compiler import Argument
-from .outcomes import Continuous, Outcome, Outliers, describe_columns, draw_outliers, read_outcomes
+from .._compile.functions import CompiledFunction
+from .._compile.interface import Argument, FunctionPointer, leaves
+from .._compile.snapshot import snapshot
+from .._numerics.columns import CONTINUOUS
+from .._numerics.table import N_BOOKKEEPING
+from .kernels.discrete_time import Stepper, transition_paths, transition_series
+from .observation import Observation
+from .outcomes import Continuous, Outcome, Outliers, read_outcomes
 from .parameters import Bounds
-from .shocks import Sampler, bundle, draw_shocks, read_kinds, transform
-from .snapshot import snapshot
-from .trials import Function, ModelError
+from .shocks import draw_shocks, read_kinds, transform
+from .simulator import DirectSimulator, Initial, PathSimulator, check_path_memory
+from .trials import (
+    N_TRIALS,
+    Function,
+    ModelError,
+    adopt,
+    as_shocks,
+    compiled,
+    trial_points,
+    try_out,
+)
 
+# A weighted step is simulated by resampling one of this many draws, with a bias of order 1 / that.
 _CANDIDATES = 4096
+_TRIAL_SPREAD = 1.5  # of the trial shocks, wide enough to reach a function's rarer branches
+# An IndexError says that x is too short, but a ValueError may mean anything. Past this many
+# covariates, one ends the search for x's length.
+_PLAUSIBLE_COVARIATES = 50
 
 
-class Transition(Model):
-    """A model that can be simulated one step ahead of the data.
+class TransitionSimulator(DirectSimulator):
+    """The inside of a `Transition`."""
 
-    Parameters
-    ----------
-    step : callable
-        ``step(theta, x, eps)`` returns one draw: a number, or a tuple for a vector observation.
-        ``theta`` is a named tuple. ``x`` holds the lags, newest first, then the covariates. ``eps``
-        holds the shocks, which must be the only source of randomness. The function is compiled with
-        numba where possible, and the values of its globals are fixed when the model is built.
-    params : mapping
-        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
-    shocks : int or sequence of str, default 1
-        The number of standard normal shocks, or each shock's kind: ``"normal"``, ``"uniform"``
-        (on 0 to 1) or Student's t with given degrees of freedom, as in ``"t(4)"``.
-    lags : int, default 1
-        The number of past observations in ``x``; 0 for independent observations.
-    outcomes : outcome or sequence of them, optional
-        For each column of the data, `Continuous` (the default), `Discrete`, `Threshold`, `Choice`
-        or `Probabilities`.
-    weighted : bool, default False
-        Whether ``step`` returns an importance weight, with mean one, after its draw.
-    outliers : Outliers, optional
-        A share of observations that are noise.
-    initial : float, sequence or callable, optional
-        Where `simulate` starts, or a function of ``theta`` that returns it.
-
-    Examples
-    --------
-    >>> def step(theta, x, eps):
-    ...     return theta.rho * x[0] + theta.sigma * eps[0]
-    >>> ar1 = Transition(step, params={"rho": (-1, 1), "sigma": (0, None)})
-    >>> ar1.simulate({"rho": 0.5, "sigma": 1.0}, 100, random_seed=1).shape
-    (100,)
-    """
+    name = "Transition"
 
     def __init__(
         self,
         step: Function,
         params: Bounds,
-        shocks: int | Sequence[str] = 1,
-        lags: int = 1,
-        *,
-        outcomes: Outcome | Sequence[Outcome] | None = None,
-        weighted: bool = False,
-        outliers: Outliers | None = None,
-        initial: Initial = None,
+        shocks: int | Sequence[str],
+        lags: int,
+        outcomes: Outcome | Sequence[Outcome] | None,
+        weighted: bool,
+        outliers: Outliers | None,
+        initial: Initial,
     ) -> None:
         super().__init__(params)
-        self._kinds, self._lags = read_kinds(shocks), whole_number("lags", lags, 0, MAX_COLUMNS)
-        self._weighted, self._initial = bool(weighted), snapshot(initial)
-        self._function = snapshot(
-            trials.adopt("step", step, ("theta", "x", "eps"), self._parameters)
-        )
-        self._appliers: dict[tuple[int, bool], Applier] = {}
-        declared = None if outcomes is None else read_outcomes(outcomes)
-        self._outcomes = declared or (Continuous(),)
-        self._least_x, self._n_results = self._explore()
-        n_values = self._n_results - self._weighted
-        self._observe(declared or [Continuous()] * max(n_values, 1), outliers)
-        if n_values != self._columns.offset[-1]:
+        self.shock_kinds = read_kinds(shocks)
+        self.lags = whole_number("lags", lags, 0, MAX_COLUMNS)
+        self.weighted = bool(weighted)
+        self.initial = snapshot(initial)
+        self._function = snapshot(adopt("step", step, ("theta", "x", "eps"), self.parameters))
+        self._compiled: dict[tuple[int, bool], CompiledFunction] = {}
+
+        # Undeclared outcomes are known only from what step returns, so it is first tried with one.
+        declared = () if outcomes is None else read_outcomes(outcomes)
+        self.observation = Observation(declared or [Continuous()], self.parameters)
+        self._least_x, self._n_results = self._find_shortest_x()
+        n_values = self._n_results - 1 if self.weighted else self._n_results
+        outcomes = declared or [Continuous()] * max(n_values, 1)
+        self.observation = Observation(outcomes, self.parameters, outliers)
+        if n_values != self.observation.n_results:
             raise ValueError(
-                f"step returns {self._n_results} value(s), but {self._columns.offset[-1]} are "
-                f"needed for {', '.join(map(repr, self._outcomes))}"
-                + (", and then a weight." if self._weighted else ".")
+                f"step returns {self._n_results} value(s), but {self.observation.n_results} are "
+                f"needed for {self.observation}{', and then a weight' if self.weighted else ''}."
             )
 
-    def _trials(self, n_x: int) -> tuple[Floats, Floats]:
-        """Return trial values of x and eps. Lagged categories are 0, as they may be indices."""
-        columns = describe_columns(self._outcomes)
-        x = trials.trial_points(np.zeros(n_x), np.ones(n_x))
-        for k in range(min(n_x, self._lags * columns.kind.size)):
-            c = k % columns.kind.size
-            if columns.kind[c] != factors.CONTINUOUS:
-                x[:, k] = 0.0
-            elif np.isfinite(columns.support[c]).any():
-                x[:, k] = trials.trial_points(*columns.support[c])[:, 0]
-        normals = 1.5 * np.random.default_rng(0).standard_normal(
-            (self._kinds.size, trials.N_TRIALS)
-        )
-        return x, transform(normals, self._kinds).T.copy()
-
-    def _try(self, n_x: int) -> int:
-        """Return the number of values that ``step`` returns for an x of this length."""
-        cases = [(x, trials.as_shocks(eps)) for x, eps in zip(*self._trials(n_x), strict=True)]
-        results = trials.try_out("step", self._function, self._parameters, cases)
-        if getattr(results[0], "ndim", 0) > 1:
-            raise ModelError("step must return one draw, a number or a flat tuple, not a matrix.")
-        return len(trials.leaves(results[0]))
-
-    def _explore(self) -> tuple[int, int]:
-        """Find the shortest x that ``step`` accepts, since covariates come only with the data."""
-        failure = None
-        for n_x in range(self._lags, self._lags + MAX_COLUMNS):
-            try:
-                return n_x, self._try(n_x)
-            except ModelError:
-                raise
-            except (IndexError, ValueError) as error:
-                failure = failure or error
-                if n_x > self._lags + 50 and not isinstance(error, IndexError):
-                    break
-        raise ValueError(
-            f"step fails for an x of any length, with {self._kinds.size} shock(s): {failure}"
-        ) from failure
-
-    def _n_x(self, n_covariates: int) -> int:
-        return self._lags * len(self._outcomes) + n_covariates
-
-    def _check_covariates(self, n_covariates: int) -> None:
-        n_x = self._n_x(n_covariates)
+    def check_covariates(self, n_covariates: int) -> None:
+        """Raise an error unless ``step`` accepts the lags and this many covariates."""
+        n_x = self._length_of_x(n_covariates)
         try:
-            fits = n_x == self._least_x or self._try(n_x) == self._n_results
+            fits = n_x == self._least_x or self._count_results(n_x) == self._n_results
         except (IndexError, ValueError):
             fits = False
         if not fits:
@@ -147,56 +87,99 @@ class Transition(Model):
                 f"lagged and {n_covariates} covariate(s). Change lags= or covariates=."
             )
 
-    def _applier(self, n_covariates: int, shared: bool) -> Applier:
-        """Return ``step`` for draws that have one ``x`` if it is ``shared``, or each their own."""
-        n_x = self._n_x(n_covariates)
-        if (n_x, shared) not in self._appliers:
-            x, eps = self._trials(n_x)
-            self._appliers[n_x, shared] = Applier(
-                {"step": self._function},
-                self._parameters,
-                (Argument(shared, 0, n_x), Argument(False, 0 if shared else n_x, self._kinds.size)),
-                self._n_results,
-                (x, eps if shared else np.hstack([x, eps])),
-            )
-        return self._appliers[n_x, shared]
+    def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
+        """Return ``step`` for draws that share their ``x``."""
+        function = self._compiled_step(n_covariates, shared_x=True)
+        return function.pointer, function
 
-    def _step(self, n_covariates: int, seed: Any = None) -> tuple[Block, Applier]:
-        applier = self._applier(n_covariates, shared=True)
-        return applier.block, applier
+    def fill(
+        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
+    ) -> None:
+        """Simulate the rows of a table, each given its lags in ``past``."""
+        stepper = Stepper(
+            step=self._compiled_step(self._count_covariates(table), shared_x=True).pointer,
+            lags=self.lags,
+            shock_kinds=self.shock_kinds,
+            candidates=_CANDIDATES if self.weighted else 1,
+            columns=self.observation.columns,
+        )
+        outliers = self.observation.draw_outliers(theta, len(table), rng)
+        transition_series(stepper, theta, past, outliers, rng, table)
 
-    def _replicator(
+    def path_simulator(
         self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
-    ) -> Replicator:
-        columns, d = self._columns, len(self._outcomes)
-        plain = (columns.kind == factors.CONTINUOUS).all() and np.isinf(columns.limits).all()
-        if self._weighted or len(self._mixture.ranges) or not plain:
-            return super()._replicator(table, usual_dt, n, rng)
-        check_copies(n, len(table) * self._kinds.size + table.size)
-        shocks = draw_shocks(self._kinds, len(table), n, rng)
-        applier = self._applier(table.shape[1] - d - N_BOOKKEEPING, shared=False)
+    ) -> PathSimulator:
+        """Run all paths side by side, if a draw is its own observation."""
+        if self.weighted or not self.observation.is_direct:
+            return super().path_simulator(table, usual_dt, n, rng)
+        check_path_memory(n, len(table) * self.shock_kinds.size + table.size)
+        shocks = draw_shocks(self.shock_kinds, len(table), n, rng)
+        function = self._compiled_step(self._count_covariates(table), shared_x=False)
 
         def simulate(theta: Floats) -> Floats:
-            out = np.empty((d, len(table), n))
-            run_lags(applier.block, self._lags, theta[0], table, shocks, out)
+            out = np.empty((self.n_columns, len(table), n))
+            transition_paths(function.pointer, self.lags, theta[0], table, shocks, out)
             return out
 
         return simulate
 
-    @property
-    def _n_shocks(self) -> int:
-        return self._kinds.size
+    def _count_covariates(self, table: Floats) -> int:
+        return int(table.shape[1] - self.n_columns - N_BOOKKEEPING)
 
-    def _draws(self, sampler: Sampler, n: int, n_sets: int, reach: int) -> Draws:
-        k = self._kinds.size
-        sets = (sampler.normals(k, n, widened=k) for _ in range(n_sets))
-        return bundle([(transform(z, self._kinds), weights) for z, weights in sets])
+    def _length_of_x(self, n_covariates: int) -> int:
+        return self.lags * self.n_columns + n_covariates
 
-    def _fill(
-        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
-    ) -> None:
-        block, _ = self._step(table.shape[1] - len(self._outcomes) - N_BOOKKEEPING)
-        candidates = _CANDIDATES if self._weighted else 1
-        stepper = Stepper(block, self._lags, self._kinds, candidates, self._columns)
-        outliers = draw_outliers(self._mixture, theta, len(table), rng)
-        run_transition(stepper, theta, past, outliers, rng, table)
+    def _compiled_step(self, n_covariates: int, shared_x: bool) -> CompiledFunction:
+        """Return ``step`` for draws that have one ``x``, or each their own before their shocks."""
+        n_x = self._length_of_x(n_covariates)
+        if (n_x, shared_x) not in self._compiled:
+            x, eps = self._trial_arguments(n_x)
+            own = eps if shared_x else np.hstack([x, eps])
+            arguments = (
+                Argument(shared_x, 0, n_x),
+                Argument(False, 0 if shared_x else n_x, self.shock_kinds.size),
+            )
+            self._compiled[n_x, shared_x] = compiled(
+                {"step": self._function}, self.parameters, arguments, self._n_results, x, own
+            )
+        return self._compiled[n_x, shared_x]
+
+    def _trial_arguments(self, n_x: int) -> tuple[Floats, Floats]:
+        """Return trial values of x and eps. Lagged categories are 0, as they may be indices."""
+        columns = self.observation.columns
+        x = trial_points(np.zeros(n_x), np.ones(n_x))
+        for k in range(min(n_x, self.lags * self.n_columns)):
+            c = k % self.n_columns
+            if columns.kind[c] != CONTINUOUS:
+                x[:, k] = 0.0
+            elif np.isfinite(columns.support[c]).any():
+                x[:, k] = trial_points(*columns.support[c])[:, 0]
+        normals = np.random.default_rng(0).standard_normal((self.shock_kinds.size, N_TRIALS))
+        return x, transform(_TRIAL_SPREAD * normals, self.shock_kinds).T.copy()
+
+    def _count_results(self, n_x: int) -> int:
+        """Return the number of values that ``step`` returns for an x of this length."""
+        cases = [(x, as_shocks(eps)) for x, eps in zip(*self._trial_arguments(n_x), strict=True)]
+        results = try_out("step", self._function, self.parameters, cases)
+        if getattr(results[0], "ndim", 0) > 1:
+            raise ModelError("step must return one draw, a number or a flat tuple, not a matrix.")
+        return len(leaves(results[0]))
+
+    def _find_shortest_x(self) -> tuple[int, int]:
+        """Return the least length of x that works, and the number of results for it.
+
+        Covariates come only with the data, so their number is not known yet.
+        """
+        failure = None
+        for n_x in range(self.lags, self.lags + MAX_COLUMNS):
+            try:
+                return n_x, self._count_results(n_x)
+            except ModelError:
+                raise
+            except (IndexError, ValueError) as error:
+                failure = failure or error
+                if n_x > self.lags + _PLAUSIBLE_COVARIATES and not isinstance(error, IndexError):
+                    break
+        raise ValueError(
+            f"step fails for an x of any length, with {self.shock_kinds.size} shock(s): {failure}"
+        ) from failure

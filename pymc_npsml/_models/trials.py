@@ -10,18 +10,29 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._arrays import Floats
 from .._checks import suggest
-from .._numerics.jit import Floats
-from .parameters import Parameters, inside, theta_type
+from .._compile.functions import CompiledFunction, TrialInputs
+from .._compile.interface import Argument, leaves, theta_type
+from .parameters import Parameters, inside
 
 Function = Callable[..., Any]
+
+# A judgement: enough points that some should lie in a function's domain, and few enough that plain
+# Python runs them at once.
 N_TRIALS = 8
+# How far along each interval the points lie: clear of the bounds, where models often degenerate.
+# The exact figures are arbitrary.
+_TRIAL_FRACTIONS = (0.3, 0.85)
 
 
 def trial_points(lower: Any, upper: Any) -> Floats:
-    """Return fixed, irregular points inside a box, one a row."""
-    rng = np.random.default_rng(np.size(lower))
-    return inside(lower, upper, rng.uniform(0.3, 0.85, (N_TRIALS, np.size(lower))))
+    """Return fixed, irregular points inside a box, of the shape ``(N_TRIALS, dimensions)``."""
+    # Stored checkpoints depend on these draws: they know a model by its output at the first point.
+    p = np.size(lower)
+    rng = np.random.default_rng(p)
+    fractions = rng.uniform(*_TRIAL_FRACTIONS, (N_TRIALS, p))
+    return inside(lower, upper, fractions)
 
 
 class ModelError(ValueError, TypeError):
@@ -43,6 +54,7 @@ class _Shocks(np.ndarray):
         return iter(self.view(np.ndarray))
 
     def __array_wrap__(self, result: Any, context: Any = None, scalar: bool = False) -> Any:
+        # What is computed from shocks is a plain array, whose own faults are not about eps.
         return result[()] if scalar else result
 
 
@@ -51,16 +63,9 @@ def as_shocks(values: Floats) -> Any:
     return values.view(_Shocks)
 
 
-def leaves(value: Any, depth: int = 0) -> list[Any]:
-    """Flatten nested sequences down to numbers, or to arrays of ``depth`` dimensions."""
-    if isinstance(value, tuple | list) or np.ndim(value) > depth:
-        return [leaf for item in value for leaf in leaves(item, depth)]
-    return [value]
-
-
 def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parameters) -> Function:
     """Check a function's arguments and the parameters it names, and return it unwrapped."""
-    function = getattr(function, "py_func", function)
+    function = getattr(function, "py_func", function)  # the Python function under numba.njit
     wanted = f"{role}({', '.join(signature)})"
     if not callable(function):
         raise ModelError(f"{role} must be a function, {wanted}, not {function!r}.")
@@ -72,13 +77,10 @@ def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parame
             f"{inspect.signature(function)}."
         ) from None
     if isinstance(function, FunctionType) and function.__code__.co_argcount:
+        # The bytecode shows a misspelt name even in a branch that no trial point takes.
         theta = function.__code__.co_varnames[0]
-        for load, attribute in itertools.pairwise(dis.get_instructions(function)):
-            loaded = (
-                load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-            )
-            if "LOAD_FAST" in load.opname and loaded == theta and attribute.opname == "LOAD_ATTR":
-                _require_parameter(role, attribute.argval, parameters)
+        for name in _attributes_read(function, theta):
+            _require_parameter(role, name, parameters)
     return cast(Function, function)
 
 
@@ -87,11 +89,26 @@ def reads(function: Function, position: int) -> bool:
     if not isinstance(function, FunctionType) or function.__code__.co_argcount <= position:
         return True
     name = function.__code__.co_varnames[position]
-    return any(
-        name in (step.argval if isinstance(step.argval, tuple) else (step.argval,))
-        for step in dis.get_instructions(function)
-        if step.opcode in dis.haslocal or step.opcode in dis.hasfree
-    )
+    for instruction in dis.get_instructions(function):
+        uses_variable = instruction.opcode in dis.haslocal or instruction.opcode in dis.hasfree
+        if uses_variable and name in _variables(instruction):
+            return True
+    return False
+
+
+def _attributes_read(function: FunctionType, variable: str) -> Iterator[str]:
+    """Yield each ``name`` that a function reads as ``variable.name``."""
+    for load, following in itertools.pairwise(dis.get_instructions(function)):
+        loads_variable = "LOAD_FAST" in load.opname and _variables(load)[-1] == variable
+        if loads_variable and following.opname == "LOAD_ATTR":
+            yield following.argval
+
+
+def _variables(instruction: dis.Instruction) -> tuple[Any, ...]:
+    """Return the variables that an instruction names. From Python 3.13 there can be two."""
+    if isinstance(instruction.argval, tuple):
+        return instruction.argval
+    return (instruction.argval,)
 
 
 def _require_parameter(role: str, name: str, parameters: Parameters) -> None:
@@ -101,12 +118,15 @@ def _require_parameter(role: str, name: str, parameters: Parameters) -> None:
         )
 
 
-def _global_randomness() -> tuple[Any, ...]:
-    state: Any = np.random.get_state()  # noqa: NPY002
-    return random.getstate(), state[1].tobytes(), *state[2:]
+def _global_random_state() -> tuple[Any, ...]:
+    """Return the state of Python's and NumPy's global generators, in a form that compares."""
+    numpy_state: Any = np.random.get_state()  # noqa: NPY002
+    _, key, *position = numpy_state
+    return random.getstate(), key.tobytes(), *position
 
 
-def _try(role: str, function: Function, parameters: Parameters, arguments: Sequence[Any]) -> Any:
+def _call(role: str, function: Function, parameters: Parameters, arguments: Sequence[Any]) -> Any:
+    """Call a function, and explain the usual mistakes in reading ``theta``."""
     try:
         with np.errstate(all="ignore"):
             return function(*arguments)
@@ -126,22 +146,28 @@ def try_out(
     role: str, function: Function, parameters: Parameters, trials: Sequence[Sequence[Any]]
 ) -> list[Any]:
     """Return a function's results at trial arguments, leaving out those outside its domain."""
-    results, failure = [], None
-    for values, rest in zip(trial_points(parameters.lower, parameters.upper), trials, strict=True):
-        arguments, before = (parameters.named(values), *rest), _global_randomness()
+    results = []
+    failure = None
+    points = trial_points(parameters.lower, parameters.upper)
+    for values, others in zip(points, trials, strict=True):
+        arguments = (parameters.named(values), *others)
+        state_before = _global_random_state()
         try:
-            first, second = (_try(role, function, parameters, arguments) for _ in range(2))
-        except ModelError:
+            first = _call(role, function, parameters, arguments)
+            second = _call(role, function, parameters, arguments)
+        except ModelError:  # also a ValueError, but no other point would mend it
             raise
         except (ArithmeticError, ValueError) as error:
             failure = error
             continue
-        numbers = [np.asarray(leaves(result)) for result in (first, second)]
-        if numbers[0].dtype.kind not in "biuf" or not numbers[0].size:
+        numbers = np.asarray(leaves(first))
+        repeated = np.asarray(leaves(second))
+        if numbers.dtype.kind not in "biuf" or not numbers.size:
             raise ModelError(f"{role} must return a number or a tuple of them, not {first!r}.")
-        if before != _global_randomness() or not np.array_equal(
-            numbers[0], numbers[1], equal_nan=True
-        ):
+        # Two random results can agree by chance, and a private generator leaves the global ones
+        # alone, so it takes both checks.
+        drew_globally = _global_random_state() != state_before
+        if drew_globally or not np.array_equal(numbers, repeated, equal_nan=True):
             raise ModelError(
                 f"{role} draws its own random numbers, so every evaluation would differ and "
                 "gradients would be noise. Take all randomness from eps, or use BlackBox, which "
@@ -150,6 +176,20 @@ def try_out(
         results.append(first)
     if not results and failure is not None:
         raise failure
-    if len({len(leaves(result)) for result in results}) > 1:
+    lengths = {len(leaves(result)) for result in results}
+    if len(lengths) > 1:
         raise ModelError(f"{role} must always return the same number of values.")
     return results
+
+
+def compiled(
+    functions: dict[str, Function],
+    parameters: Parameters,
+    arguments: Sequence[Argument],
+    n_results: int,
+    shared: Floats,
+    own: Floats,
+) -> CompiledFunction:
+    """Return functions to be compiled, and checked on trial rows of shared and own arguments."""
+    trials = TrialInputs(trial_points(parameters.lower, parameters.upper), shared, own)
+    return CompiledFunction(functions, parameters.names, arguments, n_results, trials)

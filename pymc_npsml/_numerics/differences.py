@@ -16,22 +16,52 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .jit import Bools, Floats, entry
-
-# The first relative step, then the least, ideal and largest mean change of the terms.
-_CENTRAL = (6e-6, 1e-8, 1e-5, 1e-3)
-_FORWARD = (1e-7, 1e-10, 3e-8, 1e-6)
-ACROSS_STAIRS = (5e-2, 1e-2, 4e-2, 1.5e-1)
-ATTEMPTS = 8
+from .._arrays import Bools, Floats
+from .._compile.jit import entry
 
 
-class Rule(NamedTuple):
-    """How to difference: the parameters' bounds, those to move, and those that are staircases."""
+class StepControl(NamedTuple):
+    """The ``first`` relative step, and the least, ideal and largest mean change of the terms."""
+
+    first: float
+    least: float
+    ideal: float
+    most: float
+
+
+# Rounding and curvature balance near the cube root of the machine epsilon for central differences,
+# and near its square root for forward ones. A wide band around the ideal saves second attempts.
+_CENTRAL = StepControl(first=6e-6, least=1e-8, ideal=1e-5, most=1e-3)
+_FORWARD = StepControl(first=1e-7, least=1e-10, ideal=3e-8, most=1e-6)
+# Tuned: a longer step averages over more of the terms' jumps, and suffers more from curvature.
+ACROSS_JUMPS = StepControl(first=5e-2, least=1e-2, ideal=4e-2, most=1.5e-1)
+# Bounds the cost of a parameter that has no effect, yet lets a step grow by a factor of 1e21.
+MAX_ATTEMPTS = 8
+# Rounding grows with a term, so beyond about this size its change is measured relative to it.
+LARGE_TERM = 100.0
+
+# Rescaling takes the change to be in proportion to the step. These limit how far that is trusted.
+_MOST_GROWTH = 1e3
+_MOST_SHRINKAGE = 1e-4
+_SHRINKAGE_IF_NOT_FINITE = 1e-3
+
+# Near a bound a step shrinks with the distance to it, down to this share, so that it cannot vanish.
+_LEAST_SHARE_AT_BOUND = 1e-3
+_LEAST_RELATIVE_STEP = 1e-15  # a few units in the last place, so that the value does move
+_LEAST_STEPS_IN_RANGE = 4  # so that if one step does not fit on one side, two fit on the other
+
+
+class DifferenceRule(NamedTuple):
+    """How to difference. Each array has one value a parameter.
+
+    ``lower`` and ``upper`` are the bounds. Only the ``wanted`` parameters are moved. Those in which
+    the terms are ``discontinuous`` get long two-sided steps, even if the rule is not ``central``.
+    """
 
     lower: Floats
     upper: Floats
     wanted: Bools
-    stairs: Bools
+    discontinuous: Bools
     central: bool
 
 
@@ -48,21 +78,32 @@ def within(theta: Floats, lower: Floats, upper: Floats) -> bool:
 @entry
 def rescale(step: float, change: float, ideal: float) -> float:
     """Return the next step to try, after one that changed the terms by this much."""
-    return step * (max(ideal / max(change, ideal / 1e3), 1e-4) if change < math.inf else 1e-3)
+    if not math.isfinite(change):
+        return step * _SHRINKAGE_IF_NOT_FINITE
+    factor = ideal / max(change, ideal / _MOST_GROWTH)
+    return step * max(factor, _MOST_SHRINKAGE)
 
 
 @entry
-def move(theta: Floats, j: int, step: float, rule: Rule, second: bool) -> Floats:
-    """Return ``theta`` with column j a step up, or down if ``second``, within the bounds."""
-    lower, upper, typical = rule.lower[j], rule.upper[j], 0.0
+def move(theta: Floats, j: int, step: float, rule: DifferenceRule, second: bool) -> Floats:
+    """Return ``theta`` with column j a relative step up, or down for the ``second`` probe.
+
+    Where a bound is in the way, the two probes are one and two steps to the other side.
+    """
+    lower = rule.lower[j]
+    upper = rule.upper[j]
+    # A row whose value happens to be near zero takes its scale from the whole column.
+    typical = 0.0
     for r in range(len(theta)):
         typical += abs(theta[r, j]) / len(theta)
     moved = theta.copy()
     for r in range(len(theta)):
         value = theta[r, j]
         size = max(abs(value), typical) if typical > 0.0 else 1.0
-        size = min(size, max(min(value - lower, upper - value), 1e-3 * size))
-        h = min(max(step * size, 1e-15 * abs(value)), (upper - lower) / 4)
+        to_bound = min(value - lower, upper - value)
+        size = min(size, max(to_bound, _LEAST_SHARE_AT_BOUND * size))
+        h = max(step * size, _LEAST_RELATIVE_STEP * abs(value))
+        h = min(h, (upper - lower) / _LEAST_STEPS_IN_RANGE)
         if value + h > upper:
             h = -2 * h if second else -h
         elif second:
@@ -81,20 +122,30 @@ def _slopes(
     out: Floats,
 ) -> float:
     """Write the slopes in j from two (parameters, terms) probes; return the terms' mean change."""
-    change, count = 0.0, 0
+    theta_a, terms_a = first
+    theta_b, terms_b = second
+    change = 0.0
+    count = 0
     for t in range(terms.size):
         r = t if len(theta) > 1 else 0
-        a, rise_a = first[0][r, j] - theta[r, j], first[1][t] - terms[t]
-        b, rise_b = second[0][r, j] - theta[r, j], second[1][t] - terms[t]
+        a = theta_a[r, j] - theta[r, j]
+        b = theta_b[r, j] - theta[r, j]
+        rise_a = terms_a[t] - terms[t]
+        rise_b = terms_b[t] - terms[t]
+        # Where one probe fails, the other gives a one-sided difference.
         if not math.isfinite(rise_a):
-            a, rise_a = b, rise_b
+            a = b
+            rise_a = rise_b
         if not math.isfinite(rise_b):
-            b, rise_b = a, rise_a
-        # The slope of the parabola through the three points, or of the line through two.
+            b = a
+            rise_b = rise_a
+        # The slope of the line through two points, or of the parabola through three.
         slope = rise_a / a if a == b else (b * (rise_a / a) - a * (rise_b / b)) / (b - a)
         out[t] = slope if math.isfinite(slope) else 0.0
-        if math.isfinite(terms[t]) and (terms[t] != 0.0 or rise_a != 0.0):  # unused rows hold 0
-            change += (abs(rise_a) + abs(rise_b)) / (2.0 + abs(terms[t]) / 50)
+        in_use = terms[t] != 0.0 or rise_a != 0.0  # a row without a term holds 0
+        if in_use and math.isfinite(terms[t]):
+            rise = 0.5 * (abs(rise_a) + abs(rise_b))
+            change += rise / (1.0 + abs(terms[t]) / LARGE_TERM)
             count += 1
     return change / count if count else 0.0
 
@@ -106,39 +157,53 @@ def _set_column(matrix: Floats, j: int, values: Floats) -> None:
 
 
 @numba.njit(inline="always")
-def jacobian(evaluate: Any, context: Any, theta: Floats, terms: Floats, rule: Rule) -> Floats:
-    """Differentiate ``terms = evaluate(context, theta)``; a term that is not finite gets zeros."""
+def finite_differences(
+    evaluate: Any, context: Any, theta: Floats, terms: Floats, rule: DifferenceRule
+) -> Floats:
+    """Return the derivatives of ``terms = evaluate(context, theta)``, as ``(terms, parameters)``.
+
+    A term that is not finite gets zeros.
+    """
     result = np.zeros((terms.size, theta.shape[1]))
     for j in range(theta.shape[1]):
         if not rule.wanted[j]:
             continue
-        two_sided = rule.central or rule.stairs[j]
-        step, least, ideal, most = _CENTRAL if rule.central else _FORWARD
-        if rule.stairs[j]:
-            step, least, ideal, most = ACROSS_STAIRS
-        slopes, too_small = np.empty(terms.size), False
-        for _ in range(ATTEMPTS):
+        if rule.discontinuous[j]:
+            control = ACROSS_JUMPS
+        elif rule.central:
+            control = _CENTRAL
+        else:
+            control = _FORWARD
+        two_sided = rule.central or rule.discontinuous[j]
+        slopes = np.empty(terms.size)
+        step = control.first
+        growing = False
+        for _ in range(MAX_ATTEMPTS):
             moved = move(theta, j, step, rule, False)
-            first = second = (moved, evaluate(context, moved))
+            first = (moved, evaluate(context, moved))
+            second = first
             if two_sided or not math.isfinite(first[1].sum()):
                 moved = move(theta, j, step, rule, True)
                 second = (moved, evaluate(context, moved))
             change = _slopes(theta, j, terms, first, second, slopes)
-            if (
-                too_small and not change <= most
-            ):  # flat here: the step has reached something distant
+            # From too little change to too much: the terms are flat here, and the step has
+            # reached something distant. The shorter step's slopes stand.
+            if growing and not change <= control.most:
                 break
             _set_column(result, j, slopes)
-            if least <= change <= most:
+            if control.least <= change <= control.most:
                 break
-            step, too_small = rescale(step, change, ideal), change < least and not rule.stairs[j]
+            step = rescale(step, change, control.ideal)
+            growing = change < control.least and not rule.discontinuous[j]
     return result
 
 
 def differentiate(
-    evaluate: Callable[[Floats], Floats], theta: Floats, terms: Floats, rule: Rule
+    evaluate: Callable[[Floats], Floats], theta: Floats, terms: Floats, rule: DifferenceRule
 ) -> Floats:
-    """Return ``jacobian`` for a function written in Python."""
+    """Return ``finite_differences`` for a function written in Python."""
     with np.errstate(all="ignore"):
-        result: Floats = jacobian.py_func(lambda _, x: evaluate(x), None, theta, terms, rule)
+        result: Floats = finite_differences.py_func(
+            lambda _, x: evaluate(x), None, theta, terms, rule
+        )
     return result

@@ -4,26 +4,41 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from .jit import Floats, Ints
+from .._arrays import Floats, Ints
 
-_SHAPES = 4
-_LAGS = 10
+_DEGREE = 4  # one Legendre polynomial each for location, spread, skew and tails
+_MOST_LAGS = 10  # a usual choice: more lags see slower dependence, and dilute the test
+# The chi-squared limit needs each autocorrelation to be a mean of several products.
+_LEAST_VALUES_PER_LAG = 5
+_LEAST_PRODUCTS = 5
 
 
 def departures(values: Floats) -> Floats:
-    """Return the standardised departures in location, spread, skew and tails (Neyman 1937)."""
-    terms = legendre.legvander(2 * np.asarray(values) - 1, _SHAPES)[:, 1:]
-    return np.asarray(terms.sum(axis=0) * np.sqrt((2 * np.arange(1, _SHAPES + 1) + 1) / len(terms)))
+    """Return the standardised departures in location, spread, skew and tails (Neyman 1937).
+
+    Departure k is ``sqrt((2 k + 1) / n) sum(P_k(2 values - 1))``, with Legendre's polynomial P_k.
+    """
+    degrees = np.arange(1, _DEGREE + 1)
+    terms = legendre.legvander(2 * np.asarray(values) - 1, _DEGREE)[:, 1:]
+    return np.asarray(terms.sum(axis=0) * np.sqrt((2 * degrees + 1) / len(terms)))
 
 
 def uniformity_pvalue(values: Floats) -> float:
     """Return the p-value of Neyman's smooth test, which unlike Kolmogorov's sees a wrong spread."""
-    return float(special.chdtrc(_SHAPES, np.sum(departures(values) ** 2)))
+    statistic = np.sum(departures(values) ** 2)
+    return float(special.chdtrc(_DEGREE, statistic))
 
 
 def independence_pvalue(values: Floats, units: Ints) -> float:
     """Return the p-value of Ljung and Box's test within units, whose rows must be together."""
-    u, lags = values - values.mean(), range(1, min(_LAGS, values.size // 5) + 1)
-    products = [(u[k:] * u[:-k])[units[k:] == units[:-k]] for k in lags]
-    squares = [p.sum() ** 2 / p.size / np.mean(u**2) ** 2 for p in products if p.size > 4]
-    return float(special.chdtrc(len(squares), sum(squares))) if squares else 1.0
+    centred = values - values.mean()
+    n_lags = min(_MOST_LAGS, values.size // _LEAST_VALUES_PER_LAG)
+    squares = []
+    for lag in range(1, n_lags + 1):
+        same_unit = units[lag:] == units[:-lag]
+        products = (centred[lag:] * centred[:-lag])[same_unit]
+        if products.size >= _LEAST_PRODUCTS:
+            squares.append(products.sum() ** 2 / products.size / np.mean(centred**2) ** 2)
+    if not squares:
+        return 1.0
+    return float(special.chdtrc(len(squares), sum(squares)))

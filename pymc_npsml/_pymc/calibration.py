@@ -17,16 +17,19 @@ import pandas as pd
 import pymc as pm
 import pytensor
 
+from .._arrays import Floats
 from .._checks import Seed, warn, whole_number
-from .._fitting.result import Summary
-from .._numerics.jit import Floats
+from .._inference.summary import Page
 from .._numerics.uniformity import uniformity_pvalue
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .inputs import PYTHON
 
 _LEVEL = 0.01  # for all the variables together
-_THINNING = 4
+_THINNING = 4  # ranks are uniform only among nearly independent draws
+_COVERAGE = 0.9  # of the central intervals in the table
+_LEAST_SAMPLES = 10  # for the test of uniformity
+_LEAST_DRAWS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,12 +57,16 @@ class Calibration:
         return bool(self.pvalues.min() > _LEVEL / self.pvalues.size)
 
     def __repr__(self) -> str:
-        inner = (self.ranks - 0.5).abs() < 0.45
-        table = pd.DataFrame(
-            {"mean rank": self.ranks.mean(), "90% coverage": inner.mean(), "pvalue": self.pvalues}
-        )
+        covered = (self.ranks - 0.5).abs() < _COVERAGE / 2
+        columns = {
+            "mean rank": self.ranks.mean(),
+            f"{_COVERAGE:.0%} coverage": covered.mean(),
+            "pvalue": self.pvalues,
+        }
         verdict = "no sign of miscalibration" if self.passed else "NOT CALIBRATED"
-        return str(Summary.of([f"{len(self.ranks)} samples: {verdict}"], table, []))
+        return str(
+            Page([f"{len(self.ranks)} samples: {verdict}"], pd.DataFrame(columns)).as_summary()
+        )
 
 
 @contextlib.contextmanager
@@ -77,7 +84,9 @@ class _Round:
     """One sample. The sampler is compiled once in each process, with the data as a shared value."""
 
     def __init__(self, model: pm.Model, draws: int, tune: int) -> None:
-        self._model, self._draws, self._tune = model, draws, tune
+        self._model = model
+        self._draws = draws
+        self._tune = tune
 
     def prior(self, seed: int) -> dict[str, Any]:
         """Return one draw of every random variable."""
@@ -87,29 +96,27 @@ class _Round:
 
     @cached_property
     def _sampler(self) -> tuple[pm.Model, dict[str, Any], Any]:
-        first = self.prior(0)
-        shared = {
-            rv.name: pytensor.shared(
-                first[rv.name], shape=first[rv.name].shape, name=f"{rv.name} data"
-            )
-            for rv in self._model.observed_RVs
-        }
+        example = self.prior(0)
+        shared = {}
+        for rv in self._model.observed_RVs:
+            value = example[rv.name]
+            shared[rv.name] = pytensor.shared(value, shape=value.shape, name=f"{rv.name} data")
         model = pm.observe(self._model, shared)
         return model, shared, pm.NUTS(model=model)
 
     def __call__(self, index: int, rng: np.random.Generator) -> Floats:
         with _quiet():
-            (model, shared, step), truth = self._sampler, self.prior(int(rng.integers(2**31)))
+            model, shared, step = self._sampler
+            truth = self.prior(int(rng.integers(2**31)))
             for name, data in shared.items():
                 data.set_value(truth[name])
-            names = [rv.name for rv in model.free_RVs]
             trace = pm.sample(
                 self._draws,
                 tune=self._tune,
                 step=step,
                 chains=1,
                 model=model,
-                initvals={name: truth[name] for name in names},
+                initvals={rv.name: truth[rv.name] for rv in model.free_RVs},
                 random_seed=int(rng.integers(2**31)),
                 progressbar=False,
                 compute_convergence_checks=False,
@@ -156,30 +163,27 @@ def sbc(
             "Calibration simulates the data, so it needs observed variables and no potentials. For "
             "a QuasiLikelihood, check the fit's coverage with recover."
         )
-    n = whole_number("n_samples", n_samples, 10)
-    task = _Round(model, whole_number("draws", draws, 20), whole_number("tune", tune, 1))
-    first = task.prior(0)
+    n = whole_number("n_samples", n_samples, _LEAST_SAMPLES)
+    task = _Round(model, whole_number("draws", draws, _LEAST_DRAWS), whole_number("tune", tune, 1))
+    example = task.prior(0)
 
-    def settings() -> dict[str, Any]:
+    def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
         density = model.compile_logp(mode=PYTHON)(model.initial_point(random_seed=0))
         return {
             "kind": "calibration",
-            "model": first | {"density": np.atleast_1d(density)},
+            "model": example | {"density": np.atleast_1d(density)},
             "draws": (draws, tune),
         }
 
-    rows, failures = Runner(n_jobs, progressbar, checkpoint, random_seed, settings).run(
-        "calibration", task, n
-    )
+    runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings)
+    rows, failures = runner.run("calibration", task, n)
     if failures:
-        warn(
-            describe_failures(failures, n, "samples")
-            + " They are left out, which may bias the test."
-        )
+        failed = describe_failures(failures, n, "samples")
+        warn(f"{failed} They are left out, which may bias the test.")
     names = [
         rv.name + (str(list(place)) if place else "")
         for rv in model.free_RVs
-        for place in np.ndindex(np.shape(first[rv.name]))
+        for place in np.ndindex(np.shape(example[rv.name]))
     ]
     ranks = pd.DataFrame(rows, columns=names).drop(list(failures))
     return Calibration(ranks, ranks.apply(uniformity_pvalue).rename("pvalue"), failures)

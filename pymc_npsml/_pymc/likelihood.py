@@ -14,13 +14,22 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._checks import one_of, warn
-from .._criteria.npsml import NPSML
-from .._fitting.fit import fit
-from .._models.base import Model
-from .._numerics.rows import DT, ORIGIN, UNIT
+from .._criterion.core import Criterion
+from .._criterion.inspection import can_predict
+from .._criterion.options import wants_enough_draws
+from .._criterion.protocols import FullLikelihood
+from .._criterion.public import PublicCriterion, core_of
+from .._data import Data
+from .._inference.fit import fit
+from .._inference.result import estimate_of
+from .._methods.default import default_likelihood
+from .._models.api import Model
+from .._numerics.table import DT, ORIGIN, UNIT
 from . import compat
-from .inputs import PYTHON, check_start, constants, stack, start_points
+from .inputs import PYTHON, ParameterGraph, check_start, read_params
 from .variable import SimulatedRV
+
+_WITH_THE_DATA = ("dt", "covariates", "groups")
 
 
 def SimulatedLikelihood(
@@ -63,47 +72,46 @@ def SimulatedLikelihood(
     """
     context = pm.modelcontext(None)
     one_step = one_of("predictive", predictive, ("path", "one-step")) == "one-step"
-    given = {"observed": observed} | {
-        key: options.pop(key, None) for key in ("dt", "covariates", "groups")
-    }
-    now = {key: _present_value(key, value, context) for key, value in given.items()}
-    likelihood: Any = NPSML(model, now.pop("observed"), **now, **options)
-    theta, wanted = stack(likelihood, params)
-    start, near = start_points(likelihood, theta, context)
-    likelihood = likelihood._suited_to(near) if len(near) > 1 else likelihood
-    if likelihood._wants_enough_draws:
-        if len(near) > 1:
-            raise ValueError(
-                'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
-            )
-        likelihood = fit(likelihood, fixed=constants(likelihood, start, wanted)).criterion
-    check_start(likelihood, start, wanted)
-    if not likelihood._calibrated:
+    inputs = {"observed": observed} | {key: options.pop(key, None) for key in _WITH_THE_DATA}
+    values = {key: _present_value(key, value, context) for key, value in inputs.items()}
+    criterion = default_likelihood(model, values.pop("observed"), **values, **options)
+    graph = read_params(core_of(criterion), params, context)
+    likelihood = _with_draws_for(criterion, graph)
+    check_start(likelihood, graph)
+    if not likelihood.description.calibrated:
         warn(
             "This is a composite likelihood, and its posterior is not adjusted: credible intervals "
             "will not cover. For ones that do, pass NPSML(model, data) to QuasiLikelihood."
         )
-    if one_step and model._latent:
+    if one_step and not can_predict(likelihood):
         raise ValueError('A hidden state cannot be drawn given the data. Use predictive="path".')
 
-    d = len(model._outcomes)
-    if isinstance(observed, Variable):
-        value = pt.as_tensor(observed)
-    else:  # a tensor, since PyMC would impute the NaN of an array
-        values = likelihood._data.frame.values
-        value = pt.constant(np.array(values[:, 0] if d == 1 else values))
-    signature = "(r,p),(n,c)->(n)" if value.ndim == 1 else f"(r,p),(n,c)->(n,{d})"
-    op = SimulatedRV(likelihood, wanted, one_step, signature=signature)
+    value = _observed_value(likelihood.data, observed)
     dims = (dims,) if isinstance(dims, str) else dims
-    _check_dims(dims, likelihood._data.frame.values.shape[: value.ndim], context)
-    variable = context.register_rv(
-        compat.draw(op, theta, _table(likelihood, given)), name, observed=value, dims=dims
-    )
+    _check_dims(dims, likelihood.data.frame.values.shape[: value.ndim], context)
+    output = "(n)" if value.ndim == 1 else f"(n,{likelihood.simulator.n_columns})"
+    op = SimulatedRV(likelihood, graph.wanted, one_step, signature=f"(r,p),(n,c)->{output}")
+    draw = compat.draw(op, graph.theta, _table(likelihood.data, inputs))
+    variable = context.register_rv(draw, name, observed=value, dims=dims)
+    # As PyMC's own distributions do, so that the variable prints like them.
+    latex = functools.partial(str_for_dist, formatting="latex")
     variable.str_repr = types.MethodType(str_for_dist, variable)
-    variable._repr_latex_ = types.MethodType(
-        functools.partial(str_for_dist, formatting="latex"), variable
-    )
+    variable._repr_latex_ = types.MethodType(latex, variable)  # noqa: SLF001 (IPython's name)
     return variable
+
+
+def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Criterion:
+    """Return the likelihood with the draws that suit these parameters."""
+    likelihood = core_of(criterion)
+    if wants_enough_draws(likelihood.options):
+        if graph.by_row:
+            raise ValueError(
+                'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
+            )
+        return estimate_of(fit(criterion, fixed=graph.constants(likelihood.parameters))).criterion
+    if graph.by_row and isinstance(likelihood, FullLikelihood):
+        return likelihood.suited_to(graph.nearby)
+    return likelihood
 
 
 def _present_value(name: str, value: Any, context: pm.Model) -> Any:
@@ -117,41 +125,52 @@ def _present_value(name: str, value: Any, context: pm.Model) -> Any:
     return pytensor.function([], value, mode=PYTHON)()
 
 
+def _observed_value(data: Data, observed: Any) -> Any:
+    """Return the observations as a tensor, since PyMC would impute the NaN of an array."""
+    if isinstance(observed, Variable):
+        return pt.as_tensor(observed)
+    values = data.frame.values
+    return pt.constant(np.array(values[:, 0] if values.shape[1] == 1 else values))
+
+
 def _check_dims(dims: Any, shape: tuple[int, ...], context: pm.Model) -> None:
     for dim, length in zip(dims or (), shape, strict=False):
-        if (
-            dim in context.dim_lengths
-            and (found := int(context.dim_lengths[dim].eval(mode=PYTHON))) != length
-        ):
+        if dim not in context.dim_lengths:
+            continue
+        found = int(context.dim_lengths[dim].eval(mode=PYTHON))
+        if found != length:
             raise ValueError(
                 f"The dimension {dim!r} has length {found}, but the data has {length} along it."
             )
 
 
-def _table(likelihood: NPSML, given: dict[str, Any]) -> Any:
+def _table(data: Data, inputs: dict[str, Any]) -> Any:
     """Return the table of the data, as a graph of those parts that ``pm.set_data`` can change."""
-    fixed, d = likelihood._data.table, len(likelihood.model._outcomes)
-    if not any(isinstance(value, Variable) for value in given.values()):
-        return pt.constant(np.array(fixed))
+    if not any(isinstance(value, Variable) for value in inputs.values()):
+        return pt.constant(np.array(data.table))
 
     def part(key: str, columns: Any) -> Any:
-        value = given[key]
+        value = inputs[key]
+        present = np.array(data.table[:, columns])
         if not isinstance(value, Variable):
-            return pt.constant(np.array(fixed[:, columns]))
-        width = fixed[:, columns].shape[1]
-        return value[:, None] if value.ndim == 1 else pt.specify_shape(value, (None, width))
-
-    values, dt = part("observed", slice(d)), given["dt"]
-    zeros = pt.zeros((values.shape[0], 1))
-    if isinstance(dt, Variable):  # with or without an entry for the first row
-        steps = (
-            zeros + dt if dt.ndim == 0 else pt.concatenate([[1.0], dt])[-values.shape[0] :, None]
+            return pt.constant(present)
+        return (
+            value[:, None] if value.ndim == 1 else pt.specify_shape(value, (None, present.shape[1]))
         )
+
+    d = len(data.frame.names)
+    values = part("observed", slice(d))
+    zeros = pt.zeros((values.shape[0], 1))  # a column that follows the data's length
+    dt = inputs["dt"]
+    if isinstance(dt, Variable) and dt.ndim == 0:
+        steps = zeros + dt
+    elif isinstance(dt, Variable):  # with or without an entry for the first row
+        steps = pt.concatenate([[1.0], dt])[-values.shape[0] :, None]
     elif isinstance(dt, str) or np.ndim(dt):
         steps = part("dt", [DT])
     else:
-        steps = zeros + likelihood._data.usual_dt
-    covariates = [] if given["covariates"] is None else [part("covariates", slice(d, DT))]
+        steps = zeros + data.usual_dt
+    covariates = [] if inputs["covariates"] is None else [part("covariates", slice(d, DT))]
     origin = part("dt", [ORIGIN]) if isinstance(dt, str) else zeros
-    unit = zeros if given["groups"] is None else part("groups", [UNIT])
+    unit = zeros if inputs["groups"] is None else part("groups", [UNIT])
     return pt.concatenate([values, *covariates, steps, origin, unit], axis=1).astype("float64")

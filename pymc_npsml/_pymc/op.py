@@ -3,8 +3,8 @@
 The Jacobian is a second application of the Op, which takes the terms as an input. So it reuses the
 value's work, and a graph that asks for no gradient holds none.
 
-The Op runs on one thread, since samplers give each chain a core. On the numba backend it calls the
-criterion's kernels without the GIL, which lets nutpie's chains run side by side.
+The Op runs on one thread, since samplers give each chain a core. On the numba backend it calls a
+``Compilable`` criterion without the GIL, which lets nutpie's chains run side by side.
 """
 
 from collections.abc import Sequence
@@ -19,16 +19,21 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch import numba_funcify
 
-from .._criteria.base import Criterion
-from .._numerics import differences
-from .._numerics.jit import Floats, by_address
+from .._arrays import Floats
+from .._compile.jit import link
+from .._criterion.core import Criterion, Terms, difference_rule
+from .._criterion.protocols import Compilable, CompiledTerms, Likelihood
+from .._numerics.differences import differentiate, finite_differences, within
 from .compat import DifferentiableOp
+
+_LAST = 100  # a position after all of PyTensor's own rewrites
 
 
 class CriterionOp(DifferentiableOp):
     """Maps ``(theta, table)`` to the terms; with ``jacobian``, ``(theta, table, terms)`` to that.
 
-    ``theta`` has one row, or one for each row of the table. Only the ``wanted`` columns are moved.
+    A ``Likelihood`` is of the table, which ``pm.set_data`` may change. Any other criterion is of
+    its own data, and ignores the table. Only the ``wanted`` columns of ``theta`` are moved.
     """
 
     __props__ = ("criterion", "wanted", "jacobian")
@@ -36,36 +41,50 @@ class CriterionOp(DifferentiableOp):
     def __init__(
         self, criterion: Criterion, wanted: tuple[bool, ...], jacobian: bool = False
     ) -> None:
-        self.criterion, self.wanted, self.jacobian = criterion, wanted, jacobian
-        self.gufunc_signature = "(r,p),(n,c),(t)->(t,p)" if jacobian else "(r,p),(n,c)->(n)"
+        self.criterion = criterion
+        self.wanted = wanted
+        self.jacobian = jacobian
+        self.reads_table = isinstance(criterion, Likelihood)
+        if jacobian:
+            self.gufunc_signature = "(r,p),(n,c),(t)->(t,p)"
+        else:
+            self.gufunc_signature = "(r,p),(n,c)->(n)" if self.reads_table else "(r,p),(n,c)->(t)"
 
     def __str__(self) -> str:
-        return f"{type(self.criterion).__name__}{'Jacobian' if self.jacobian else 'Terms'}"
+        return f"{self.criterion.description.name}{'Jacobian' if self.jacobian else 'Terms'}"
 
     def make_node(self, *inputs: Any) -> Apply:
         """Apply the Op to float64 tensors."""
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
-        n = tensors[-1].type.shape[0]
-        return Apply(
-            self,
-            tensors,
-            [pt.tensor(dtype="float64", shape=(n, len(self.wanted)) if self.jacobian else (n,))],
-        )
+        [shape] = self.output_shapes([tensor.type.shape for tensor in tensors])
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
 
     def output_shapes(self, shapes: Sequence[Any]) -> list[Any]:
         """Return the shape of the terms or of their Jacobian."""
-        return [(shapes[2][0], shapes[0][1]) if self.jacobian else (shapes[1][0],)]
+        if self.jacobian:
+            return [(shapes[2][0], len(self.wanted))]
+        return [(shapes[1][0] if self.reads_table else self.criterion.n_terms,)]
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         """Evaluate from Python, as the C backend does."""
-        criterion, theta, table = self.criterion, np.array(inputs[0], order="C"), inputs[1]
-        if self.jacobian:
-            rule = criterion._rule(self.wanted)
-            output_storage[0][0] = criterion._jacobian(
-                theta, np.array(inputs[2]), rule, table, threads=1
-            )
+        theta = np.array(inputs[0], order="C")
+        table = inputs[1]
+        parameters = self.criterion.parameters
+        if not within(theta, parameters.lower, parameters.upper):
+            [shape] = self.output_shapes([np.shape(value) for value in inputs])
+            result = np.zeros(shape) if self.jacobian else np.full(shape, -np.inf)
+        elif self.jacobian:
+            rule = difference_rule(self.criterion, self.wanted)
+            result = differentiate(self.terms_on(table, theta), theta, np.array(inputs[2]), rule)
         else:
-            output_storage[0][0] = criterion._terms(theta, table, threads=1)
+            result = self.terms_on(table, theta)(theta)
+        output_storage[0][0] = result
+
+    def terms_on(self, table: Floats, theta: Floats) -> Terms:
+        """Return the function from parameters to terms, on one thread."""
+        if isinstance(self.criterion, Likelihood):
+            return self.criterion.terms_on(table, theta, threads=1)
+        return self.criterion.terms
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Say that the Jacobian's values do not depend on the terms as an input."""
@@ -78,44 +97,66 @@ class CriterionOp(DifferentiableOp):
         theta, table = inputs[:2]
         in_data = grad_not_implemented(self, 1, table, "A criterion has no gradient in its data.")
         if self.jacobian:
-            return [
-                grad_not_implemented(self, 0, theta, "Use fit for a Hessian."),
-                in_data,
-                DisconnectedType()(),
-            ]
-        scores = cotangents[0][:, None] * CriterionOp(self.criterion, self.wanted, True)(
-            theta, table, outputs[0]
-        )
+            in_theta = grad_not_implemented(self, 0, theta, "Use fit for a Hessian.")
+            return [in_theta, in_data, DisconnectedType()()]
+        derivatives = CriterionOp(self.criterion, self.wanted, jacobian=True)
+        scores = cotangents[0][:, None] * derivatives(theta, table, outputs[0])
         if theta.type.shape[0] == 1:
             return [scores.sum(axis=0, keepdims=True), in_data]
+        # theta has one row or one for each term, which may be known only when the graph runs.
         return [scores.reshape((-1, theta.shape[0], len(self.wanted))).sum(axis=0), in_data]
+
+
+def own_table(criterion: Criterion) -> Floats:
+    """Return the table with which the Op gives a criterion's terms for its own data."""
+    return np.array(criterion.data.table) if isinstance(criterion, Likelihood) else np.empty((0, 0))
 
 
 @numba_funcify.register(CriterionOp)
 def _compile(op: CriterionOp, node: Apply, **_: Any) -> Any:
     """Return the Op for the numba backend. It holds addresses, so PyTensor must not cache it."""
-    criterion, rule = op.criterion, op.criterion._rule(op.wanted)
-    prepare, evaluate = criterion._compiled
-    matrix, vector = np.zeros((1, 1)), np.zeros(1)
-    within = by_address(differences.within, matrix, rule.lower, rule.upper)
+    criterion = op.criterion
+    prepare, evaluate = (
+        criterion.compiled if isinstance(criterion, Compilable) else _calling_back(op)
+    )
+    rule = difference_rule(criterion, op.wanted)
+    reads_table = op.reads_table
+    n_terms = criterion.n_terms
+    matrix = np.zeros((1, 1))
+    is_within = link(within, matrix, rule.lower, rule.upper)
 
     def terms(theta: Floats, table: Floats) -> Any:
-        if not within((theta, rule.lower, rule.upper)):
-            return np.full(len(table), -np.inf)
+        if not is_within(theta, rule.lower, rule.upper):
+            return np.full(len(table) if reads_table else n_terms, -np.inf)
         return evaluate(prepare(theta, table), theta)
 
-    def jacobian(theta: Floats, table: Floats, values: Floats) -> Any:
-        if not within((theta, rule.lower, rule.upper)):
+    def derivatives(theta: Floats, table: Floats, values: Floats) -> Any:
+        if not is_within(theta, rule.lower, rule.upper):
             return np.zeros((values.size, theta.shape[1]))
-        return differences.jacobian(evaluate, prepare(theta, table), theta, values, rule)
+        return finite_differences(evaluate, prepare(theta, table), theta, values, rule)
 
+    # The copies give the arrays the one layout that the kernels were compiled for.
     if op.jacobian:
-        call = by_address(numba.njit(jacobian, error_model="numpy"), matrix, matrix, vector)
+        call = link(numba.njit(derivatives, error_model="numpy"), matrix, matrix, np.zeros(1))
         return numba.njit(
-            lambda theta, table, values: call((theta.copy(), table.copy(), values.copy()))
+            lambda theta, table, values: call(theta.copy(), table.copy(), values.copy())
         )
-    call = by_address(numba.njit(terms), matrix, matrix)
-    return numba.njit(lambda theta, table: call((theta.copy(), table.copy())))
+    call = link(numba.njit(terms), matrix, matrix)
+    return numba.njit(lambda theta, table: call(theta.copy(), table.copy()))
+
+
+def _calling_back(op: CriterionOp) -> CompiledTerms:
+    """Return compiled functions that take the GIL and evaluate the criterion in Python."""
+
+    def in_python(table: Floats, theta: Floats) -> Floats:
+        return np.ascontiguousarray(op.terms_on(table, theta)(theta))
+
+    def evaluate(table: Floats, theta: Floats) -> Floats:
+        with numba.objmode(terms="float64[::1]"):
+            terms = in_python(table, theta)
+        return terms
+
+    return CompiledTerms(numba.njit(lambda theta, table: table), numba.njit(evaluate))
 
 
 @node_rewriter([CriterionOp])
@@ -131,4 +172,4 @@ def _refuse_jax(fgraph: Any, node: Apply) -> None:
         )
 
 
-optdb.register("pymc_npsml_refuse_jax", in2out(_refuse_jax), "jax", position=100)
+optdb.register("pymc_npsml_refuse_jax", in2out(_refuse_jax), "jax", position=_LAST)

@@ -1,22 +1,38 @@
 """``QuasiLikelihood``: any criterion as a term of a PyMC model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .._criteria.base import Criterion
-from .._fitting.adjustment import adjustment
-from .._fitting.fit import fit
-from .._fitting.result import Fit
-from .inputs import check_start, constants, stack, start_points
-from .op import CriterionOp
+from .._criterion.core import Criterion
+from .._criterion.options import wants_enough_draws
+from .._criterion.public import PublicCriterion, core_of
+from .._inference.adjustment import Adjustment, make_adjustment
+from .._inference.fit import fit
+from .._inference.result import Fit, estimate_of
+from .inputs import ParameterGraph, check_start, read_params
+from .op import CriterionOp, own_table
+
+# A fit with one of these does not trust the criterion's curvature, even if that is a likelihood's.
+_ROBUST_COVARIANCES = ("sandwich", "hac", "cluster", "bootstrap")
+
+
+class QuasiTerm(NamedTuple):
+    """What the diagnostics need of a potential, which keeps it in its tag."""
+
+    criterion: Criterion
+    adjustment: Adjustment | None
+    graph: ParameterGraph
 
 
 def QuasiLikelihood(
-    name: str, criterion: Criterion | Fit, params: Mapping[str, Any], *, adjust: bool | None = None
+    name: str,
+    criterion: PublicCriterion | Fit,
+    params: Mapping[str, Any],
+    *,
+    adjust: bool | None = None,
 ) -> pt.TensorVariable:
     """Add a criterion to the log density of the PyMC model in context.
 
@@ -41,31 +57,30 @@ def QuasiLikelihood(
     TensorVariable
         A potential. It has no observed data, so ArviZ's LOO and predictive draws do not apply.
     """
-    context, result = pm.modelcontext(None), criterion if isinstance(criterion, Fit) else None
-    if isinstance(criterion, Fit):
-        criterion = criterion._live_criterion()
-    if not isinstance(criterion, Criterion):
+    context = pm.modelcontext(None)
+    if not isinstance(criterion, PublicCriterion | Fit):
         raise TypeError(f"QuasiLikelihood takes a criterion or a fit, not {criterion!r}.")
-    theta, wanted = stack(criterion, params)
-    start = start_points(criterion, theta, context)[0]
-    criterion._prepare()
+    core = estimate_of(criterion).criterion if isinstance(criterion, Fit) else core_of(criterion)
+    graph = read_params(core, params, context)
     if adjust is None:
-        robust = result is not None and result.cov_method in (
-            "sandwich",
-            "hac",
-            "cluster",
-            "bootstrap",
-        )
-        adjust = robust or not criterion._calibrated
-    if adjust and len(start) > 1:
+        is_robust = isinstance(criterion, Fit) and criterion.cov_method in _ROBUST_COVARIANCES
+        adjust = is_robust or not core.description.calibrated
+    if adjust and graph.by_row:
         raise ValueError("A criterion whose parameters have one value a row cannot be adjusted.")
-    if result is None and (adjust or (criterion._wants_enough_draws and len(start) == 1)):
-        result = fit(criterion, fixed=constants(criterion, start, wanted))
-        criterion = result._live_criterion()
-    check_start(criterion, start, wanted)
-    stretch = adjustment(result) if adjust and result is not None else None
-    criterion = criterion if stretch is None else criterion._standardised()
-    value = CriterionOp(criterion, wanted)(theta, np.array(criterion._data.table)).sum()
-    potential = pm.Potential(name, value if stretch is None else stretch(theta[0], value))
-    potential.tag.quasi_likelihood = criterion, stretch, theta, wanted
+
+    needs_fit = adjust or (wants_enough_draws(core.options) and not graph.by_row)
+    if needs_fit and not isinstance(criterion, Fit):
+        criterion = fit(criterion, fixed=graph.constants(core.parameters))
+        core = estimate_of(criterion).criterion
+    check_start(core, graph)
+
+    value = CriterionOp(core, graph.wanted)(graph.theta, own_table(core)).sum()
+    if adjust and isinstance(criterion, Fit):
+        adjustment = make_adjustment(estimate_of(criterion))
+        value = adjustment(graph.theta[0], value)
+    else:
+        adjustment = None
+        value = core.description.unit * value
+    potential = pm.Potential(name, value)
+    potential.tag.quasi_likelihood = QuasiTerm(core, adjustment, graph)
     return potential

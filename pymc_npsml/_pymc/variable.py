@@ -4,17 +4,20 @@ from typing import Any
 
 import numba
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor import tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from .._criteria.npsml import NPSML
+from .._arrays import Floats
+from .._criterion.core import Criterion
+from .._criterion.inspection import predict
 from .._numerics.differences import within
-from .._numerics.jit import Floats
 from .op import CriterionOp
+
+_NEGLIGIBLE = 1e-10  # of a log density
 
 
 class SimulatedRV(RandomVariable):
@@ -26,55 +29,60 @@ class SimulatedRV(RandomVariable):
     _print_name = ("SimulatedLikelihood", r"\operatorname{SimulatedLikelihood}")
 
     def __init__(
-        self, likelihood: NPSML, wanted: tuple[bool, ...], one_step: bool, **options: Any
+        self, likelihood: Criterion, wanted: tuple[bool, ...], one_step: bool, **options: Any
     ) -> None:
-        self.likelihood, self.wanted, self.one_step = likelihood, wanted, one_step
+        self.likelihood = likelihood
+        self.wanted = wanted
+        self.one_step = one_step
         super().__init__(**options)
 
     @property
-    def n_values(self) -> int:
+    def n_columns(self) -> int:
         """The number of observed columns."""
-        return len(self.likelihood.model._outcomes)
+        return self.likelihood.simulator.n_columns
+
+    def values_in(self, table: Any) -> Any:
+        """Return the observed columns of a table or a batch of them, in the variable's shape."""
+        return table[..., 0] if self.ndim_supp == 1 else table[..., : self.n_columns]
 
     def draw_one(self, seed: int, theta: Floats, table: Floats) -> Floats:
         """Simulate one data set; NaN if ``theta`` is outside the model's bounds."""
-        model = self.likelihood.model
+        likelihood = self.likelihood
         theta = np.array(theta, order="C")
-        past = np.array(table, order="C")
-        table = past.copy() if self.one_step else past
-        if within(theta, model._parameters.lower, model._parameters.upper):
-            model._fill(
-                theta, past, table, self.likelihood._data.usual_dt, np.random.default_rng(seed)
-            )
-        else:
+        table = np.array(table, order="C")
+        rng = np.random.default_rng(seed)
+        if not within(theta, likelihood.parameters.lower, likelihood.parameters.upper):
             table[:] = np.nan
-        return np.ascontiguousarray(
-            table[:, 0] if self.ndim_supp == 1 else table[:, : self.n_values]
-        )
+        elif self.one_step:
+            predict(likelihood, theta, table.copy(), table, rng)
+        else:
+            likelihood.simulator.fill(theta, table, table, likelihood.data.usual_dt, rng)
+        return np.ascontiguousarray(self.values_in(table))
 
     def rng_fn(self, rng: np.random.Generator, theta: Floats, table: Floats, size: Any) -> Floats:
         """Simulate a batch of data sets."""
         batch = (
             np.broadcast_shapes(theta.shape[:-2], table.shape[:-2]) if size is None else tuple(size)
         )
-        theta, table = (np.broadcast_to(a, batch + a.shape[-2:]) for a in (theta, table))
-        draws = np.array(
-            [self.draw_one(int(rng.integers(2**62)), theta[i], table[i]) for i in np.ndindex(batch)]
-        )
-        return draws.reshape(batch + draws.shape[1:])
+        theta = np.broadcast_to(theta, batch + theta.shape[-2:])
+        table = np.broadcast_to(table, batch + table.shape[-2:])
+        draws = [
+            self.draw_one(int(rng.integers(2**62)), theta[i], table[i]) for i in np.ndindex(batch)
+        ]
+        return np.reshape(draws, batch + np.shape(draws)[1:])
 
 
 @numba_core_rv_funcify.register(SimulatedRV)
 def _compile(op: SimulatedRV, node: Any) -> Any:
     result = numba.types.Array(numba.float64, op.ndim_supp, "C")
 
-    def call_back(seed: int, theta: Floats, table: Floats) -> Floats:
+    def in_python(seed: int, theta: Floats, table: Floats) -> Floats:
         return op.draw_one(seed, theta, table)
 
     def simulate(rng: np.random.Generator, theta: Floats, table: Floats) -> Floats:
         seed = int(rng.integers(0, 2**62))
         with numba.objmode(draws=result):
-            draws = call_back(seed, theta, table)
+            draws = in_python(seed, theta, table)
         return draws
 
     return numba.njit(simulate), None  # no key: it belongs to this process, and must not be cached
@@ -88,7 +96,7 @@ def _log_density(
     value = values[0][..., None] if op.ndim_supp == 1 else values[0]
 
     def one_data_set(theta: Any, table: Any, value: Any) -> Any:
-        table = pt.concatenate([value, table[:, op.n_values :]], axis=1)
+        table = pt.concatenate([value, table[:, op.n_columns :]], axis=1)
         return _without_constants(CriterionOp(op.likelihood, op.wanted)(theta, table))
 
     if value.ndim == theta.ndim == table.ndim == 2:
@@ -97,16 +105,16 @@ def _log_density(
 
 
 def _without_constants(terms: Any) -> Any:
-    """Replace terms that are exactly zero by a number under 1e-10 that varies with the parameters.
+    """Replace terms that are exactly zero by a negligible number that varies with the parameters.
 
     A row without a term, such as the first of a series, must stay so that ``dims`` fit. But ArviZ's
     LOO fits a tail to each row's values over the draws, and fails or warns if they are all equal.
     """
     total = disconnected_grad(terms).sum()
-    filler = pt.switch(pt.isinf(total), 0.0, 1e-10 * (total - pt.floor(total)))
+    filler = pt.switch(pt.isinf(total), 0.0, _NEGLIGIBLE * (total - pt.floor(total)))
     return terms + pt.switch(pt.eq(terms, 0.0), filler, 0.0)
 
 
 @_support_point.register(SimulatedRV)
 def _typical_value(op: SimulatedRV, rv: Any, rng: Any, size: Any, theta: Any, table: Any) -> Any:
-    return table[..., 0] if op.ndim_supp == 1 else table[..., : op.n_values]
+    return op.values_in(table)

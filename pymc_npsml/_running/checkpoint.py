@@ -11,19 +11,29 @@ import hashlib
 import json
 import re
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from .._arrays import Floats
 from .._checks import warn
-from .._numerics.jit import Floats
 from .storage import FORMAT, VERSION, Location, check_version
 
+# Stored checkpoints depend on every byte of a digest and of a line, and so on all that makes them.
+_DIGEST_LENGTH = 16  # hex digits: two different settings agree by chance once in 2**64
+# These packages' functions count by name alone, so that an upgrade leaves a checkpoint valid.
+_LIBRARIES = ("pymc_npsml", "numpy", "scipy", "pandas")
+_TORN_ENDING = b"#\n"  # closes a line that a killed run left unfinished, which is not damage
 
-class Outcome(NamedTuple):
+_MAX_HEADER_BYTES = 2**24  # far above any header; a large file of another kind is not read whole
+_COMPOSITE = (FunctionType, CodeType, functools.partial, dict, list, tuple, np.ndarray)
+
+
+class TaskResult(NamedTuple):
     """A task's numbers, or else why it has none."""
 
     values: Floats
@@ -32,115 +42,160 @@ class Outcome(NamedTuple):
 
 def digest(value: Any) -> str:
     """Return a short text that differs if the value does. Arrays count to about 7 digits."""
-    return hashlib.sha256(_describe(value, set()).encode()).hexdigest()[:16]
+    description = _describe(value, set())
+    return hashlib.sha256(description.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def _describe(value: Any, seen: set[int]) -> str:
+def _describe(value: Any, ancestors: set[int]) -> str:
+    """Return a text for a value that is the same in every process.
+
+    ``ancestors`` are the ids of the objects that hold it, which a recursive function is among.
+    """
     if isinstance(value, pd.Series | pd.DataFrame):
         value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        mantissas, exponents = np.frexp(np.where(np.isfinite(value), value, np.pi))
-        parts = mantissas.astype("<f4").tobytes(), exponents.astype("<i4").tobytes()
-        return f"{value.shape}{hashlib.sha256(b''.join(parts)).hexdigest()}"
-    if isinstance(
-        value, FunctionType | CodeType | functools.partial | dict | list | tuple | np.ndarray
-    ):
-        inner = (
-            []
-            if id(value) in seen
-            else [_describe(part, seen | {id(value)}) for part in _parts(value)]
-        )
+        return _describe_numbers(value)
+    if isinstance(value, _COMPOSITE):
+        if id(value) in ancestors:
+            return "()"
+        inner = [_describe(part, ancestors | {id(value)}) for part in _parts(value)]
         return f"({', '.join(inner)})"
     if isinstance(value, type | ModuleType):
         return value.__name__
-    return re.sub(
-        r" at 0x\w+", "", str(sorted(map(str, value)) if isinstance(value, frozenset) else value)
-    )
+    # A set's order and an object's address both change from one process to the next.
+    if isinstance(value, frozenset):
+        value = sorted(map(str, value))
+    return re.sub(r" at 0x\w+", "", str(value))
+
+
+def _describe_numbers(array: Any) -> str:
+    """Return an array's shape and a hash of its values. All that are not finite count alike."""
+    finite = np.where(np.isfinite(array), array, np.pi)
+    # Single precision hides the last digits, in which machines differ. Only the mantissas are
+    # rounded to it, so that very large and very small numbers stay distinct.
+    mantissas, exponents = np.frexp(finite)
+    content = mantissas.astype("<f4").tobytes() + exponents.astype("<i4").tobytes()
+    return f"{array.shape}{hashlib.sha256(content).hexdigest()}"
 
 
 def _parts(value: Any) -> list[Any]:
     """Return what a container holds, or what decides a function's results."""
+    if isinstance(value, FunctionType):
+        return _function_parts(value)
     if isinstance(value, CodeType):
         return [value.co_code, value.co_names, value.co_consts]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
-    if not isinstance(value, FunctionType):
-        return list(value.items() if isinstance(value, dict) else value)
-    if (value.__module__ or "").partition(".")[0] in ("pymc_npsml", "numpy", "scipy", "pandas"):
-        return [value.__name__]
-    names = [step.argval for step in dis.get_instructions(value) if step.opname == "LOAD_GLOBAL"]
-    held = [
-        *(cell.cell_contents for cell in value.__closure__ or ()),
-        *map(value.__globals__.get, names),
-    ]
+    if isinstance(value, dict):
+        return list(value.items())
+    return list(value)
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    """Return a function's code and defaults, and the outside values that it refers to."""
+    package = (function.__module__ or "").partition(".")[0]
+    if package in _LIBRARIES:
+        return [function.__name__]
+    referred = [cell.cell_contents for cell in function.__closure__ or ()]
+    for instruction in dis.get_instructions(function):
+        if instruction.opname == "LOAD_GLOBAL":
+            referred.append(function.__globals__.get(instruction.argval))
     # A list that a function refers to is more often its log than its setting.
-    kept = [item for item in held if not isinstance(item, list)]
-    return [value.__code__, value.__defaults__, value.__kwdefaults__, *kept]
+    settings = [item for item in referred if not isinstance(item, list)]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, *settings]
 
 
-def _line(record: Any) -> bytes:
+def _checksum(text: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(text)
+
+
+def _encode_line(record: Any) -> bytes:
     text = json.dumps(record).encode()
-    return b"%08x %s\n" % (zlib.crc32(text), text)
+    return b"%s %s\n" % (_checksum(text), text)
 
 
-def _record(line: bytes) -> Any:
-    check, _, text = line.rstrip().partition(b" ")
-    return json.loads(text) if text and check == b"%08x" % zlib.crc32(text) else None
+def _decode_line(line: bytes) -> Any:
+    """Return a line's record, or None if it fails its checksum."""
+    checksum, _, text = line.rstrip().partition(b" ")
+    if not text or checksum != _checksum(text):
+        return None
+    return json.loads(text)
 
 
 class Checkpoint:
-    """The outcomes on record for a run with these settings."""
+    """The results on record for a run with these settings, in ``outcomes[stage, index]``.
 
-    def __init__(self, location: Location, settings: dict[str, Any]) -> None:
+    The ``computed`` settings are results themselves, which another release or machine may round
+    otherwise. If only those differ they are listed in ``in_doubt``, and the caller decides.
+    """
+
+    def __init__(
+        self, location: Location, settings: dict[str, Any], computed: Collection[str] = ()
+    ) -> None:
         self._path = Path(location).expanduser().absolute()
-        self.outcomes: dict[tuple[str, int], Outcome] = {}
-        wanted = {name: digest(value) for name, value in settings.items()}
+        self._computed = computed
+        self.in_doubt: list[str] = []
+        self.outcomes: dict[tuple[str, int], TaskResult] = {}
+        digests = {name: digest(value) for name, value in settings.items()}
         if not self._path.parent.is_dir():
             raise FileNotFoundError(
                 f"The folder {self._path.parent} does not exist. Make it first."
             )
-        if self._path.exists() and self._path.stat().st_size:
-            self._resume(wanted)
+        if self._path.exists() and self._path.stat().st_size > 0:
+            self._resume(digests)
         else:
-            header = {
-                "format": FORMAT,
-                "version": VERSION,
-                "kind": "checkpoint",
-                "settings": wanted,
-            }
-            self._path.write_bytes(_line(header))
+            self._start(digests)
 
-    def _resume(self, wanted: dict[str, str]) -> None:
-        with self._path.open("rb") as file:
-            last = file.readline(2**24)
-            header = _record(last)
-            if header is None:
-                raise ValueError(
-                    f"{self._path} is not a checkpoint, or its first line is damaged. It was left "
-                    "as it is; choose another path."
-                )
-            check_version(self._path, header)
-            # A setting that only one side knows came with another release, and has its default.
-            if other := [k for k in wanted if header["settings"].get(k, wanted[k]) != wanted[k]]:
-                raise ValueError(
-                    f"The checkpoint {self._path} belongs to a run that differs in: "
-                    f"{', '.join(other)}. Restore those, or choose another path."
-                )
-            spoilt = 0
-            for last in file:
-                if (record := _record(last)) is not None:
-                    stage, index, values, error = record
-                    numbers = np.frombuffer(base64.b64decode(values), "<f8")
-                    self.outcomes[stage, index] = Outcome(numbers, error)
-                spoilt += record is None and last.endswith(b"\n") and not last.endswith(b"#\n")
-        if not last.endswith(b"\n"):  # the run was killed as it wrote
-            with self._path.open("ab") as file:
-                file.write(b"\n" if _record(last) else b"#\n")
-        if spoilt:
-            warn(f"{spoilt} line(s) of {self._path} are damaged. Their tasks will be run again.")
-
-    def add(self, stage: str, index: int, outcome: Outcome) -> None:
-        """Put an outcome on record, where it outlives this process."""
+    def add(self, stage: str, index: int, outcome: TaskResult) -> None:
+        """Put a task's result on record, where it outlives this process."""
         values = base64.b64encode(outcome.values.astype("<f8").tobytes()).decode()
+        self._append(_encode_line([stage, index, values, outcome.error]))
+
+    def refuse(self, differing: list[str]) -> NoReturn:
+        """Raise the error of a checkpoint that belongs to another run."""
+        raise ValueError(
+            f"The checkpoint {self._path} belongs to a run that differs in: "
+            f"{', '.join(differing)}. Restore those, or choose another path."
+        )
+
+    def _append(self, text: bytes) -> None:
         with self._path.open("ab") as file:
-            file.write(_line([stage, index, values, outcome.error]))
+            file.write(text)
+
+    def _start(self, digests: dict[str, str]) -> None:
+        header = {"format": FORMAT, "version": VERSION, "kind": "checkpoint", "settings": digests}
+        self._path.write_bytes(_encode_line(header))
+
+    def _resume(self, digests: dict[str, str]) -> None:
+        n_damaged = 0
+        with self._path.open("rb") as file:
+            line = file.readline(_MAX_HEADER_BYTES)
+            self._check_header(_decode_line(line), digests)
+            for line in file:
+                record = _decode_line(line)
+                if record is not None:
+                    stage, index, encoded, error = record
+                    values = np.frombuffer(base64.b64decode(encoded), "<f8")
+                    self.outcomes[stage, index] = TaskResult(values, error)
+                elif line.endswith(b"\n") and not line.endswith(_TORN_ENDING):
+                    n_damaged += 1
+        # A run that was killed as it wrote leaves its last line open. The next must not join it.
+        if not line.endswith(b"\n"):
+            self._append(b"\n" if _decode_line(line) else _TORN_ENDING)
+        if n_damaged:
+            warn(f"{n_damaged} line(s) of {self._path} are damaged. Their tasks will be run again.")
+
+    def _check_header(self, header: Any, digests: dict[str, str]) -> None:
+        """Refuse a file that is not a checkpoint, or that belongs to another run."""
+        if header is None:
+            raise ValueError(
+                f"{self._path} is not a checkpoint, or its first line is damaged. It was left "
+                "as it is; choose another path."
+            )
+        check_version(self._path, header)
+        # A setting that only one of the two knows came with another release, and has its default.
+        stored = header["settings"]
+        differing = [name for name in digests if name in stored and stored[name] != digests[name]]
+        if any(name not in self._computed for name in differing):
+            self.refuse(differing)
+        self.in_doubt = differing

@@ -6,13 +6,28 @@ import uuid
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._checks import MAX_BYTES
 
-FORMAT, VERSION = "pymc-npsml", 1
+# Stored files and checkpoints depend on these, on the header's keys and on the members' names.
+FORMAT = "pymc-npsml"
+VERSION = 1
+_HEADER = "header.json"
+
+# What zipfile, json and NumPy raise between them on a file that is cut short or altered.
+_READ_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    ValueError,
+)
+
 Location = str | os.PathLike[str]
 Arrays = dict[str, Any]
 
@@ -33,20 +48,26 @@ def write(location: Location, kind: str, header: dict[str, Any], arrays: Arrays)
     path = Path(location).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Make it first.")
+    # The draft is in the same folder, since a rename is atomic only within one file system.
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header}, indent=1)
     try:
         with draft.open("wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr("header.json", text)
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
+            _write_archive(file, text, arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _write_archive(file: BinaryIO, header: str, arrays: Arrays) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(_HEADER, header)
+        for name, array in arrays.items():
+            # zipfile cannot know a streamed member's size, and would refuse one above 2 GiB.
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def damaged(path: Location, cause: object) -> ValueError:
@@ -59,20 +80,28 @@ def damaged(path: Location, cause: object) -> ValueError:
 
 def read(location: Location) -> tuple[dict[str, Any], Arrays]:
     """Return a file's header and arrays, after checking its sums and its version."""
-    path, arrays = Path(location).expanduser(), {}
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
+    path = Path(location).expanduser()
+    # Opened outside the try, so that a missing file is not reported as a damaged one.
     with path.open("rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                    raise ValueError("it unpacks to more than the memory limit")
-                if (wrong := archive.testzip()) is not None:
-                    raise ValueError(f"{wrong} fails its checksum")
-                header = json.loads(archive.read("header.json"))
-                for name in archive.namelist():
-                    if name.endswith(".npy"):
-                        arrays[name[:-4]] = np.load(archive.open(name), allow_pickle=False)
-        except faults as error:
+            header, arrays = _read_archive(file)
+        except _READ_ERRORS as error:
             raise damaged(path, error) from error
     check_version(path, header)
+    return header, arrays
+
+
+def _read_archive(file: BinaryIO) -> tuple[Any, Arrays]:
+    with zipfile.ZipFile(file) as archive:
+        unpacked_size = sum(member.file_size for member in archive.infolist())
+        if unpacked_size > MAX_BYTES:
+            raise ValueError("it unpacks to more than the memory limit")
+        corrupt = archive.testzip()
+        if corrupt is not None:
+            raise ValueError(f"{corrupt} fails its checksum")
+        header = json.loads(archive.read(_HEADER))
+        arrays = {}
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                arrays[name.removesuffix(".npy")] = np.load(archive.open(name), allow_pickle=False)
     return header, arrays

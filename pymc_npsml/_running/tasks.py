@@ -9,19 +9,29 @@ import contextvars
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
+from .._arrays import Floats
 from .._checks import Seed, SimulationWarning, seed_for, whole_number
-from .._numerics import threads
-from .._numerics.jit import Floats
-from .checkpoint import Checkpoint, Outcome, digest
+from . import threads
+from .checkpoint import Checkpoint, TaskResult, digest
 from .storage import Location
 
+_MAX_ERROR_LENGTH = 300  # a few lines: enough to tell a cause, and small to keep for every task
+_MIN_N_JOBS = -(10**6)  # joblib counts back from the number of cores, so any low bound will do
+
+# A task that is run again agrees with its record to within the sum of these: a share of the spread
+# between tasks, far below their Monte Carlo error, and a share of the value, for a lone record.
+_SHARE_OF_SPREAD = 0.01
+_SHARE_OF_VALUE = 1e-5
+
 Task = Callable[[int, np.random.Generator], Any]
+_IndexedResult = tuple[int, TaskResult]
+
 _inside_task = contextvars.ContextVar("inside_task", default=False)
 _worker = threading.local()
 
@@ -39,40 +49,58 @@ def describe_failures(errors: dict[int, str], n: int, what: str) -> str:
     return f"{len(errors)} of the {n} {what} failed, {count} of them with: {cause.rstrip('.')}."
 
 
-def _attempt(task: Task, seed: list[int], index: int) -> tuple[int, Outcome]:
+def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
+    """Run one task, and return its error as a result if it raises one."""
+    rng = np.random.default_rng([*seed, index])  # stored checkpoints depend on this seed
     token = _inside_task.set(True)
     try:
         with warnings.catch_warnings(action="ignore", category=SimulationWarning):
-            values = task(index, np.random.default_rng([*seed, index]))
-        return index, Outcome(np.array(values, np.float64).ravel())
-    except MemoryError:
+            values = task(index, rng)
+        return index, TaskResult(np.array(values, np.float64).ravel())
+    except MemoryError:  # the machine's failure, which must not go on record as the task's
         raise
     except Exception as error:  # a user's simulator may raise anything, and hours must not be lost
-        return index, Outcome(np.empty(0), f"{type(error).__name__}: {error}"[:300])
+        message = f"{type(error).__name__}: {error}"
+        return index, TaskResult(np.empty(0), message[:_MAX_ERROR_LENGTH])
     finally:
         _inside_task.reset(token)
 
 
-def _unpack(packed: bytes) -> Any:
+def _reproduces(task: Task, seed: list[int], done: dict[int, TaskResult]) -> bool:
+    """Return whether the first task that worked gives what is on record when it is run again."""
+    recorded = {index: result.values for index, result in done.items() if not result.error}
+    if not recorded:
+        return False
+    index, again = _attempt(task, seed, min(recorded))
+    if again.error:
+        return False
+    spread = np.std(list(recorded.values()), axis=0)
+    tolerance = _SHARE_OF_SPREAD * spread + _SHARE_OF_VALUE * np.abs(recorded[index])
+    return bool(np.all(np.abs(again.values - recorded[index]) <= tolerance))
+
+
+def _unpickle_once(pickled: bytes) -> Any:
     """Return this thread's own copy of a task, which may therefore keep state."""
-    if getattr(_worker, "packed", None) != packed:
-        _worker.task, _worker.packed = cloudpickle.loads(packed), packed
+    if getattr(_worker, "pickled", None) != pickled:
+        _worker.task = cloudpickle.loads(pickled)
+        _worker.pickled = pickled
     return _worker.task
 
 
-class _Parcel:
-    """A task that a worker unpacks, and so compiles, only once.
+class _PickledTask:
+    """A task that a worker unpickles, and so compiles, only once.
 
     It travels as the function and not as an argument, which Dask would store on one worker and lose
     with it.
     """
 
     def __init__(self, task: Task, seed: list[int]) -> None:
-        self._packed, self._seed = cloudpickle.dumps(task), seed
+        self._pickled = cloudpickle.dumps(task)
+        self._seed = seed
 
-    def __call__(self, index: int) -> tuple[int, Outcome]:
-        with threads.alone():
-            return _attempt(_unpack(self._packed), self._seed, index)
+    def __call__(self, index: int) -> _IndexedResult:
+        with threads.single_threaded():  # the workers already fill the cores
+            return _attempt(_unpickle_once(self._pickled), self._seed, index)
 
 
 class Runner:
@@ -85,53 +113,85 @@ class Runner:
         checkpoint: Location | None,
         random_seed: Seed,
         settings: Callable[[], dict[str, Any]],
+        computed: Collection[str] = (),
     ) -> None:
-        if n_jobs is not None and whole_number("n_jobs", n_jobs, -(10**6)) == 0:
+        if n_jobs is not None and whole_number("n_jobs", n_jobs, _MIN_N_JOBS) == 0:
             raise ValueError("n_jobs cannot be 0. Use 1 for this process, or -1 for every core.")
-        nested, self._seed = _inside_task.get(), seed_for("tasks", random_seed)
-        self._n_jobs, self._progressbar = 1 if nested else n_jobs, progressbar and not nested
+        nested = _inside_task.get()
+        self._seed = seed_for("tasks", random_seed)
+        self._n_jobs = 1 if nested else n_jobs
+        self._progressbar = progressbar and not nested
         self._checkpoint = None
         if checkpoint is not None and not nested:
-            self._checkpoint = Checkpoint(checkpoint, settings() | {"random_seed": self._seed})
+            identity = settings() | {"random_seed": self._seed}
+            self._checkpoint = Checkpoint(checkpoint, identity, computed)
 
     def run(self, stage: str, task: Task, n: int, inputs: Any = None) -> Results:
         """Run the tasks 0 to n - 1 that are not on record. Raise an error if all n failed.
 
         ``inputs`` are what the stage took from earlier ones. Records made with others do not count.
         """
-        key = stage if inputs is None or self._checkpoint is None else f"{stage} {digest(inputs)}"
-        known = {} if self._checkpoint is None else self._checkpoint.outcomes
-        done = {index: known[key, index] for index in range(n) if (key, index) in known}
-        if all(outcome.error for outcome in done.values()):
-            done = {}  # nothing worked, and the cause may have been mended since
-        pending = [index for index in range(n) if index not in done]
-        arrivals = self._dispatch(task, [*self._seed, *stage.encode()], pending)
-        for index, outcome in self._shown(arrivals, stage, n, len(done)):
-            done[index] = outcome
-            if self._checkpoint is not None:
-                self._checkpoint.add(key, index, outcome)
-        errors = {index: done[index].error for index in range(n) if done[index].error}
-        if len(errors) == n:
-            raise ValueError(describe_failures(errors, n, f"runs of the {stage}"))
-        values = np.full((n, max(outcome.values.size for outcome in done.values())), np.nan)
-        for index in done.keys() - errors.keys():
-            values[index] = done[index].values
-        return Results(values, errors)
+        # Stored checkpoints depend on how the key and the seed are made from the stage's name.
+        key = stage
+        if inputs is not None and self._checkpoint is not None:
+            key = f"{stage} {digest(inputs)}"
+        seed = [*self._seed, *stage.encode()]
 
-    def _dispatch(self, task: Task, seed: list[int], pending: list[int]) -> Iterator[Any]:
+        done = self._on_record(key, n)
+        if self._checkpoint and self._checkpoint.in_doubt and not _reproduces(task, seed, done):
+            self._checkpoint.refuse(self._checkpoint.in_doubt)
+        pending = [index for index in range(n) if index not in done]
+        arrivals = self._dispatch(task, seed, pending)
+        if self._progressbar:
+            arrivals = _with_progress_bar(arrivals, stage, n, len(done))
+        for index, result in arrivals:
+            done[index] = result
+            if self._checkpoint is not None:
+                self._checkpoint.add(key, index, result)
+        return _collect(done, stage, n)
+
+    def _on_record(self, key: str, n: int) -> dict[int, TaskResult]:
+        """Return the results of a stage that need not be computed again."""
+        if self._checkpoint is None:
+            return {}
+        stored = self._checkpoint.outcomes
+        done = {index: stored[key, index] for index in range(n) if (key, index) in stored}
+        if all(result.error for result in done.values()):
+            return {}  # nothing worked, and the cause may have been mended since
+        return done
+
+    def _dispatch(
+        self, task: Task, seed: list[int], pending: list[int]
+    ) -> Iterator[_IndexedResult]:
+        """Start the pending tasks, and return their results in the order in which they finish."""
         import joblib
 
         if not pending or joblib.effective_n_jobs(self._n_jobs) == 1:
             return (_attempt(task, seed, index) for index in pending)
         parallel = joblib.Parallel(self._n_jobs, return_as="generator_unordered")
-        arrivals: Iterator[Any] = parallel(map(joblib.delayed(_Parcel(task, seed)), pending))
+        delayed = joblib.delayed(_PickledTask(task, seed))
+        arrivals: Iterator[_IndexedResult] = parallel(map(delayed, pending))
         return arrivals
 
-    def _shown(self, arrivals: Iterator[Any], stage: str, n: int, done: int) -> Iterator[Any]:
-        if not self._progressbar:
-            return arrivals
-        from rich.console import Console
-        from rich.progress import track
 
-        console = Console(stderr=True)
-        return iter(track(arrivals, stage.capitalize(), n, completed=done, console=console))
+def _with_progress_bar(
+    arrivals: Iterator[_IndexedResult], stage: str, n: int, n_done: int
+) -> Iterator[_IndexedResult]:
+    from rich.console import Console
+    from rich.progress import track
+
+    console = Console(stderr=True)
+    return iter(track(arrivals, stage.capitalize(), n, completed=n_done, console=console))
+
+
+def _collect(done: dict[int, TaskResult], stage: str, n: int) -> Results:
+    """Put the n tasks' results in order. Raise an error if all failed."""
+    errors = {index: done[index].error for index in range(n) if done[index].error}
+    if len(errors) == n:
+        raise ValueError(describe_failures(errors, n, f"runs of the {stage}"))
+    width = max(result.values.size for result in done.values())
+    values = np.full((n, width), np.nan)
+    for index, result in done.items():
+        if not result.error:
+            values[index] = result.values
+    return Results(values, errors)

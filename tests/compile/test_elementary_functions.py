@@ -8,10 +8,11 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from pymc_npsml._numerics import simd
+from pymc_npsml._compile import simd
+from pymc_npsml._numerics import vectors
 
 exp, log = numba.njit(lambda x: simd.exp(x)), numba.njit(lambda x: simd.log(x))
-power, largest = numba.njit(lambda x, y: simd.power(x, y)), numba.njit(lambda v: simd.largest(v))
+power, largest = numba.njit(lambda x, y: simd.power(x, y)), numba.njit(lambda v: vectors.largest(v))
 
 
 @given(st.floats(-707, 709.78))

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_npsml as npsml
-from pymc_npsml._diagnostics.predictions import pit
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._diagnostics.predictions import pit_residuals
 
 from ..common import AR1, POSITIVE, REAL, ar_data, cir_data
 
@@ -53,7 +54,7 @@ def test_a_staircase():
 
 
 def test_pit_residuals_are_the_exact_ones():
-    ranks = pit(npsml.NPSML(AR1, Y), np.array([[0.2, 0.6, 0.8]]), 1000)[:, 0]
+    ranks = pit_residuals(core_of(npsml.NPSML(AR1, Y)), np.array([[0.2, 0.6, 0.8]]), 1000)[:, 0]
     expected = stats.norm.cdf(Y[1:], 0.2 + 0.6 * Y[:-1], 0.8)
     assert np.isnan(ranks[0])
     assert (

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_npsml as npsml
 from benchmarks import exact
-from pymc_npsml._criteria.surface import distances
+from pymc_npsml._methods.snpmd import distances
 
 from ..common import AR1, REAL
 

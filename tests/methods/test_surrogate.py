@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from pymc_npsml._criteria.surface import designs, regression
+from pymc_npsml._methods.surrogate import designs, regression
+from pymc_npsml._methods.surrogate.kernels.sieve import evaluate_blend
 from pymc_npsml._models.parameters import Parameters
-from pymc_npsml._numerics.sieve import evaluate
 
 from ..common import AR1, ar_data, ar_terms
 
@@ -26,13 +26,13 @@ def test_every_sieve_reproduces_a_cubic_and_finds_its_top(basis, tensor, degree,
 
     points, others = designs.sobol(axes, 128, 0), designs.sobol(axes, 16, 1)
     fitted = regression.regress(
-        regression.Space(basis, tensor, degree), axes, points, height(points), np.ones(128)
+        regression.SieveSpace(basis, tensor, degree), axes, points, height(points), np.ones(128)
     )
     coefficients = fitted.projection @ height(points)
     np.testing.assert_allclose(
-        evaluate(fitted.blend, coefficients, others), height(others), atol=1e-9
+        evaluate_blend(fitted.blend, coefficients, others), height(others), atol=1e-9
     )
-    found = regression.Summits(fitted.blend, points, *axes.T[:2])(coefficients)
+    found = regression.SurfaceMaximiser(fitted.blend, points, *axes.T[:2])(coefficients)
     np.testing.assert_allclose(designs.to_unit(axes, found), top, atol=1e-4)
 
 

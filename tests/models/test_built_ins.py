@@ -7,16 +7,16 @@ from scipy import stats
 
 import pymc_npsml as npsml
 
-from ..common import CIR_TRUTH, assert_mean, copies
+from ..common import CIR_TRUTH, assert_mean, paths
 
 
 def test_the_built_in_volatility_models():
     variance = 0.3**2 / (1 - 0.9**2)
-    y = copies(npsml.models.stochastic_volatility(), [0.9, 2.0, 0.3], np.zeros(1))
+    y = paths(npsml.models.stochastic_volatility(), [0.9, 2.0, 0.3], np.zeros(1))
     assert_mean(y**2, 4 * math.exp(variance / 2))
-    y = copies(npsml.models.two_asset_volatility(), [0.9, 2.0, 3.0, 0.3], np.zeros((1, 2)))
+    y = paths(npsml.models.two_asset_volatility(), [0.9, 2.0, 3.0, 0.3], np.zeros((1, 2)))
     assert_mean(np.abs(y[0] * y[1]), 12 / math.pi * math.exp(variance / 2))
-    y = copies(npsml.models.short_rate_volatility(), [3, 0.5, 3, 1, 0.3], np.zeros(2), dt=1 / 52)[0]
+    y = paths(npsml.models.short_rate_volatility(), [3, 0.5, 3, 1, 0.3], np.zeros(2), dt=1 / 52)[0]
     assert_mean(y[0], 6.0)
     assert_mean((y[1] - y[0]) ** 2, 9 / 52 / (1 - 0.045))
 

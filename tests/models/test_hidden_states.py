@@ -8,11 +8,11 @@ import pytest
 
 import pymc_npsml as npsml
 
-from ..common import NOISY, NOISY_TRUTH, POSITIVE, REAL, assert_mean, copies
+from ..common import NOISY, NOISY_TRUTH, POSITIVE, REAL, assert_mean, paths
 
 
 def test_a_state_space_has_its_exact_autocovariances():
-    y = copies(NOISY, NOISY_TRUTH, np.zeros(3))[0]
+    y = paths(NOISY, NOISY_TRUTH, np.zeros(3))[0]
     for lag, expected in enumerate([1 / 0.36 + 1, 0.8 / 0.36, 0.64 / 0.36]):
         assert_mean(y[0] * y[lag], expected)
 
@@ -32,7 +32,7 @@ def test_both_functions_see_one_shock_and_the_new_state():
 
 def test_a_diffusion_can_be_seen_through_a_function_of_state_parameters_and_time():
     model = npsml.models.vasicek().observed_as(lambda t, y, time: (t.kappa * y, time))
-    y, times = copies(model, [2.0, 0.5, 1.0], np.zeros((3, 2)), dt=[0.25, 0.75])
+    y, times = paths(model, [2.0, 0.5, 1.0], np.zeros((3, 2)), dt=[0.25, 0.75])
     np.testing.assert_allclose(times[:, 0], [0, 0.25, 1.0])
     assert_mean(y[0], 1.0)
     assert_mean((y[0] - 1) * (y[2] - 1), 0.25 * math.exp(-0.5))

@@ -4,11 +4,11 @@ import numpy as np
 
 import pymc_npsml as npsml
 
-from ..common import AR1, assert_mean, copies
+from ..common import AR1, assert_mean, paths
 
 
-def test_copies_of_a_transition_start_at_the_data_and_restart_in_each_unit():
-    y = copies(AR1, [1.0, 0.5, 2.0], [4.0, 0, 0, np.nan, -2.0, 0], groups=[0, 0, 0, 1, 1, 1])[0]
+def test_paths_of_a_transition_start_at_the_data_and_restart_in_each_unit():
+    y = paths(AR1, [1.0, 0.5, 2.0], [4.0, 0, 0, np.nan, -2.0, 0], groups=[0, 0, 0, 1, 1, 1])[0]
     assert (y[0] == 4).all()
     assert (y[4] == -2).all()
     assert_mean(y[2], 2.5)
@@ -16,9 +16,9 @@ def test_copies_of_a_transition_start_at_the_data_and_restart_in_each_unit():
     assert_mean(y[5], 0.0)
 
 
-def test_copies_of_a_jump_diffusion_have_its_cumulants():
+def test_paths_of_a_jump_diffusion_have_its_cumulants():
     theta = {"mu": 0.1, "sigma": 0.2, "intensity": 1.5, "jump_mean": -0.3, "jump_sd": 0.4}
-    y = copies(npsml.models.merton(), theta, [1.0, 0, 0], n=20_000, dt=[1.0, 2.0])[0]
+    y = paths(npsml.models.merton(), theta, [1.0, 0, 0], n=20_000, dt=[1.0, 2.0])[0]
     centred = y[2] - (1 + 3 * (0.1 - 1.5 * 0.3))
     assert_mean(centred, 0.0)
     assert_mean(centred**2, 3 * (0.04 + 1.5 * 0.25))

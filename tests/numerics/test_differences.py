@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_npsml._arrays import frozen
 from pymc_npsml._numerics import differences
-from pymc_npsml._numerics.jit import frozen
 
 
 def slope(function, x, lower=-np.inf, upper=np.inf, central=True):
@@ -16,11 +16,13 @@ def slope(function, x, lower=-np.inf, upper=np.inf, central=True):
         assert lower <= theta[0, 0] <= upper
         return np.array([function(theta[0, 0])])
 
-    rule = differences.Rule(
+    rule = differences.DifferenceRule(
         frozen([lower]), frozen([upper]), frozen([1], bool), frozen([0], bool), central
     )
     theta = np.array([[x]])
-    return differences.jacobian.py_func(evaluate, None, theta, evaluate(None, theta), rule)[0, 0]
+    return differences.finite_differences.py_func(
+        evaluate, None, theta, evaluate(None, theta), rule
+    )[0, 0]
 
 
 @given(st.integers(-9, 9), st.sampled_from([0.0, 1e-12, 1e-3, 0.7, -1.1]), st.booleans())

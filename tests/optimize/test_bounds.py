@@ -5,7 +5,9 @@ import pytest
 
 import pymc_npsml as npsml
 from benchmarks import exact
-from pymc_npsml._criteria.scoring import score_up_and_off_bounds
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._optimize.problem import Problem
+from pymc_npsml._optimize.scoring import scoring_with_restarts
 
 from ..common import AR_PARAMS, NOISY, NOISY_TRUTH, ar_data, ar_step, ar_terms
 
@@ -27,4 +29,4 @@ def test_an_estimate_at_a_bound_is_flagged():
 def test_a_noise_scale_does_not_stick_at_zero():
     sne = npsml.SNE(NOISY, NOISY.simulate(NOISY_TRUTH, 1500, random_seed=1))
     stuck = np.array([0.6, 1.5, 1e-9])
-    assert score_up_and_off_bounds(sne, stuck, 0.05)[2] == pytest.approx(1, abs=0.3)
+    assert scoring_with_restarts(Problem(core_of(sne)), stuck, 0.05)[2] == pytest.approx(1, abs=0.3)

@@ -9,7 +9,9 @@ import pytest
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_npsml as npsml
-from pymc_npsml._criteria.base import Criterion
+from pymc_npsml._criterion.core import Criterion, Description
+from pymc_npsml._criterion.public import PublicCriterion, core_of
+from pymc_npsml._models.api import simulator_of
 from pymc_npsml._pymc.op import CriterionOp
 
 from ..common import AR1, LOCATION_SCALE, ar_data
@@ -82,20 +84,17 @@ def test_no_simulation_is_wasted(mode, differences, extra):
 class Bowl(Criterion):
     """A method that implements only what it must."""
 
-    def __init__(self):
-        super().__init__(AR1)
-        self._data = AR1._read([1.0, 2.0, 4.0], None, None, None)
+    description = Description("Bowl")
 
-    def _evaluator(self, theta, table, threads):
-        return lambda moved: -((moved[0] - table[:, 0] / 10) ** 2)
-
-    def _facts(self):
-        return {}
+    def terms(self, theta):
+        return -((theta[0] - self.data.table[:, 0] / 10) ** 2)
 
 
 @MODES
 def test_any_criterion_works(mode):
-    theta, _, gradient = graph(Bowl())
+    simulator = simulator_of(AR1)
+    bowl = Bowl(simulator, simulator.read([1.0, 2.0, 4.0]), {})
+    theta, _, gradient = graph(PublicCriterion(AR1, bowl))
     np.testing.assert_allclose(
         pytensor.function([theta], gradient, mode=mode)(THETA),
         -2 * (THETA - [0.1, 0.2, 0.4]),
@@ -106,6 +105,8 @@ def test_any_criterion_works(mode):
 @MODES
 def test_a_table_of_another_width_is_refused(mode):
     table, lik = pt.matrix(), npsml.NPSML(AR1, ar_data(50))
-    function = pytensor.function([table], CriterionOp(lik, (True,) * 3)(THETA, table), mode=mode)
+    function = pytensor.function(
+        [table], CriterionOp(core_of(lik), (True,) * 3)(THETA, table), mode=mode
+    )
     with pytest.raises(ValueError, match="as many columns"):
         function(np.ones((50, 3)))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_npsml as npsml
+from pymc_npsml._criterion.public import core_of
 
 Y = np.random.RandomState(0).normal(0.3, 1, 200)  # the legacy stream never changes
 
@@ -42,4 +43,6 @@ def survey(log=None, kill=None, data=Y, spread=1.0, **options):
 
 def assert_same(one, other):
     pd.testing.assert_frame_equal(one.design, other.design, check_exact=True)
-    np.testing.assert_allclose(one._surface.resampled, other._surface.resampled, atol=1e-12)
+    np.testing.assert_allclose(
+        core_of(one).surface.resampled, core_of(other).surface.resampled, atol=1e-12
+    )

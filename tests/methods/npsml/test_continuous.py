@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_npsml as npsml
 from benchmarks import exact
+from pymc_npsml._criterion.public import core_of
 
 from ...common import (
     AR1,
@@ -100,7 +101,7 @@ def test_results_depend_on_the_seed_alone(model, y, theta):
 
 def plain_draws(lik):
     """Return each row's AR(1) draws, from the likelihood's own shocks."""
-    shocks = lik._engine.plan.draws.shocks[:, 0]
+    shocks = core_of(lik).engine.plan.draws.shocks[:, 0]
     return 0.2 + 0.6 * Y[:-1, None] + 0.8 * (shocks if len(shocks) == 1 else shocks[:-1])
 
 

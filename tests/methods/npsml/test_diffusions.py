@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import pymc_npsml as npsml
 from benchmarks import exact, peers
+from pymc_npsml._criterion.public import core_of
 
 from ...common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
 
@@ -51,7 +52,7 @@ def test_the_papers_recipe_for_cir():
         npsml.models.cir(), y, dt=1 / 12, n_sim=100, bandwidth=0.0035, sampling="antithetic"
     )
     u = y[:-1, None]
-    for z in lik._engine.plan.draws.shocks[0]:
+    for z in core_of(lik).engine.plan.draws.shocks[0]:
         u = u + 0.5 * (0.06 - u) / 120 + 0.15 * np.sqrt(u.clip(0) / 120) * z
     np.testing.assert_allclose(
         lik.pointwise(CIR_TRUTH), np.log(stats.norm.pdf(u, y[1:, None], 0.0035).mean(axis=1))
@@ -220,7 +221,7 @@ def test_the_bivariate_likelihood_equals_plain_numpy():
     model, theta = npsml.models.jump_diffusion(), [0.03, -0.012, 0.0145, 0.1153, 0.5, -0.6, 0.3]
     y = model.simulate(theta, 40)
     lik = npsml.NPSML(model, y, n_sim=256, bandwidth=(0.25, 0.04))
-    draws = peers.dense_jumps(lik._engine.plan.draws)
+    draws = peers.dense_jumps(core_of(lik).engine.plan.draws)
     assert lik(theta) == pytest.approx(
         peers.jump_kernel(np, theta, y, draws, (0.25, 0.04)), rel=1e-11
     )

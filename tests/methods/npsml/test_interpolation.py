@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from pymc_npsml._pymc.op import CriterionOp
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._pymc.op import CriterionOp, own_table
 
 from ...common import CIR_TRUTH, POSITIVE, cir_data
 from ...pymc_terms.common import MODES, graph
@@ -76,8 +77,8 @@ def test_other_data_is_not_interpolated_with_the_old_weights(mode):
     other = pair(npsml.models.cir(), cir_data(seed=1))[1]
     table = pytensor.tensor.matrix()
     function = pytensor.function(
-        [table], CriterionOp(fast, (True,) * 3)(THETA[None], table), mode=mode
+        [table], CriterionOp(core_of(fast), (True,) * 3)(THETA[None], table), mode=mode
     )
     np.testing.assert_allclose(
-        function(np.array(other._data.table))[1:], other.pointwise(THETA), rtol=1e-12
+        function(own_table(core_of(other)))[1:], other.pointwise(THETA), rtol=1e-12
     )

@@ -1,0 +1,46 @@
+"""The names under which compiled code is kept on disk.
+
+numba checks only a function's own file for changes, and not those of the functions that it calls.
+So each cached function's name carries a digest of every file that compiled code can come from.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = Path(__file__).parents[1]
+
+# The import test holds these files to importing only each other, so the digest misses nothing.
+COMPILED_SOURCES = ("_arrays.py", "_compile/**/*.py", "_numerics/*.py", "**/kernels/*.py")
+
+
+def _digest(*patterns: str) -> str:
+    paths = sorted(path for pattern in patterns for path in _PACKAGE.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+
+
+# Read at import, as the code is: after an upgrade, a running process must not cache its old code
+# under the new sources' digest.
+REVISION = _digest(*COMPILED_SOURCES)
+_MODELS_REVISION = _digest("models.py")
+
+
+def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:
+    """Return a cache key for the package's own models, and None for any other.
+
+    A user's function may depend on anything, and a stale loop would be a silently wrong one.
+    """
+    built_in = f"{_PACKAGE.name}.models"
+    if any(getattr(function, "__module__", None) != built_in for function in functions):
+        return None
+    identities = [_identify(function) for function in functions]
+    text = repr((REVISION, _MODELS_REVISION, identities, details))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _identify(function: Any) -> tuple[Any, ...]:
+    """Return what tells one built-in function from another: its place, code and closure."""
+    code = function.__code__
+    constants = [cell.cell_contents for cell in function.__closure__ or ()]
+    return code.co_firstlineno, code.co_code, constants

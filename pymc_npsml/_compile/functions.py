@@ -1,0 +1,183 @@
+"""Apply users' functions to many draws: compiled if that works, and otherwise in Python."""
+
+import functools
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats
+from .._checks import warn
+from .backend import BACKEND
+from .cache import built_in_key
+from .interface import Argument, CompiledLoop, FunctionPointer, PythonLoop, leaves, theta_type
+from .jit import python_pointer
+from .loops import Loop, each_draw, inline
+
+# Longer vectors are passed as arrays, since a tuple's compile time grows with its length.
+_LONGEST_TUPLE = 64
+# Compiled code rounds differently from Python. A difference of meaning is far larger than these.
+_RELATIVE_TOLERANCE = 1e-6
+_ABSOLUTE_TOLERANCE = 1e-9  # of the largest result, for results that cancel to about zero
+_LONGEST_CAUSE = 200  # characters of numba's error, which can run to pages
+
+
+class TrialInputs(NamedTuple):
+    """Inputs on which to check a compiled function, one a row."""
+
+    thetas: Floats
+    shared: Floats
+    columns: Floats
+
+
+class CompiledFunction:
+    """Functions of the same arguments, applied to many draws by the fastest means that works.
+
+    Each means must give what plain Python gives on the trial inputs: to numba ``x + eps`` joins two
+    tuples, and on arrays ``np.sum(eps)`` adds up draws. Nothing is compiled before its first use.
+    """
+
+    def __init__(
+        self,
+        functions: Mapping[str, Callable[..., Any]],
+        parameter_names: tuple[str, ...],
+        arguments: Sequence[Argument],
+        n_results: int,
+        trials: TrialInputs,
+    ) -> None:
+        self._functions = dict(functions)
+        self._names = parameter_names
+        self._arguments = tuple(arguments)
+        self._n_results = n_results
+        self._trials = trials
+        self._warned = False
+        self._forget_code()
+
+    def _forget_code(self) -> None:
+        self._pointer: FunctionPointer | None = None
+        self._apply: Any = None
+        self._as_arrays = False
+        self._loops: dict[str, CompiledLoop] = {}
+        self._python_loop: PythonLoop | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("_functions", "_names", "_arguments", "_n_results", "_trials", "_warned")
+        return {name: getattr(self, name) for name in kept}  # addresses hold in one process only
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget_code()
+
+    @property
+    def pointer(self) -> FunctionPointer:
+        """The loop over draws, valid in this process while this object lives."""
+        if self._pointer is None:
+            self._pointer = self._build()
+        return self._pointer
+
+    def inlined_in(self, loop: Loop) -> FunctionPointer:
+        """Return the functions compiled into another loop; an empty pointer if they cannot be."""
+        if self.pointer.handle:
+            return FunctionPointer()
+        return self._compiled(loop).pointer
+
+    def draw_by_draw(self, theta: Floats, shared: Floats, columns: Floats, out: Floats) -> None:
+        """Do the loop's work in plain Python."""
+        named = theta_type(self._names)(*theta)
+        with np.errstate(all="ignore"):
+            for i in range(columns.shape[1]):
+                try:
+                    out[: self._n_results, i] = self._call(named, shared, columns[:, i], depth=0)
+                except (ArithmeticError, ValueError):
+                    out[: self._n_results, i] = np.nan  # as math.sqrt gives when it is compiled
+
+    def _on_arrays(self, theta: Floats, shared: Floats, columns: Floats, out: Floats) -> None:
+        with np.errstate(all="ignore"):
+            results = self._call(theta_type(self._names)(*theta), shared, columns, depth=1)
+        for row, result in zip(out[: self._n_results], results, strict=True):
+            row[:] = result
+
+    def _call(self, theta: Any, shared: Floats, own: Floats, depth: int) -> list[Any]:
+        arguments = []
+        for is_shared, start, length in self._arguments:
+            source = shared if is_shared else own
+            value = source[start] if length is None else source[start : start + length]
+            arguments.append(value.copy())  # the function may change it
+        return leaves([function(theta, *arguments) for function in self._functions.values()], depth)
+
+    def _build(self) -> FunctionPointer:
+        short = all((argument.length or 0) <= _LONGEST_TUPLE for argument in self._arguments)
+        for as_arrays in (False, True) if short else (True,):
+            try:
+                compiled = self._compile(as_arrays)
+            except Exception as error:  # numba raises many kinds for code that it does not support
+                cause = _cause(error)
+                continue
+            if self._agrees(functools.partial(_run_compiled, compiled)):
+                return compiled.pointer
+            cause = "compiled, it gives other results"
+        return self._fall_back(cause)
+
+    def _compile(self, as_arrays: bool) -> CompiledLoop:
+        functions: Any = list(self._functions.values())
+        if not all(isinstance(function, FunctionType) for function in functions):
+            raise TypeError("it is not a plain function")
+        self._forget_code()
+        self._as_arrays = as_arrays
+        with warnings.catch_warnings(action="ignore"):
+            self._apply = inline(functions, theta_type(self._names), self._arguments, as_arrays)
+            return self._compiled(each_draw(self._n_results))
+
+    def _compiled(self, loop: Loop) -> CompiledLoop:
+        if loop.name not in self._loops:
+            details = (self._names, self._arguments, self._as_arrays, loop.name)
+            key = built_in_key(list(self._functions.values()), *details)
+            self._loops[loop.name] = BACKEND.compile_loop(loop.around(self._apply), key)
+        return self._loops[loop.name]
+
+    def _fall_back(self, cause: str) -> FunctionPointer:
+        vectorises = self._agrees(self._on_arrays)
+        if not self._warned:
+            cost = "on NumPy arrays, some 3 to 30" if vectorises else "draw by draw, over 1,000"
+            warn(
+                f"numba cannot compile {' or '.join(self._functions)} ({cause}). It will run in "
+                f"Python {cost} times slower. Use only math, NumPy and plain helpers to avoid this."
+            )
+            self._warned = True
+        self._python_loop = self._on_arrays if vectorises else self.draw_by_draw
+        return python_pointer(self._python_loop)
+
+    def _agrees(self, loop: PythonLoop) -> bool:
+        """Return whether a loop gives plain Python's results on the trial inputs."""
+        columns = np.ascontiguousarray(self._trials.columns.T)
+        wanted = np.zeros((self._n_results, columns.shape[1]))
+        found = np.zeros_like(wanted)
+        for theta, shared in zip(self._trials.thetas, self._trials.shared, strict=True):
+            self.draw_by_draw(theta, shared, columns, wanted)
+            try:
+                loop(theta, shared.copy(), columns.copy(), found)
+            except Exception:  # whatever arrays make it raise, single draws do not
+                return False
+            known = np.isfinite(wanted)
+            slack = _ABSOLUTE_TOLERANCE * np.abs(wanted[known]).max(initial=0.0)
+            if not np.allclose(found[known], wanted[known], _RELATIVE_TOLERANCE, slack):
+                return False
+        return True
+
+
+def _run_compiled(
+    compiled: CompiledLoop, theta: Floats, shared: Floats, columns: Floats, out: Floats
+) -> None:
+    compiled.function(0, theta, shared, columns, out.shape[1], out)
+
+
+def _cause(error: Exception) -> str:
+    """Pick the line of a numba error that says what it could not compile."""
+    uncoloured = re.sub(r"\x1b\[\d*m", "", str(error))
+    lines = [line.strip() for line in uncoloured.splitlines()]
+    useful = [line for line in lines if line and not line.startswith("Failed in")]
+    cause = useful[0] if useful else type(error).__name__
+    return cause[:_LONGEST_CAUSE].rstrip(".:")

@@ -1,0 +1,57 @@
+"""The decorators of the package's own kernels, and their calls to users' functions."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from .backend import BACKEND
+from .cache import REVISION
+from .interface import FunctionPointer, PythonLoop, register_python_loop
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Enough to vectorise a sum. Full fastmath would assume away NaN and infinity, which are how a
+# failed draw shows itself.
+_REORDERED_SUMS = {"contract", "reassoc", "nsz", "arcp"}
+
+
+def entry(function: _Function) -> _Function:
+    """Compile a function that Python calls: cached on disk, and run without the GIL."""
+    function.__qualname__ += f"_{REVISION}"
+    return cast(_Function, BACKEND.entry(function))
+
+
+def allocating(function: _Function) -> _Function:
+    """Compile a function that only compiled code calls, and that makes arrays."""
+    BACKEND.subroutine(function, fastmath=False, allocates=True)
+    return function
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile an inner loop. It may reorder sums; it allocates nothing and counts no references."""
+    BACKEND.subroutine(function, fastmath=_REORDERED_SUMS)
+    return function
+
+
+def scalar(function: _Function) -> _Function:
+    """Compile a function of numbers, to be inlined in loops, with its order of operations kept."""
+    BACKEND.subroutine(function, fastmath={"contract"}, inline=True)
+    return function
+
+
+# In a kernel, call_model(pointer, theta, shared, columns, n, out) runs a user's function on the
+# first n columns.
+call_model: Callable[..., None] = BACKEND.call_model
+
+
+def python_pointer(loop: PythonLoop) -> FunctionPointer:
+    """Return a pointer to ``loop(theta, shared, columns, out)``, valid while the loop lives."""
+    register_python_loop(id(loop), loop)
+    return FunctionPointer(BACKEND.python_address(), id(loop))
+
+
+def link(function: Any, *examples: Any) -> Any:
+    """Return a compiled function in the form that is cheapest to compile into a new caller.
+
+    ``examples`` are arguments of the types that it will get.
+    """
+    return BACKEND.link(function, *examples)

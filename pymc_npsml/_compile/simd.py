@@ -1,0 +1,103 @@
+"""Elementary functions that vectorise.
+
+numba's ``exp``, ``log`` and ``pow`` are calls into the C library, and one call keeps a whole loop
+scalar. These versions use only arithmetic, bit operations and selects: each computes the general
+case, then picks any special one with ``a if c else b``, where an early return would be a branch.
+``exp`` and ``log`` are within a few units in the last place, except that ``exp`` returns 0 below
+1e-307.
+"""
+
+import math
+
+import numpy as np
+
+from .intrinsics import from_bits, to_bits
+from .jit import scalar
+
+# The layout of a 64-bit float.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+
+_LOG2_E = 1 / math.log(2)
+# log(2) in two parts. The first has few enough bits that its product with an exponent is exact.
+_LN2_HIGH = 0.693145751953125
+_LN2_LOW = 1.4286068203094173e-06
+# Adding this leaves the nearest integer in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_EXP_UNDERFLOW = -707.0  # a little lower, the power of two is no longer a normal float
+_EXP_OVERFLOW = 709.782712893384  # the log of the largest float
+# A subnormal float has no exponent to read, so ``log`` first scales tiny numbers up.
+_TINY = 2.0**-1000
+_TINY_SHIFT = 100.0
+_TINY_SCALE = 2.0**_TINY_SHIFT
+
+# The Taylor coefficients of exp(r) and of 2 atanh(s) / s. For |r| < 0.35 and |s| < 0.18, which is
+# all that the functions need, the next terms are about as small as rounding.
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+
+
+@scalar
+def exp(x: float) -> float:
+    """Return ``2**k exp(r)``, where ``x = k log(2) + r``, by the Taylor series of ``exp(r)``."""
+    rounded = x * _LOG2_E + _ROUNDER
+    k = rounded - _ROUNDER
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
+    # Estrin's scheme: Horner's would be one long chain of dependent multiplications.
+    c = _EXP_SERIES
+    r2 = r * r
+    r4 = r2 * r2
+    low = c[1] + c[2] * r + (c[3] + c[4] * r) * r2
+    middle = c[5] + c[6] * r + (c[7] + c[8] * r) * r2
+    high = c[9] + c[10] * r + (c[11] + c[12] * r) * r2
+    series = 1.0 + r * (low + r4 * (middle + r4 * high))
+    # Build 2**(k - 1) and double the series, because k can be one more than a float's exponent.
+    half_power = from_bits((to_bits(rounded) + (_EXPONENT_BIAS - 1)) << _MANTISSA_BITS)
+    value: float = (series + series) * half_power
+    value = 0.0 if x < _EXP_UNDERFLOW else value
+    return math.inf if x > _EXP_OVERFLOW else value
+
+
+@scalar
+def log(x: float) -> float:
+    """Return ``k log(2) + 2 atanh((m - 1) / (m + 1))``, where ``x = 2**k m`` and m is near 1."""
+    tiny = x < _TINY
+    bits = to_bits(x * _TINY_SCALE if tiny else x)
+    # This exponent leaves m between sqrt(1 / 2) and sqrt(2), where the series converges fastest.
+    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    m = from_bits(bits - (exponent << _MANTISSA_BITS))
+    # The rounder in reverse makes it a float: not every vector unit converts 64-bit integers.
+    k = from_bits(exponent + _ROUNDER_BITS) - (_ROUNDER + _TINY_SHIFT if tiny else _ROUNDER)
+    s = (m - 1.0) / (m + 1.0)
+    c = _ATANH_SERIES
+    q = s * s
+    q2 = q * q
+    q4 = q2 * q2
+    low = c[1] + c[2] * q + (c[3] + c[4] * q) * q2
+    high = c[5] + c[6] * q + (c[7] + c[8] * q) * q2 + c[9] * q4
+    value: float = k * _LN2_HIGH + (k * _LN2_LOW + s * (c[0] + q * (low + q4 * high)))
+    value = value if x < math.inf else x
+    value = -math.inf if x == 0.0 else value
+    return math.nan if x < 0.0 else value
+
+
+@scalar
+def power(x: float, y: float) -> float:
+    """Return ``x**y``, with a relative error of about ``1e-16 * |y log x|``."""
+    size = exp(y * log(abs(x)))
+    even = np.floor(0.5 * y) == 0.5 * y
+    whole = np.floor(y) == y
+    signed = size if even else -size
+    for_negative_x = signed if whole else math.nan
+    value = for_negative_x if x < 0.0 else size
+    return 1.0 if (y == 0.0) | (x == 1.0) else value
+
+
+@scalar
+def asinh(x: float) -> float:
+    """Return the inverse hyperbolic sine, to an absolute error near 1e-16, for ``|x| < 1e150``."""
+    size = log(abs(x) + math.sqrt(1.0 + x * x))
+    return -size if x < 0.0 else size

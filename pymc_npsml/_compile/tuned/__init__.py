@@ -1,0 +1,18 @@
+"""The fast backend, and the only code that uses numba's internals. ``plain`` has the same names."""
+
+from .addresses import call_model, compile_loop, link, python_address
+from .arguments import gatherer
+from .substitution import INLINED, compile_function
+from .whole_program import entry, subroutine
+
+__all__ = [
+    "INLINED",
+    "call_model",
+    "compile_function",
+    "compile_loop",
+    "entry",
+    "gatherer",
+    "link",
+    "python_address",
+    "subroutine",
+]

@@ -1,1 +1,0 @@
-"""Criteria: a model, data and a method. Each scores a parameter value; higher is better."""

@@ -1,0 +1,91 @@
+"""What can be asked of any criterion, answered by the protocols that it has."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Bools, Floats
+from .._checks import warn
+from .._models.simulator import Memory
+from .._numerics.discontinuities import find_discontinuities
+from .core import Criterion, Terms, difference_rule, jacobian, known_discontinuities
+from .protocols import Emulator, Fallible, FullLikelihood, Likelihood, RowScores, StandIn
+
+_SURPRISE = 18.0  # below the median log density: 6 standard deviations, for a Gaussian
+
+
+def terms_near(criterion: Criterion, theta: Floats) -> Terms:
+    """Return ``terms`` for ``theta`` with its columns moved, doing once what those calls share."""
+    if isinstance(criterion, Likelihood):
+        return criterion.terms_on(criterion.data.table, theta)
+    return criterion.terms
+
+
+def term_jacobian(criterion: Criterion, theta: Floats, terms: Floats) -> Floats:
+    """Return each term's derivatives."""
+    return jacobian(terms_near(criterion, theta), theta, terms, difference_rule(criterion))
+
+
+def row_scores(criterion: Criterion, theta: Floats) -> Floats:
+    """Return what each row of the data adds to the gradient."""
+    if isinstance(criterion, RowScores):
+        return criterion.row_scores(theta)
+    return criterion.linearise(theta).root
+
+
+def look_for_discontinuities(
+    criterion: Criterion, theta: Floats, wanted: Any = True, *, quiet: bool = False
+) -> Bools:
+    """Find, remember and report the parameters in which the terms jump near ``theta``.
+
+    Later gradients take wide steps in those.
+    """
+    known = known_discontinuities(criterion)
+    if isinstance(criterion, Emulator):
+        return known
+    rule = difference_rule(criterion, ~known & wanted)
+    found = find_discontinuities(terms_near(criterion, theta), theta, rule)
+    criterion.discontinuous = known | found
+    if found.any() and not quiet:
+        names = ", ".join(np.array(criterion.parameters.names)[found])
+        warn(
+            f"The {criterion.description.value_name} is a staircase in {names}: draws jump as the "
+            "parameters move, so small differences would miss the slope. Gradients will span many "
+            "stairs, which is less precise. To make it smooth, return a latent index, "
+            "probabilities or a weight in place of a comparison with a shock."
+        )
+    return criterion.discontinuous
+
+
+def explain_failure(criterion: Criterion, theta: Floats) -> str:
+    """Say where the criterion is not finite and, if it can tell, why."""
+    where = criterion.parameters.describe(theta[0])
+    cause = criterion.explain_failure(theta) if isinstance(criterion, Fallible) else ""
+    return f"The {criterion.description.value_name} is not finite at {where}. {cause}".rstrip()
+
+
+def is_surprising(log_density: Floats) -> Bools:
+    """Return which rows of a likelihood the model finds all but impossible."""
+    return np.asarray(log_density < np.median(log_density) - _SURPRISE)
+
+
+def underlying(criterion: Criterion) -> Criterion:
+    """Return the criterion that made the simulations: a stand-in's source, or else this one."""
+    return criterion.source if isinstance(criterion, StandIn) else criterion
+
+
+def can_predict(criterion: Criterion) -> bool:
+    """Return whether each row can be drawn given the observed rows before it."""
+    is_full = isinstance(underlying(criterion), FullLikelihood)
+    return is_full or criterion.simulator.memory is Memory.LAGS
+
+
+def predict(
+    criterion: Criterion, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator
+) -> None:
+    """Draw each row of a table given the rows before it in ``past``, if ``can_predict``."""
+    source = underlying(criterion)
+    if isinstance(source, FullLikelihood):
+        source.predict(theta, past, table, rng)
+    else:
+        source.simulator.fill(theta, past, table, source.data.usual_dt, rng)

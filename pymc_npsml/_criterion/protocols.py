@@ -1,0 +1,204 @@
+"""What only some criteria can do. A method inherits those that apply, and callers test for them."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from .._data import Data
+from .._models.simulator import Simulator
+from .core import Criterion, Options, Terms
+
+
+class Fallible(Criterion):
+    """Knows how many of its simulations fail."""
+
+    @abstractmethod
+    def failed_share(self, theta: Floats) -> float:
+        """Return the share of the simulations that failed."""
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Return sentences on why the criterion is not finite, if it can tell."""
+        return ""
+
+
+class Likelihood(Criterion):
+    """Has a log density for each row, so that it can be an observed variable of a PyMC model."""
+
+    @property
+    @abstractmethod
+    def term_rows(self) -> Ints:
+        """The rows that have a term, in the order of the data."""
+
+    @abstractmethod
+    def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
+        """Return ``terms`` for any table of data, valid at ``theta`` and with its columns moved."""
+
+
+class FullLikelihood(Likelihood, Fallible):
+    """Has the density of each row given its whole past. A parameter may have one value a row."""
+
+    @abstractmethod
+    def predict(self, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator) -> None:
+        """Draw each row of a table given the rows before it in ``past``."""
+
+    @abstractmethod
+    def report(self, theta: Floats) -> pd.DataFrame:
+        """Return the table of `NPSML.report`, indexed by row number."""
+
+    def failed_share(self, theta: Floats) -> float:
+        """Return the share of the draws that failed, over all rows."""
+        return float(self.report(theta)["failed_share"].mean())
+
+    def suited_to(self, theta: Floats) -> "FullLikelihood":
+        """Return the likelihood with the defaults for rows that share parameters as these do."""
+        return self
+
+    def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
+        """Return what would trouble a sampler that starts at ``theta``, with these terms."""
+        return []
+
+
+class Reseedable(Criterion):
+    """Can run on other shocks, which measures its simulation error."""
+
+    @abstractmethod
+    def reseeded(self, k: int) -> Criterion:
+        """Return the same criterion with the k-th other set of shocks."""
+
+    @abstractmethod
+    def refined(self) -> Criterion:
+        """Return the same criterion with ``REFINEMENT`` times the draws, and other shocks."""
+
+    @property
+    def curvature_is_noisy(self) -> bool:
+        """Whether simulation noise may spoil the second derivatives that a covariance needs."""
+        return False
+
+
+REFINEMENT = 4  # which halves a simulation error
+
+
+class Variation(NamedTuple):
+    """A row of a sensitivity table. ``changes`` are options; with none, it is the fit's own row."""
+
+    option: str
+    setting: float
+    changes: Options
+
+
+class Adjustable(Criterion):
+    """Has a number of draws, and perhaps other settings, whose effect users can test."""
+
+    @property
+    @abstractmethod
+    def n_sim(self) -> int:
+        """The number of draws for each row."""
+
+    @abstractmethod
+    def variations(self) -> Iterator[Variation]:
+        """Yield the settings that `Fit.sensitivity` tries."""
+
+    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
+        """Keep the number of draws, whose default may depend on the data."""
+        return super().rebuilt(simulator, data, **{"n_sim": self.n_sim, **changes})
+
+
+class SelfStarting(Criterion):
+    """Knows better start values than a blind search would find."""
+
+    @abstractmethod
+    def starts(self, given: Floats) -> list[Floats]:
+        """Return vectors to search from, given the user's values with NaN for the rest."""
+
+
+class Coarsenable(Criterion):
+    """Has a cheaper version of itself, with nearly the same maximum."""
+
+    @abstractmethod
+    def coarse(self) -> Criterion:
+        """Return that version, or the criterion itself if it is cheap already."""
+
+    @property
+    @abstractmethod
+    def ripple_free(self) -> bool:
+        """Whether simulation adds no local maxima, so that scoring is worth a try from anywhere."""
+
+
+class TwoStep(Criterion):
+    """Needs a slow first estimate before it can be used, which is put off until then."""
+
+    @abstractmethod
+    def completed(self) -> Criterion:
+        """Return the criterion with its first step taken."""
+
+
+class RowScores(Criterion):
+    """Knows what each row adds to the gradient, although its terms are not the rows' own."""
+
+    @abstractmethod
+    def row_scores(self, theta: Floats) -> Floats:
+        """Return a row of derivatives for each row of the data."""
+
+
+class SimulatedScores(Criterion):
+    """Can have the covariance ``"simulated"``."""
+
+    @abstractmethod
+    def score_variance(self, theta: Floats) -> Floats:
+        """Return the gradient's variance over data sets simulated at ``theta``."""
+
+
+class Resampled(Criterion):
+    """Has a bootstrap of its own, as the covariance ``"bootstrap"``."""
+
+    @abstractmethod
+    def resampled_estimates(self) -> tuple[Floats, Floats]:
+        """Return rows of estimates for other data, and rows for other simulations."""
+
+
+class MomentConditions(Criterion):
+    """Rests on moment conditions, of which those beyond the parameters can be tested."""
+
+    @property
+    @abstractmethod
+    def n_conditions(self) -> int:
+        """The number of conditions."""
+
+    @abstractmethod
+    def j_statistic(self, theta: Floats) -> tuple[float, int]:
+        """Return Hansen's statistic at an estimate, and its degrees of freedom."""
+
+
+class Emulator(Criterion):
+    """Is a smooth function that was fitted to simulations, and makes none itself."""
+
+    @property
+    @abstractmethod
+    def shock_variance(self) -> Floats:
+        """The gradient's variance over sets of shocks at the maximum; NaN if not measured."""
+
+
+class StandIn(Criterion):
+    """Stands for another criterion, whose draws the diagnostics can inspect."""
+
+    source: Criterion
+
+
+class CompiledTerms(NamedTuple):
+    """Two compiled functions: ``evaluate(prepare(theta, table), theta)`` gives the terms."""
+
+    prepare: Any
+    evaluate: Any
+
+
+class Compilable(Criterion):
+    """Can be called from compiled code without the GIL, so that chains run side by side."""
+
+    @property
+    @abstractmethod
+    def compiled(self) -> CompiledTerms:
+        """The criterion for compiled callers, on one thread."""

@@ -1,0 +1,77 @@
+"""The checks of a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._criterion.core import holding
+from .._criterion.inspection import look_for_discontinuities
+from .._criterion.protocols import MomentConditions, Reseedable
+from .._inference.estimate import Estimate
+from .._inference.fit import ROUNDING_SLACK
+from .._inference.hypotheses import overidentification
+from .check import LEVEL, MATERIAL, MORE_DRAWS, Check
+from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
+
+# What is said of each of the search's findings that a fit does not have.
+_SOUND = {
+    "convergence": "The estimates are a checked maximum.",
+    "bounds": "No estimate is at a bound.",
+    "identification": "The criterion curves in every direction.",
+}
+_SCALE_WITHOUT_ERROR = 0.01  # of an estimate that has no standard error
+_CHANCE_SHIFT = 3  # simulation errors, by which other shocks may move an estimate without any bias
+
+
+def check_fit(estimate: Estimate) -> Iterator[Check]:
+    """Yield every check that applies."""
+    criterion = estimate.criterion
+    theta = estimate.theta[None]
+    findings = estimate.about.findings
+    for name, message in (_SOUND | findings).items():
+        yield Check(name, name not in findings, message)
+    yield from check_draws(criterion, theta)
+    yield from check_notes(criterion, theta)
+    scales = np.sqrt(np.diag(estimate.quadratic.inverse_curvature))
+    scales = np.where(np.isnan(scales), _SCALE_WITHOUT_ERROR * np.abs(estimate.theta), scales)
+    yield from check_gradient(holding(criterion, estimate.held()), theta, scales)
+    yield from _check_simulation_error(estimate)
+    yield from _check_more_draws(estimate)
+    yield from check_residuals(criterion, theta)
+    yield from _check_moment_conditions(estimate)
+
+
+def _check_simulation_error(estimate: Estimate) -> Iterator[Check]:
+    if not np.isnan(np.diag(estimate.sim_cov)).all():
+        ratio = estimate.simulation_ratio
+        finding = f"Other shocks would move an estimate by {ratio:.2g} standard errors."
+        yield Check.of("simulation error", ratio <= MATERIAL * ROUNDING_SLACK, finding, MORE_DRAWS)
+
+
+def _check_more_draws(estimate: Estimate) -> Iterator[Check]:
+    """Check the bias that more draws would remove, by one Newton step."""
+    known = ~np.isnan(estimate.std_errors)
+    if not known.any() or not isinstance(estimate.criterion, Reseedable):
+        return
+    theta = estimate.theta[None]
+    refined = estimate.criterion.refined()
+    look_for_discontinuities(refined, theta, quiet=True)
+    inverse = estimate.quadratic.inverse_curvature[np.ix_(known, known)]
+    step = inverse @ refined.linearise(theta).gradient[known]
+    names = np.array(estimate.parameters.names)[known]
+    shifts = pd.Series(np.abs(step) / estimate.std_errors[known], names)
+    limit = max(MATERIAL, _CHANCE_SHIFT * min(estimate.simulation_ratio, MATERIAL))
+    finding = (
+        f"Four times the draws would move {shifts.idxmax()} by {shifts.max():.2g} standard errors."
+    )
+    yield Check.of("more draws", shifts.max() < limit, finding, MORE_DRAWS)
+
+
+def _check_moment_conditions(estimate: Estimate) -> Iterator[Check]:
+    criterion = estimate.criterion
+    if isinstance(criterion, MomentConditions) and criterion.n_conditions > estimate.theta.size:
+        pvalue = overidentification(estimate).pvalue
+        verdict = "meets" if pvalue >= LEVEL else "does not meet"
+        message = f"The model {verdict} the moment conditions (p = {pvalue:.2g})."
+        yield Check("J test", pvalue >= LEVEL, message)

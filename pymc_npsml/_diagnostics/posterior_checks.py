@@ -1,0 +1,109 @@
+"""The checks of a posterior. This module imports PyMC and ArviZ, and is itself imported late."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import arviz as az
+import numpy as np
+from scipy import special
+
+from .._criterion.core import value_at
+from .._criterion.protocols import Reseedable
+from .._pymc.posterior import PosteriorTerm, simulated_terms
+from .check import MATERIAL, MORE_DRAWS, Check
+from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
+
+_REWEIGHTED_DRAWS = 200  # each costs five evaluations' worth of draws
+_LEAST_KEPT = 0.5  # the effective share of them after reweighting
+# The limits of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
+_LARGEST_RHAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
+_TAILS = (0.05, 0.95)
+
+
+def check_posterior(idata: Any, model: Any) -> Iterator[Check]:
+    """Yield every check that applies, with each term's name if there are several."""
+    terms = list(simulated_terms(model, idata.posterior, _REWEIGHTED_DRAWS))
+    if not terms:
+        raise ValueError("The model has no SimulatedLikelihood or QuasiLikelihood to check.")
+    yield from _check_sampler(idata)
+    for term in terms:
+        for check in _check_term(term):
+            yield check._replace(name=f"{check.name} ({term.name})") if len(terms) > 1 else check
+
+
+def _check_term(term: PosteriorTerm) -> Iterator[Check]:
+    criterion = term.criterion
+    theta = np.median(term.thetas, axis=0)
+    scales = np.where(term.wanted, term.thetas.std(axis=0).min(axis=0), 0.0)
+    yield from check_draws(criterion, theta)
+    yield from check_gradient(criterion, theta, scales)
+    yield from _check_more_draws(term)
+    yield from check_residuals(criterion, theta)
+    yield from check_notes(criterion, theta)
+    if term.adjustment is None and not criterion.description.calibrated:
+        yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
+
+
+def _check_more_draws(term: PosteriorTerm) -> Iterator[Check]:
+    """Weight the posterior's draws by how a criterion with more draws differs."""
+    criterion = term.criterion
+    if not isinstance(criterion, Reseedable):
+        return
+    refined = criterion.refined()
+    own = np.array([value_at(criterion, theta) for theta in term.thetas])
+    other = np.array([value_at(refined, theta) for theta in term.thetas])
+    if term.adjustment is not None:
+        other -= np.median(other - own)  # a constant between the two must not be stretched
+        own = term.adjustment(term.thetas[:, 0], own)
+        other = term.adjustment(term.thetas[:, 0], other)
+    weights = special.softmax(other - own)
+    kept = 1 / (weights @ weights) / weights.size
+
+    draws = term.thetas.reshape(len(term.thetas), -1)
+    sds = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), np.inf)
+    shifts = np.abs(weights @ draws - draws.mean(axis=0)) / sds
+    name = criterion.parameters.names[int(shifts.argmax()) % len(criterion.parameters)]
+    # Other paths move a mean by their known share of the noise, which the adjustment includes.
+    limit = 2 * MATERIAL if criterion.description.simulation_share else MATERIAL
+    finding = (
+        f"Four times the draws would move the mean of {name} by {shifts.max():.2g} posterior "
+        f"standard deviations; reweighting keeps {kept:.0%} of the sample."
+    )
+    yield Check.of("more draws", shifts.max() < limit and kept > _LEAST_KEPT, finding, MORE_DRAWS)
+
+
+def _check_sampler(idata: Any) -> Iterator[Check]:
+    """Check ArviZ's R-hat and effective sample size, and the divergences."""
+    chains = idata.posterior.sizes["chain"]
+    remedy = "Run longer chains, or reparametrise."
+    if chains > 1:
+        rhat, name = _extreme(az.rhat(idata), max)
+        finding = f"The largest R-hat is {rhat:.3f}, for {name}."
+        yield Check.of("R-hat", rhat <= _LARGEST_RHAT, finding, remedy)
+    else:
+        yield Check("R-hat", False, "One chain cannot show that sampling has converged. Run more.")
+
+    bulk = _extreme(az.ess(idata, method="bulk"), min)
+    tail = _extreme(az.ess(idata, method="tail", prob=_TAILS), min)
+    ess, name = min(bulk, tail)
+    finding = f"The least effective sample size is {ess:.0f}, for {name}."
+    yield Check.of("ESS", ess >= _LEAST_ESS_PER_CHAIN * chains, finding, remedy)
+
+    if hasattr(idata, "sample_stats") and "diverging" in idata.sample_stats:
+        count = int(idata.sample_stats["diverging"].sum())
+        yield Check.of(
+            "divergences", not count, f"{count} transitions diverged.", "Raise target_accept."
+        )
+
+
+def _extreme(measure: Any, choose: Any) -> tuple[float, str]:
+    """Return the largest or least of a measure over all variables, and that variable's name."""
+    found = [
+        (value, str(name))
+        for name in measure.data_vars
+        for value in np.ravel(measure[name])
+        if not np.isnan(value)
+    ]
+    extreme: tuple[float, str] = choose(found, default=(np.nan, "any variable"))
+    return extreme

@@ -1,0 +1,143 @@
+"""The estimates' covariance: from the data's noise, and from the simulation's.
+
+All are sandwiches, ``bread^-1 meat bread^-1``, along the axes of a ``Curvature``. There the outer
+product of a likelihood's scores, or Gauss and Newton's matrix, is the identity.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from .._arrays import Floats
+from .._criterion.core import Criterion
+from .._criterion.inspection import row_scores
+from .._criterion.least_squares import LeastSquares
+from .._criterion.protocols import Resampled, Reseedable, SimulatedScores
+from .._numerics.long_run import long_run_variance
+from .._optimize.curvature import Curvature, with_information_of
+from .._optimize.problem import Problem
+from .convexity import fit_quadratic
+from .estimate import Quadratic
+from .request import CURVATURE_COVARIANCES, Request
+from .simulation_error import OtherShocks, simulation_error
+
+_SAME_CURVATURE = 1.25  # the ratio within which two sets of shocks agree: 12% in a standard error
+_RIDGE = 1e-12  # of a variance's trace, which makes a singular one definite
+
+
+class Uncertainty(NamedTuple):
+    """Covariances of the parameters, with NaN where there are none, and what else a fit keeps."""
+
+    method: str
+    sampling: Floats
+    simulation: Floats
+    quadratic: Quadratic
+    value_error: float = math.nan
+    resampled: Floats | None = None
+
+
+def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Request) -> Uncertainty:
+    """Return the covariances at a maximum."""
+    if request.method == "bootstrap" and isinstance(criterion, Resampled):
+        return _from_resampling(criterion, optimum)
+    if not optimum.axes.size or not (optimum.concave or isinstance(criterion, LeastSquares)):
+        unknown = np.full((optimum.theta.size,) * 2, np.nan)
+        return Uncertainty(request.method, unknown, unknown, Quadratic(unknown))
+
+    others = OtherShocks(criterion)
+    bread, method = _bread(criterion, others, optimum, request)
+    inverse = np.linalg.inv(bread)
+    sampling = inverse
+    if method not in CURVATURE_COVARIANCES:
+        sampling = inverse @ _meat(criterion, optimum, request) @ inverse
+    simulation, value_error = simulation_error(
+        others, optimum, inverse, sampling, request.n_shock_sets
+    )
+    return Uncertainty(
+        method,
+        optimum.in_parameters(sampling),
+        optimum.in_parameters(simulation),
+        Quadratic(optimum.in_parameters(inverse)),
+        value_error,
+    )
+
+
+def _bread(
+    criterion: Criterion, others: OtherShocks, optimum: Curvature, request: Request
+) -> tuple[Floats, str]:
+    """Return the bread, and the method that it makes the covariance one of."""
+    outer_product = np.eye(optimum.axes.shape[1])
+    if isinstance(criterion, LeastSquares) or request.method == "outer product":
+        return outer_product, request.method
+    if not (isinstance(criterion, Reseedable) and criterion.curvature_is_noisy):
+        return optimum.information, request.method
+    # Simulation noise shows most in second derivatives, and a maximum tends to sit on a ripple,
+    # which makes standard errors too small. So measure them again with other shocks.
+    other = with_information_of(Problem(others.first), optimum)
+    if not other.concave:
+        return (
+            (optimum.information, request.method)
+            if request.firm
+            else (outer_product, "outer product")
+        )
+    ratios = linalg.eigvalsh(other.information, optimum.information)
+    if request.firm or 1 / _SAME_CURVATURE < ratios.min() <= ratios.max() < _SAME_CURVATURE:
+        return (optimum.information + other.information) / 2, request.method
+    return outer_product, "outer product"
+
+
+def _meat(criterion: Criterion, optimum: Curvature, request: Request) -> Floats:
+    """Return the variance of the gradient along the axes."""
+    theta = optimum.theta[None]
+    axes = optimum.axes
+    if request.method == "simulated" and isinstance(criterion, SimulatedScores):
+        return np.asarray(axes.T @ criterion.score_variance(theta) @ axes)
+    scores = row_scores(criterion, theta) @ axes
+    if request.method == "hac":
+        variance = long_run_variance(scores, criterion.data.units, request.hac_lags)
+        if request.hac_lags is None and isinstance(criterion, SimulatedScores):
+            # One series cannot show a memory that is long beside its length, but its paths can.
+            return _at_least(variance, axes.T @ criterion.score_variance(theta) @ axes)
+        return variance
+    if request.clusters is None:
+        return np.asarray(scores.T @ scores)
+    sums = pd.DataFrame(scores).groupby(request.clusters).sum().to_numpy()
+    return np.asarray(sums.T @ sums * len(sums) / (len(sums) - 1))
+
+
+def _at_least(variance: Floats, floor: Floats) -> Floats:
+    """Raise a variance to another along each of the directions that both have as axes."""
+    if not np.isfinite(floor).all():
+        return variance
+    ratios, directions = linalg.eigh(
+        variance, floor + _RIDGE * np.trace(floor) * np.eye(len(floor))
+    )
+    inverse = np.linalg.inv(directions)
+    return np.asarray(inverse.T * np.maximum(ratios, 1.0) @ inverse)
+
+
+def _from_resampling(criterion: Resampled, optimum: Curvature) -> Uncertainty:
+    for_other_data, for_other_shocks = criterion.resampled_estimates()
+    inverse = optimum.in_parameters(np.eye(optimum.axes.shape[1]))
+
+    def covariance(estimates: Floats) -> Floats:
+        if len(estimates) <= optimum.theta.size:
+            return np.full_like(inverse, np.nan)
+        return np.where(np.isnan(inverse), np.nan, np.cov(estimates.T))
+
+    sampling = covariance(for_other_data)
+    simulation = covariance(for_other_shocks)
+    known = np.diag(sampling) > 0
+    convexity = 0.0
+    if known.any():
+        block = np.ix_(known, known)
+        inverse[block], convexity = fit_quadratic(
+            criterion, optimum, known, (sampling + simulation)[block]
+        )
+    resampled = for_other_data if len(for_other_data) else None
+    return Uncertainty(
+        "bootstrap", sampling, simulation, Quadratic(inverse, convexity), resampled=resampled
+    )

@@ -1,0 +1,135 @@
+"""A fit as the package works with it: plain arrays, and the core of its criterion."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._arrays import Bools, Floats
+from .._criterion.core import Criterion, holding, value_at
+from .._models.parameters import Parameters
+from .._optimize.maximise import maximise_nearby
+from .._optimize.problem import Problem
+from .request import CURVATURE_COVARIANCES
+
+
+@dataclass(frozen=True)
+class About:
+    """What a fit shows of its criterion, kept apart since a stored fit has none.
+
+    ``n_terms`` is None unless the criterion is a full likelihood. ``findings`` are the notes on the
+    search, by the names of the checks. Stored files use these fields' names.
+    """
+
+    title: str
+    value_name: str
+    facts: dict[str, Any]
+    bounds: dict[str, Any]
+    n_terms: int | None
+    findings: dict[str, str]
+
+    @classmethod
+    def of(cls, criterion: Criterion, findings: dict[str, str]) -> Self:
+        """Describe a criterion."""
+        description = criterion.description
+        return cls(
+            title=f"{description.name} fit of {criterion.simulator!r}",
+            value_name=description.value_name,
+            facts={name: value for name, value in description.facts.items() if value},
+            bounds=criterion.parameters.bounds,
+            n_terms=description.n_observations,
+            findings=findings,
+        )
+
+
+class Quadratic(NamedTuple):
+    """How a criterion falls from its maximum.
+
+    A distance grows linearly away from its minimum. With ``g`` the fall, ``g + convexity g^2``
+    grows quadratically, and ``inverse_curvature`` is that of this transformed fall.
+    """
+
+    inverse_curvature: Floats
+    convexity: float = 0.0
+
+    def fall(self, raw_fall: Any) -> Any:
+        """Return the transformed fall, of numbers or of PyTensor variables."""
+        return raw_fall + self.convexity * raw_fall**2 if self.convexity else raw_fall
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The numbers of a `Fit`. ``core`` is None for a fit that was loaded without its criterion."""
+
+    theta: Floats
+    cov: Floats
+    sim_cov: Floats
+    cov_method: str
+    value: float
+    converged: bool
+    fixed: dict[str, float]
+    quadratic: Quadratic
+    about: About
+    core: Criterion | None
+
+    @property
+    def criterion(self) -> Criterion:
+        """The criterion, for what cannot be done without it."""
+        if self.core is None:
+            raise ValueError("A loaded fit has no criterion. Pass it as load(path, criterion).")
+        return self.core
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The names and bounds."""
+        return Parameters(self.about.bounds)
+
+    def names(self, chosen: Bools) -> str:
+        """List some of the parameters for a message."""
+        return ", ".join(np.array(self.parameters.names)[chosen])
+
+    @property
+    def std_errors(self) -> Floats:
+        """The standard errors; NaN where there is none."""
+        return np.sqrt(np.diag(self.cov))
+
+    @property
+    def free(self) -> Bools:
+        """Which parameters were estimated."""
+        return np.isnan(self.held())
+
+    def held(self, also: Mapping[str, float] | None = None) -> Floats:
+        """Return the fixed values, and any others, in order with NaN for the rest."""
+        values = {**self.fixed, **(also or {})}
+        return np.array([values.get(name, np.nan) for name in self.parameters.names], float)
+
+    @property
+    def trusts_curvature(self) -> bool:
+        """Whether the covariance takes the criterion for a likelihood of the right model."""
+        return self.cov_method in CURVATURE_COVARIANCES
+
+    @property
+    def simulation_ratio(self) -> float:
+        """The largest ratio of a simulation error to the error from the data; 0 if unknown."""
+        from_simulation = np.diag(self.sim_cov)
+        from_data = np.diag(self.cov) - from_simulation
+        known = (from_simulation > 0) & (from_data > 0)
+        return math.sqrt((from_simulation[known] / from_data[known]).max(initial=0.0))
+
+    @cached_property
+    def top(self) -> float:
+        """The sum of the criterion's terms at the estimates."""
+        return value_at(self.criterion, self.theta[None].copy())
+
+    def fall_to(self, height: float) -> float:
+        """Return how far a value is below the top, as a log-likelihood would be."""
+        return float(self.quadratic.fall(self.top - height))
+
+    def restricted(self, held: Floats, start: Floats) -> tuple[Floats, float]:
+        """Return the maximum with some parameters held, searching from near it, and its height."""
+        problem = Problem(holding(self.criterion, held))
+        theta = maximise_nearby(problem, np.where(np.isnan(held), start, held))
+        return theta, problem.value(theta)

@@ -1,0 +1,63 @@
+"""Plain words for what a search found."""
+
+import numpy as np
+
+from .._models.parameters import Parameters
+from .._optimize.curvature import Curvature
+from .covariance import Uncertainty
+
+_RIVAL = 5.0  # how far below the best a maximum still matters, as a log-likelihood
+
+
+def describe_search(
+    parameters: Parameters, optima: list[Curvature], converged: bool, uncertainty: Uncertainty
+) -> dict[str, str]:
+    """Return a message for each check that the best of the optima fails. Fits store these keys."""
+    best = optima[0]
+    names = np.array(parameters.names)
+    at_bound = best.at_bound & ~parameters.held
+    findings = {}
+    if not converged:
+        cause = "the criterion does not fall away in every direction"
+        if best.concave and best.axes.size:
+            cause = f"a maximum seems to lie {best.distance:.2g} standard errors away"
+        findings["convergence"] = (
+            f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."
+        )
+    if at_bound.any():
+        findings["bounds"] = (
+            "At a bound, or with too little effect to tell from it, and so without a standard "
+            f"error: {', '.join(names[at_bound])}. The other standard errors take this as known."
+        )
+    if best.flat.any():
+        findings["identification"] = (
+            f"Not identified, and so without a standard error: {', '.join(names[best.flat])}. The "
+            "criterion is flat along some change in them. Fix one, or reparametrise the model."
+        )
+    if rivals := _find_rivals(optima, uncertainty):
+        findings["optima"] = _describe_rivals(parameters, best, rivals, uncertainty)
+    return findings
+
+
+def _find_rivals(optima: list[Curvature], uncertainty: Uncertainty) -> list[Curvature]:
+    variances = np.diag(uncertainty.sampling)
+    known = variances > 0
+    scale = 1.0  # from the criterion's fall to a log-likelihood's
+    if known.any():
+        scale = np.mean(np.diag(uncertainty.quadratic.inverse_curvature)[known] / variances[known])
+    return [other for other in optima[1:] if scale * (optima[0].value - other.value) < _RIVAL]
+
+
+def _describe_rivals(
+    parameters: Parameters, best: Curvature, rivals: list[Curvature], uncertainty: Uncertainty
+) -> str:
+    """Name the parameters in which the highest rival differs from the best maximum."""
+    theta = rivals[0].theta
+    is_near = np.abs(theta - best.theta) <= np.sqrt(np.diag(uncertainty.sampling))
+    differing = np.flatnonzero(~is_near & (theta != best.theta))
+    where = ", ".join(f"{parameters.names[j]}={theta[j]:.4g}" for j in differing)
+    return (
+        f"{len(rivals)} rival optimum(s) are nearly as high, the best at "
+        f"{where or 'a nearby point'}. The standard errors describe one peak only. See optima, and "
+        "rule rivals out with bounds."
+    )

@@ -1,0 +1,183 @@
+"""Maximise a criterion, check that the result is a maximum, and measure its uncertainty."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import Seed, one_of, seed_for, warn, whole_number
+from .._criterion.core import Criterion, holding, reported_value
+from .._criterion.options import wants_enough_draws
+from .._criterion.public import PublicCriterion, core_of, with_core
+from .._optimize.curvature import Curvature
+from .._optimize.global_search import SEARCHES, find_optima
+from .._optimize.maximise import is_maximum, maximise_from
+from .._optimize.problem import Problem
+from .covariance import measure_uncertainty
+from .estimate import About
+from .findings import describe_search
+from .request import Request, request_covariance
+from .result import Fit, estimate_of
+
+# Simulation errors, beside the errors from the data: one that adds 0.5% to a standard error, and
+# one that adds 12%.
+_SMALL = 0.1
+_LARGE = 0.5
+ROUNDING_SLACK = 1 + 1e-9  # a share of exactly 1 / n_sim must not miss a limit by rounding
+# Under n_sim="auto" the draws grow by at most these factors: in one step, since an error measured
+# with few draws is rough, and in all.
+_MOST_GROWTH_AT_ONCE = 8
+_MOST_GROWTH = 64
+
+
+def fit(
+    criterion: PublicCriterion,
+    start: Any = None,
+    *,
+    fixed: Any = None,
+    method: str = "local",
+    n_starts: int = 10,
+    cov: str | None = None,
+    hac_lags: int | None = None,
+    clusters: Any = None,
+    n_shock_sets: int | None = None,
+    random_seed: Seed = None,
+) -> Fit:
+    """Maximise a criterion within its parameters' bounds.
+
+    The result counts as converged only if, in the parameters that are identified and not at a
+    bound, the Hessian is negative definite and a Newton step would move the estimates by less than
+    0.01 standard errors (0.5 if the criterion is a staircase).
+
+    Parameters
+    ----------
+    criterion : NPSML, SNE, SNM, SNPMD or Surrogate
+        What to maximise.
+    start : mapping, optional
+        Start values for some or all parameters. The others are found by a search over many orders
+        of magnitude. A surrogate needs none: its global optimum is taken.
+    fixed : mapping, optional
+        Parameters to hold at these values.
+    method : {"local", "nelder-mead", "multistart", "annealing", "evolution"}, default "local"
+        A climb by gradients, or one without. The last three then look for a higher maximum: from
+        ``n_starts`` further starts, or by scipy's dual annealing or differential evolution.
+    n_starts : int, default 10
+        The number of starts for ``"multistart"``.
+    cov : {"hessian", "outer product", "sandwich", "hac", "cluster", "simulated", "bootstrap"}
+        How the covariance is estimated. The default suits the criterion, and one that would be
+        wrong for it is refused.
+    hac_lags : int, optional
+        Newey and West's lags for ``cov="hac"``. By default the data chooses them.
+    clusters : array-like, optional
+        A label for each row, for ``cov="cluster"``. The default is the criterion's ``groups``.
+    n_shock_sets : int, optional
+        How many other sets of shocks measure the simulation error; 0 for none. The default is 16,
+        but stops at 3 if the error is under a twentieth of a standard error.
+    random_seed : int or Generator, optional
+        Seeds a global search and a bootstrap.
+
+    Returns
+    -------
+    Fit
+        Estimates, standard errors and notes. Each note is also issued as a `SimulationWarning`.
+
+    Raises
+    ------
+    ValueError
+        If the criterion is not finite at the start. The message names the row and the parameters.
+    """
+    if not isinstance(criterion, PublicCriterion):
+        raise TypeError(f"fit takes a criterion, such as NPSML(model, data), not {criterion!r}.")
+    one_of("method", method, SEARCHES)
+    n_starts = whole_number("n_starts", n_starts, 1)
+    core = core_of(criterion)
+    # Any criterion can be bootstrapped by refitting, after a fit with its default covariance.
+    refits = cov == "bootstrap" and "bootstrap" not in core.description.covariances
+    request = request_covariance(core, None if refits else cov, hac_lags, clusters, n_shock_sets)
+    given = core.parameters.partial_vector(start, "start")
+    held = core.parameters.partial_vector(fixed, "fixed")
+    if not np.isnan(held).any():
+        raise ValueError("fixed holds every parameter. For the value there, call the criterion.")
+
+    restricted = holding(core, held)
+    given = np.where(np.isnan(held), given, held)
+    optima = find_optima(
+        Problem(restricted), given, method, n_starts, seed_for("search", random_seed)
+    )
+    result = _conclude(criterion, restricted, optima, request)
+    if wants_enough_draws(core.options):
+        result = _with_enough_draws(result, criterion, optima, request)
+    for note in result.notes:
+        warn(note)
+    return result.bootstrap(random_seed=random_seed) if refits else result
+
+
+def _conclude(
+    criterion: PublicCriterion, restricted: Criterion, optima: list[Curvature], request: Request
+) -> Fit:
+    """Return the fit at the first of the optima of a criterion with its fixed parameters held."""
+    core = core_of(criterion)
+    best = optima[0]
+    parameters = restricted.parameters
+    names = list(parameters.names)
+    converged = is_maximum(Problem(restricted), best)
+    uncertainty = measure_uncertainty(restricted, best, request)
+    findings = describe_search(parameters, optima, converged, uncertainty)
+    values = [reported_value(core, optimum.theta[None]) for optimum in optima]
+    table = np.column_stack([[optimum.theta for optimum in optima], values])
+    resampled = uncertainty.resampled
+    result = Fit(
+        params=pd.Series(best.theta, names, name="estimate"),
+        cov=pd.DataFrame(
+            uncertainty.sampling + np.nan_to_num(uncertainty.simulation), names, names
+        ),
+        sim_cov=pd.DataFrame(uncertainty.simulation, names, names),
+        cov_method=uncertainty.method,
+        value=values[0],
+        value_error=uncertainty.value_error,
+        converged=converged,
+        notes=(*findings.values(), *core.notes(best.theta[None])),
+        fixed={names[j]: float(parameters.lower[j]) for j in np.flatnonzero(parameters.held)},
+        optima=pd.DataFrame(table, columns=[*names, "criterion value"]),
+        resampled=None if resampled is None else pd.DataFrame(resampled, columns=names),
+        criterion=criterion,
+        _quadratic=uncertainty.quadratic,
+        _about=About.of(core, findings),
+    )
+    ratio = estimate_of(result).simulation_ratio
+    if ratio > _LARGE:
+        return _with_note(
+            result,
+            f"Another random_seed would move an estimate by about {ratio:.1f} times its error from "
+            'the data. The standard errors include that. Raise n_sim, or pass n_sim="auto".',
+        )
+    return result
+
+
+def _with_enough_draws(
+    result: Fit, criterion: PublicCriterion, optima: list[Curvature], request: Request
+) -> Fit:
+    """Refit with more draws until the simulation error is small beside the standard error."""
+    core: Any = core_of(criterion)
+    most = _MOST_GROWTH * core.n_sim
+    held = estimate_of(result).held()
+    while (ratio := estimate_of(result).simulation_ratio) > _SMALL * ROUNDING_SLACK:
+        growth = min((ratio / _SMALL) ** 2, _MOST_GROWTH_AT_ONCE)  # errors fall as the root of n
+        wanted = min(core.n_sim * 2 ** math.ceil(math.log2(growth)), most)
+        stopped = f'n_sim="auto" stopped with a simulation error of {ratio:.2f} standard errors.'
+        if wanted <= core.n_sim:
+            return _with_note(result, f"{stopped} It adds at most {_MOST_GROWTH} times the draws.")
+        try:
+            core = core.rebuilt(core.simulator, core.data, n_sim=wanted)
+        except ValueError as error:  # as when the draws would not fit in memory
+            return _with_note(result, f"{stopped} {error}")
+        restricted = holding(core, held)
+        optima = [maximise_from(Problem(restricted), optima[0].theta), *optima[1:]]
+        result = _conclude(with_core(criterion, core), restricted, optima, request)
+    return result
+
+
+def _with_note(result: Fit, note: str) -> Fit:
+    return replace(result, notes=(*result.notes, note))

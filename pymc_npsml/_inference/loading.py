@@ -1,0 +1,64 @@
+"""Open what ``Fit.save`` and ``Surrogate.save`` wrote."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from .._criterion.options import wants_enough_draws
+from .._criterion.public import PublicCriterion, around, core_of, with_core
+from .._methods.snpmd.api import SNPMD
+from .._methods.surrogate.api import Surrogate
+from .._methods.surrogate.criterion import restore_surface
+from .._models.api import Model
+from .._running import storage
+from .._running.storage import Arrays, Location
+from .result import Fit, estimate_of, restore_fit
+
+_SURROGATES = {"Surrogate": Surrogate, "SNPMD": SNPMD}
+_SAME_VALUE = 1e-6  # relative or absolute: far above the rounding of another machine
+
+
+def load(path: Location, criterion: PublicCriterion | None = None) -> Any:
+    """Open a saved `Fit`, `SNPMD` or `Surrogate`. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    criterion : optional
+        For a fit, the criterion that was fitted, built again. Profiles, refits, diagnostics and
+        plots need it.
+    """
+    header, arrays = storage.read(path)
+    try:
+        found = _restore(header, arrays)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise storage.damaged(path, repr(error)) from error
+    if criterion is None:
+        return found
+    if not isinstance(found, Fit):
+        raise TypeError(f"{path} holds a surrogate, which takes no criterion. Leave it out.")
+    return _with_criterion(found, criterion)
+
+
+def _restore(header: dict[str, Any], arrays: Arrays) -> Fit | PublicCriterion:
+    if header["kind"] == "Fit":
+        return restore_fit(header, arrays)
+    kind = _SURROGATES[header["kind"]]
+    core = restore_surface(header, arrays)
+    return around(kind, Model(core.simulator), core)
+
+
+def _with_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
+    core = core_of(criterion)
+    if wants_enough_draws(core.options):  # take the number that the fit settled on
+        facts = estimate_of(result).about.facts
+        n_sim = facts.get("draws", facts.get("copies"))
+        criterion = with_core(criterion, core.rebuilt(core.simulator, core.data, n_sim=n_sim))
+    value = criterion(result.params)
+    if not math.isclose(value, result.value, rel_tol=_SAME_VALUE, abs_tol=_SAME_VALUE):
+        raise ValueError(
+            f"This is not the criterion of the stored fit: it is {value:.7g} at the estimates, and "
+            f"that was {result.value:.7g}. Build it with the same data, options and random_seed."
+        )
+    return replace(result, criterion=criterion)

@@ -1,0 +1,117 @@
+"""Fit again: to simulated data, and with other settings."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._checks import Seed
+from .._criterion.core import Criterion, holding, reported_value
+from .._criterion.inspection import underlying
+from .._criterion.options import identity
+from .._criterion.protocols import Adjustable
+from .._models.simulation import simulate_like
+from .._models.simulator import ContinuousTime
+from .._optimize.maximise import is_maximum, maximise
+from .._optimize.problem import Problem
+from .._running.storage import Location
+from .._running.tasks import Runner, describe_failures
+from .estimate import Estimate
+
+_MANY_UNCONVERGED = 0.05  # of a bootstrap's fits, which could move its quantiles
+_SUBSTEP_FACTORS = (0.5, 1, 2, 4)
+
+
+def _refit(criterion: Criterion, held: Floats, start: Floats) -> tuple[Floats, bool]:
+    problem = Problem(holding(criterion, held))
+    optimum = maximise(problem, start.copy())
+    return optimum.theta, is_maximum(problem, optimum)
+
+
+def _fit_new_sample(
+    criterion: Criterion, held: Floats, theta: Floats, index: int, rng: np.random.Generator
+) -> Floats:
+    """Return the estimates for one simulated data set, and then whether they converged."""
+    original = criterion.data
+    data = simulate_like(criterion.simulator, original, theta[None].copy(), rng)
+    other = criterion.rebuilt(criterion.simulator, data, random_seed=int(rng.integers(2**62)))
+    return np.append(*_refit(other, held, theta))
+
+
+def bootstrap_estimates(
+    estimate: Estimate,
+    n: int,
+    n_jobs: int | None,
+    checkpoint: Location | None,
+    progressbar: bool,
+    random_seed: Seed,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the estimates for n simulated data sets, and notes on them."""
+    criterion = estimate.criterion
+    held = estimate.held()
+
+    def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
+        return identity(criterion) | {
+            "kind": "bootstrap",
+            "estimates": estimate.theta,
+            "fixed": held,
+        }
+
+    runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings, computed=["estimates"])
+    task = functools.partial(_fit_new_sample, criterion, held, estimate.theta)
+    rows, errors = runner.run("bootstrap", task, n)
+    rows = np.delete(rows, list(errors), axis=0)
+    notes = []
+    if errors:
+        notes.append(describe_failures(errors, n, "bootstrap's samples") + " They are left out.")
+    n_unconverged = int((rows[:, -1] == 0).sum())
+    if n_unconverged > _MANY_UNCONVERGED * n:
+        notes.append(
+            f"{n_unconverged} of the bootstrap's {n} fits did not converge. They are kept."
+        )
+    return pd.DataFrame(rows[:, :-1], columns=list(estimate.parameters.names)), notes
+
+
+def sensitivity_table(estimate: Estimate) -> pd.DataFrame:
+    """Return the table of `Fit.sensitivity`."""
+    criterion = estimate.criterion
+    rows = {}
+    for option, setting, other in _varied(criterion):
+        if other is criterion:
+            theta = estimate.theta
+            converged = estimate.converged
+            value = estimate.value
+        else:
+            theta, converged = _refit(other, estimate.held(), estimate.theta)
+            value = reported_value(other, theta[None])
+        shift = pd.Series(np.abs(theta - estimate.theta) / estimate.std_errors).max()  # skips NaN
+        rows[option, setting] = [*theta, value, shift, converged]
+    columns = [*estimate.parameters.names, "criterion value", "largest shift", "fit converged"]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["option", "setting"])
+    return pd.DataFrame(list(rows.values()), index, columns)
+
+
+def _varied(criterion: Criterion) -> Iterator[tuple[str, float, Criterion]]:
+    """Yield each option and setting with its criterion, which for the fit's own is the same one."""
+    simulator = criterion.simulator
+    data = criterion.data
+    source = underlying(criterion)
+    if isinstance(source, Adjustable):
+        for option, setting, changes in source.variations():
+            yield (
+                option,
+                setting,
+                criterion.rebuilt(simulator, data, **changes) if changes else criterion,
+            )
+    if isinstance(simulator, ContinuousTime):
+        for steps in sorted(
+            {math.ceil(factor * simulator.substeps) for factor in _SUBSTEP_FACTORS}
+        ):
+            if steps == simulator.substeps:
+                yield "substeps", steps, criterion
+            else:
+                yield "substeps", steps, criterion.rebuilt(simulator.with_substeps(steps), data)

@@ -1,0 +1,208 @@
+"""Choose the kernel of a one-step likelihood, and drive it from Python or from compiled code."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..._arrays import Floats, frozen
+from ..._compile.interface import FunctionPointer
+from ..._compile.jit import link
+from ..._criterion.protocols import CompiledTerms
+from ..._data import Data
+from ..._models.diffusion import DiffusionSimulator
+from ..._models.shocks import ShockSampler
+from ..._models.simulator import DirectSimulator, Simulator
+from ..._numerics.columns import Columns
+from ..._numerics.euler import Dynamics
+from ..._running.threads import split
+from .bandwidths import fixed_bandwidths, local_smoother
+from .draws import diffusion_draws, direct_draws
+from .kernels.adjustments import Adjustments, adjust
+from .kernels.bridge import BridgePlan, bridge_terms
+from .kernels.fused import FREE_LOOP, GUIDED_LOOP
+from .kernels.row_interpolation import RowInterpolant, applies, direct_weight, interpolate
+from .kernels.rows import N_RESULTS, Layout, Rows, arrange
+from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
+from .kernels.start_interpolation import StartInterpolation, interpolated_start_terms, place_nodes
+from .settings import Settings
+
+# Handing work to a thread takes some tens of microseconds, which is about this many shocks' worth.
+_WORTH_A_THREAD = 100_000
+_SMOOTHING_COST = 2  # of a draw, in shocks
+_MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
+
+# A transition's plan has the same type as a diffusion's, so that one compiled kernel serves both.
+_NO_DYNAMICS = Dynamics(
+    coefficients=FunctionPointer(),
+    jump_size=FunctionPointer(),
+    fused=FunctionPointer(),
+    n_coefficients=0,
+    n_jump_shocks=0,
+    loading=frozen(np.empty((0, 1)), np.int64),
+    barriers=frozen(np.empty((0, 2))),
+    substeps=1,
+    usual_dt=1.0,
+)
+
+
+@dataclass(frozen=True)
+class Engine:
+    """One of the ``kernels``, its plan, and what keeps the plan's functions alive."""
+
+    kernel: Callable[..., Any]
+    plan: Any
+    in_python: bool
+    owner: Any = None
+
+    def run(
+        self,
+        threads: int | None,
+        plan: Any,
+        rows: Rows,
+        theta: Floats,
+        first: int,
+        last: int,
+        out: Floats,
+    ) -> None:
+        """Call the kernel with the arguments after ``threads``, sharing out its simulations."""
+        if self.in_python:  # Python code holds the GIL, and may not be thread-safe
+            threads = 1
+        elif threads is None:
+            cost = plan.draws.shocks[0].size + _SMOOTHING_COST * plan.draws.weights[0].size
+            worthwhile = 1 + (last - first) * cost // _WORTH_A_THREAD
+            threads = min(numba.config.NUMBA_NUM_THREADS, worthwhile)
+
+        def share(start: int, end: int) -> None:
+            self.kernel(plan, rows, theta, first + start, first + end, out)
+
+        split(share, last - first, threads)
+
+
+def make_engine(settings: Settings, data: Data) -> Engine:
+    """Compile the model if need be, and make the shocks."""
+    simulator = settings.simulator
+    sampler = ShockSampler(settings.sampling, np.random.default_rng(settings.seed))
+    if isinstance(simulator, DirectSimulator):
+        step, owner = simulator.step(data.n_covariates, settings.seed)
+        draws = direct_draws(simulator, sampler, settings.n_sim, settings.n_sets)
+        plan = SmoothingPlan(
+            step, simulator.weighted, _NO_DYNAMICS, draws, *_smoothing(settings, data)
+        )
+        return Engine(smoothed_terms, plan, bool(step.handle), owner)
+    if not isinstance(simulator, DiffusionSimulator):
+        raise TypeError(f"A {simulator.name} cannot be simulated one step from the data.")
+
+    # A likelihood's draws are not reflected: one that leaves the support counts as failed.
+    dynamics = simulator.dynamics(data.usual_dt)._replace(
+        barriers=_NO_DYNAMICS.barriers,
+        fused=simulator.fused(GUIDED_LOOP if settings.guided else FREE_LOOP),
+    )
+    in_python = bool(dynamics.coefficients.handle or dynamics.jump_size.handle)
+    draws = diffusion_draws(
+        simulator, sampler, settings.n_sim, settings.n_sets, settings.longest_span, settings.guided
+    )
+    if settings.guided:
+        return Engine(bridge_terms, BridgePlan(dynamics, draws), in_python)
+    plan = SmoothingPlan(FunctionPointer(), False, dynamics, draws, *_smoothing(settings, data))
+    return Engine(smoothed_terms, plan, in_python)
+
+
+def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:
+    simulator = settings.simulator
+    columns = simulator.observation.columns
+    smoother = local_smoother(simulator, settings.n_sim, settings.sampling, settings.undersmooth)
+    if settings.bandwidth is None:
+        return columns, smoother
+    widths = fixed_bandwidths(settings.bandwidth, simulator, data, settings.n_sim)
+    fixed = frozen(settings.undersmooth * widths)
+    # The paper's kernel works on the data's own scale, bounded or not.
+    unbounded = columns._replace(support=frozen([(-np.inf, np.inf)] * widths.size))
+    return unbounded, smoother._replace(fixed=fixed, order=int(settings.kernel_order))
+
+
+def interpolating_starts(engine: Engine, simulator: Simulator, rows: Rows) -> Engine:
+    """Return an engine for the paper's kernel that simulates from only some starting values."""
+    plan = engine.plan
+    nodes = place_nodes(rows.given[rows.order, 0], simulator.observation.columns.support[0, 0])
+    own = StartInterpolation(plan.dynamics, plan.draws, float(plan.smoother.fixed[0]), nodes)
+    return replace(engine, kernel=interpolated_start_terms, plan=own)
+
+
+@dataclass(frozen=True)
+class Driver:
+    """The way from rows and parameters to terms: simulate, perhaps interpolate, and adjust.
+
+    It is written once, in ``_assemble``, in the part of Python that numba can compile. ``example``
+    gives numba the type of the rows.
+    """
+
+    engine: Engine
+    adjustments: Adjustments
+    interpolant: RowInterpolant | None
+    example: Rows
+
+    def in_python(self, threads: int | None) -> Callable[[Rows, Floats], Floats]:
+        """Return ``terms(rows, theta)`` for callers in Python."""
+        simulate = functools.partial(self.engine.run, threads)
+        return self._assemble(simulate, link=_unchanged, jit=_unchanged)
+
+    def compiled(self, layout: Layout) -> CompiledTerms:
+        """Return the same for compiled callers, on one thread, and a function to find the rows."""
+        find_rows = link(arrange, layout, _MATRIX, self.example.table)
+        simulate = link(self.engine.kernel, self.engine.plan, self.example, _MATRIX, 0, 0, _MATRIX)
+        prepare = numba.njit(lambda theta, table: find_rows(layout, theta, table))
+        return CompiledTerms(prepare, self._assemble(simulate, link=link, jit=numba.njit))
+
+    def _assemble(self, simulate: Any, link: Any, jit: Any) -> Callable[[Rows, Floats], Floats]:
+        plan = self.engine.plan
+        adjustments = self.adjustments
+        interpolant = self.interpolant
+
+        def every_row(rows: Rows, theta: Floats, out: Floats) -> None:
+            simulate(plan, rows, theta, 0, rows.starts.size - 1, out)
+
+        fill_rows = jit(every_row)
+        if interpolant is not None:
+            fill_rows = jit(_interpolating(interpolant, plan, simulate, fill_rows, link))
+        finish = link(adjust, adjustments, self.example, _MATRIX, _MATRIX)
+
+        def terms(rows: Rows, theta: Floats) -> Any:
+            out = np.zeros((len(rows.table), N_RESULTS))
+            fill_rows(rows, theta, out)
+            return finish(adjustments, rows, theta, out)
+
+        assembled: Callable[[Rows, Floats], Floats] = jit(terms)
+        return assembled
+
+
+def _interpolating(
+    interpolant: RowInterpolant, plan: Any, simulate: Any, every_row: Any, link: Any
+) -> Callable[[Rows, Floats, Floats], None]:
+    """Return a function like ``every_row`` that simulates few rows, if their checks allow."""
+    is_usable = link(applies, interpolant, _MATRIX, interpolant.table)
+    weigh = link(direct_weight, interpolant, _MATRIX)
+    fill_rest = link(interpolate, interpolant, 0.0, _MATRIX)
+
+    def few_rows(rows: Rows, theta: Floats, out: Floats) -> None:
+        if not is_usable(interpolant, theta, rows.table):
+            every_row(rows, theta, out)
+            return
+        n = interpolant.order.size
+        nodes_first = Rows(
+            rows.table, rows.given, interpolant.order.copy(), np.arange(n + 1), rows.pattern
+        )
+        simulate(plan, nodes_first, theta, 0, interpolant.n_direct, out)
+        weight = weigh(interpolant, out)
+        if weight:
+            simulate(plan, nodes_first, theta, interpolant.n_direct, n, out)
+        fill_rest(interpolant, weight, out)
+
+    return few_rows
+
+
+def _unchanged(function: Any, *examples: Any) -> Any:
+    return function

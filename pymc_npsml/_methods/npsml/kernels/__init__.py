@@ -1,0 +1,8 @@
+"""The compiled parts of the one-step likelihood.
+
+``bridge``, ``smoothing`` and ``start_interpolation`` each offer a function with one signature::
+
+    terms(plan, rows, theta, first, last, out)
+
+It fills ``out[r]`` for the rows r that the simulations ``first`` to ``last`` serve (see ``rows``).
+"""

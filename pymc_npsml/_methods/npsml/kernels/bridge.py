@@ -1,0 +1,391 @@
+"""The transition density of a diffusion, with its last Euler step as the kernel.
+
+The last step is Gaussian given the state before it, so it can stand in for the kernel with no
+smoothing bias (Pedersen 1995). Alone it is too narrow for more than a few draws to reach an
+observation. So the earlier steps come from a proposal that is guided toward the observation ``y``,
+and each draw is weighted by the model's density over the proposal's (Durham and Gallant 2002)::
+
+    e = L^-1 shift + c z,    u <- mean + L e,    weight *= prod(c) exp((|z|^2 - |e|^2) / 2)
+
+``mean`` and ``L L'`` are the step's own mean and covariance, and ``z`` is the fixed shock. This is
+Euler's step with the shock ``e``. Any ``shift`` and ``c`` leave the estimate unbiased for the Euler
+density. Ours would be the exact conditional law if each component's drift were linear and its
+diffusion constant: with ``A`` the effect of the next state on the last one and ``S`` the sum of
+``A**2`` over this step and the rest::
+
+    shift = A (y - forecast of the last state) / S,    c**2 = 1 - A**2 / S
+
+The drift is linearised along the straight line between the two observations.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._arrays import Floats, Ints
+from ...._compile.jit import allocating, call_model, entry, kernel
+from ...._compile.simd import exp
+from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate
+from ...._numerics.vectors import LOG_2PI, copy, fill, fill_rows, largest
+from .fused import GUIDE_SIZE, GUIDES
+from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
+from .weighted_paths import (
+    Draws,
+    WeightedPaths,
+    add_jumps,
+    jumps_in,
+    make_weighted_paths,
+    plan_substeps,
+    run_fused,
+    size_jumps,
+    start_paths,
+)
+
+# The drift's slope is a difference over half a substep's move. Where the data did not move, it is
+# over this share of the level.
+_RELATIVE_STEP = 1e-4
+
+
+class BridgePlan(NamedTuple):
+    """A likelihood of guided draws."""
+
+    dynamics: Dynamics
+    draws: Draws
+
+
+class _Guide(NamedTuple):
+    """The proposal, indexed by substep and component.
+
+    The shift is ``gain * (aim - effect * mean - pending)``, and ``narrowing`` is ``c``.
+    """
+
+    effect: Floats
+    aim: Floats
+    gain: Floats
+    narrowing: Floats
+
+
+class _Work(NamedTuple):
+    """Working memory. Rows of ``factor`` and ``shocks`` go by ``order``, observed components first.
+
+    ``expected[:, e]`` is what jump e should add to the last state, and ``pending`` its sum over a
+    draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift.
+    """
+
+    paths: WeightedPaths
+    guide: _Guide
+    order: Ints
+    factor: Floats
+    loading: Ints
+    shocks: Floats
+    expected: Floats
+    pending: Floats
+    points: Floats
+    drifts: Floats
+
+
+@allocating
+def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
+    d = len(dynamics.loading)
+    n = draws.weights.shape[1]
+    guides = np.empty((GUIDE_SIZE, draws.shocks.shape[1], d))
+    return _Work(
+        paths=make_weighted_paths(dynamics, draws),
+        guide=_Guide(guides[0], guides[1], guides[2], guides[3]),
+        order=np.empty(d, np.int64),
+        factor=np.zeros((d * d, n)),  # its upper triangle stays zero
+        loading=np.empty((d, d), np.int64),
+        shocks=np.empty((d, n)),
+        expected=np.empty((d, draws.jump_time.size)),
+        pending=np.zeros((d, n)),
+        points=np.empty((d, d + 1)),
+        drifts=np.zeros((dynamics.n_coefficients + 1, d + 1)),
+    )
+
+
+@entry
+def bridge_terms(
+    plan: BridgePlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
+) -> None:
+    """Fill ``out[r]`` for the rows of simulations ``first`` to ``last``."""
+    dynamics, draws = plan
+    work = _make_work(dynamics, draws)
+    for r in rows.order[rows.starts[first] : rows.starts[last]]:
+        values = theta[r % len(theta)]
+        given = rows.given[r]
+        y = rows.table[r, : len(dynamics.loading)]
+        which = r % len(draws.weights)
+        substeps = plan_substeps(dynamics, draws, given)
+        n_observed = _order_components(y, work)
+        _make_guide(dynamics, work, values, substeps, given, y)
+        start_paths(work.paths, given, draws.weights[which])
+        _propose(plan, work, values, substeps, given, draws.shocks[which], n_observed)
+        _average(work.paths, out[r])
+        out[r, LOG_DENSITY] += _log_constant(work, substeps, n_observed)
+
+
+@kernel
+def _order_components(y: Floats, work: _Work) -> int:
+    """List the observed components first, and return their number."""
+    d = y.size
+    n_observed = 0
+    n_missing = 0
+    for j in range(d):
+        if math.isnan(y[j]):
+            n_missing += 1
+            place = d - n_missing
+        else:
+            place = n_observed
+            n_observed += 1
+        work.order[place] = j
+        for b in range(d):
+            work.loading[j, b] = place * d + b
+    return n_observed
+
+
+@kernel
+def _make_guide(
+    dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
+) -> None:
+    """Work out the proposal of every substep, backwards from the observation."""
+    guide = work.guide
+    steps = substeps.n
+    h = substeps.h
+    fill(guide.effect[steps - 1], 1.0)
+    copy(guide.aim[steps - 1], y)
+    for k in range(steps - 1, 0, -1):
+        _probe_drift(dynamics, work, theta, substeps, given, y, k)
+        for j in range(y.size):
+            point = work.points[j, 0]
+            drift = work.drifts[j, 0]
+            slope = (work.drifts[j, j + 1] - drift) / (work.points[j, j + 1] - point)
+            slope = slope if math.isfinite(slope) else 0.0
+            offset = (drift - slope * point) * h if math.isfinite(drift) else 0.0
+            guide.effect[k - 1, j] = guide.effect[k, j] * (1.0 + slope * h)
+            guide.aim[k - 1, j] = guide.aim[k, j] - guide.effect[k, j] * offset
+    for j in range(y.size):
+        later = 0.0
+        for k in range(steps - 1, -1, -1):
+            remaining = later + guide.effect[k, j] ** 2
+            guide.gain[k, j] = guide.effect[k, j] / remaining
+            guide.narrowing[k, j] = math.sqrt(later / remaining)
+            later = remaining
+
+
+@kernel
+def _probe_drift(
+    dynamics: Dynamics,
+    work: _Work,
+    theta: Floats,
+    substeps: Substeps,
+    given: Floats,
+    y: Floats,
+    k: int,
+) -> None:
+    """Evaluate the drift on the straight line at substep k, and a bit further along each axis."""
+    for j in range(y.size):
+        move = 0.0 if math.isnan(y[j]) else y[j] - given[j]
+        fill(work.points[j], given[j] + move * k / substeps.n)
+        if move == 0.0:
+            work.points[j, j + 1] += _RELATIVE_STEP * given[j]
+        else:
+            work.points[j, j + 1] += 0.5 * move / substeps.n
+    time = work.paths.euler.time
+    time[0] = substeps.start + k * substeps.h
+    call_model(dynamics.coefficients, theta, time, work.points, y.size + 1, work.drifts)
+
+
+@kernel
+def _propose(
+    plan: BridgePlan,
+    work: _Work,
+    theta: Floats,
+    substeps: Substeps,
+    given: Floats,
+    shocks: Floats,
+    n_observed: int,
+) -> None:
+    """Take all the guided substeps of one interval, leaving the draws' weights."""
+    dynamics, draws = plan
+    paths = work.paths
+    if dynamics.fused.address:
+        for k in range(substeps.n):
+            entries = paths.program[GUIDES + GUIDE_SIZE * k :]
+            for place in range(GUIDE_SIZE):
+                entries[place] = work.guide[place][k, 0]
+        run_fused(dynamics, paths, theta, substeps, shocks)
+        return
+    if draws.jump_time.size and substeps.n > 1:
+        _foresee_jumps(plan, work, theta, substeps)
+        fill_rows(paths.state, given[: len(paths.state)])
+    own = paths.euler
+    factored = Paths(own.state, own.time, own.coefficients, work.factor, work.loading)
+    integrate(dynamics, factored, theta, substeps, _perturb, (draws, work, shocks, n_observed))
+
+
+@kernel
+def _foresee_jumps(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps) -> None:
+    """Guess what each draw's jumps add to its last state, from a path that only jumps."""
+    dynamics, draws = plan
+    paths = work.paths
+    for j in range(len(work.pending)):
+        fill(work.pending[j], 0.0)
+    for k in range(substeps.n):
+        paths.euler.time[0] = substeps.start + k * substeps.h
+        first, last = jumps_in(draws, substeps, k)
+        size_jumps(dynamics, draws, paths, theta, first, last)
+        for j in range(len(paths.state)):
+            for e in range(first, last):
+                size = paths.jump_sizes[j, e - first]
+                size = size if math.isfinite(size) else 0.0
+                paths.state[j, draws.jump_owner[e]] += size
+                work.expected[j, e] = size * work.guide.effect[k, j]
+                work.pending[j, draws.jump_owner[e]] += work.expected[j, e]
+
+
+@kernel
+def _perturb(
+    source: tuple[Draws, _Work, Floats, int],
+    dynamics: Dynamics,
+    paths: Paths,
+    theta: Floats,
+    substeps: Substeps,
+    k: int,
+) -> Shocks:
+    """Add substep k's jumps, and return its guided shocks ``e`` (see ``integrate``)."""
+    draws, work, fixed_shocks, n_observed = source
+    d = len(paths.state)
+    if draws.jump_time.size:
+        add_jumps(dynamics, draws, work.paths, theta, substeps, k)
+        _update_pending(draws, work, substeps, k)
+    _factorise(dynamics.loading, paths.coefficients, work)
+    for a in range(n_observed):
+        _solve_for_shift(work, a, k, substeps.h)
+    for a in range(n_observed):
+        if k == substeps.n - 1:
+            _weigh_by_density(work, a, substeps.h)
+        else:
+            _add_own_shock(work, a, k, fixed_shocks[k * d + a])
+    for a in range(n_observed, d):  # a component that was not observed moves freely
+        copy(work.shocks[a], fixed_shocks[k * d + a])
+    return Shocks(work.shocks)
+
+
+@kernel
+def _update_pending(draws: Draws, work: _Work, substeps: Substeps, k: int) -> None:
+    """Take substep k's jumps off what is pending."""
+    first, last = jumps_in(draws, substeps, k)
+    for j in range(len(work.pending)):
+        if k == substeps.n - 1:  # exactly nothing is left, also if nothing was foreseen
+            fill(work.pending[j], 0.0)
+            continue
+        for e in range(first, last):
+            work.pending[j, draws.jump_owner[e]] -= work.expected[j, e]
+
+
+@kernel
+def _factorise(loading: Ints, coefficients: Floats, work: _Work) -> None:
+    """Put every draw's Cholesky factor of ``B B'`` in ``factor``."""
+    d = len(loading)
+    for a in range(d):
+        for b in range(a + 1):
+            out = work.factor[a * d + b]
+            fill(out, 0.0)
+            for k in range(loading.shape[1]):
+                left = coefficients[loading[work.order[a], k]]
+                right = coefficients[loading[work.order[b], k]]
+                for i in range(out.size):
+                    out[i] += left[i] * right[i]
+            for k in range(b):
+                left = work.factor[a * d + k]
+                right = work.factor[b * d + k]
+                for i in range(out.size):
+                    out[i] -= left[i] * right[i]
+            if a == b:
+                for i in range(out.size):
+                    out[i] = math.sqrt(out[i])
+            else:
+                pivot = work.factor[b * d + b]
+                for i in range(out.size):
+                    out[i] /= pivot[i]
+
+
+@kernel
+def _solve_for_shift(work: _Work, a: int, k: int, h: float) -> None:
+    """Put row a of ``L^-1 shift`` in ``shocks``, by forward substitution."""
+    d = len(work.order)
+    j = work.order[a]
+    u = work.paths.state[j]
+    drift = work.paths.euler.coefficients[j]
+    pending = work.pending[j]
+    effect = work.guide.effect[k, j]
+    aim = work.guide.aim[k, j]
+    gain = work.guide.gain[k, j] / math.sqrt(h)  # L is the factor times sqrt(h)
+    e = work.shocks[a]
+    for i in range(e.size):
+        e[i] = gain * (aim - effect * (u[i] + drift[i] * h) - pending[i])
+    for b in range(a):
+        factor = work.factor[a * d + b]
+        solved = work.shocks[b]
+        for i in range(e.size):
+            e[i] -= factor[i] * solved[i]
+    pivot = work.factor[a * d + a]
+    for i in range(e.size):
+        e[i] /= pivot[i]
+
+
+@kernel
+def _add_own_shock(work: _Work, a: int, k: int, z: Floats) -> None:
+    """Add ``c z`` to a shock, and weight the draws by the model's density over the proposal's."""
+    e = work.shocks[a]
+    log_weight = work.paths.log_weight
+    narrowing = work.guide.narrowing[k, work.order[a]]
+    for i in range(e.size):
+        e[i] += narrowing * z[i]
+        log_weight[i] += 0.5 * (z[i] * z[i] - e[i] * e[i])
+
+
+@kernel
+def _weigh_by_density(work: _Work, a: int, h: float) -> None:
+    """Weight the draws by the density of the shock that lands them on the observation."""
+    e = work.shocks[a]
+    pivot = work.factor[a * len(work.order) + a]
+    log_weight = work.paths.log_weight
+    weight = work.paths.weight
+    root = math.sqrt(h)
+    for i in range(e.size):
+        log_weight[i] -= 0.5 * e[i] * e[i]
+        weight[i] /= pivot[i] * root
+
+
+@kernel
+def _average(paths: WeightedPaths, out: Floats) -> None:
+    """Write the log of the weights' sum, their effective number and the share that failed."""
+    weight = paths.weight
+    log_weight = paths.log_weight
+    n_failed = 0
+    for i in range(weight.size):
+        is_finite = weight[i] + abs(log_weight[i]) < math.inf
+        n_failed += not is_finite
+        log_weight[i] = log_weight[i] if is_finite & (weight[i] > 0.0) else -math.inf
+    top = largest(log_weight)
+    mass = 0.0
+    squares = 0.0
+    for i in range(weight.size):
+        term = weight[i] * exp(log_weight[i] - top) if log_weight[i] > -math.inf else 0.0
+        mass += term
+        squares += term * term
+    out[LOG_DENSITY] = top + math.log(mass) if mass > 0.0 else -math.inf
+    out[EFFECTIVE_DRAWS] = mass * mass / squares if mass > 0.0 else 0.0
+    out[FAILED_SHARE] = n_failed / weight.size
+
+
+@kernel
+def _log_constant(work: _Work, substeps: Substeps, n_observed: int) -> float:
+    """Return the log of what all the weights share: ``prod(c)`` and the Gaussian's constant."""
+    product = 1.0
+    for j in work.order[:n_observed]:
+        for k in range(substeps.n - 1):
+            product *= work.guide.narrowing[k, j]
+    return math.log(product) - 0.5 * n_observed * LOG_2PI

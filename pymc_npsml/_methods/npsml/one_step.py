@@ -1,0 +1,261 @@
+"""The likelihood of a model that can be simulated one step from the data.
+
+For each observation, simulate ``N`` draws given its past, and smooth them into a density (eq. 2)::
+
+    p(y_t | x_t, theta) = sum_i w_i K_h(g(x_t, eps_i, theta) - y_t)
+
+The shocks ``eps_i`` and weights ``w_i`` are the same at every ``theta``, so the sum of the log
+densities is a smooth, deterministic function. ``settings`` chooses the draws, and ``engine`` runs
+the kernel that they call for.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ..._arrays import Floats, Ints, frozen
+from ..._checks import warn, whole_number
+from ..._criterion.core import Description, Options, Terms, known_discontinuities
+from ..._criterion.options import bandwidth_variations, draw_variations
+from ..._criterion.protocols import (
+    REFINEMENT,
+    Adjustable,
+    Coarsenable,
+    Compilable,
+    CompiledTerms,
+    FullLikelihood,
+    Reseedable,
+    Variation,
+)
+from ..._data import Data
+from ..._models.diffusion import DiffusionSimulator
+from ..._models.simulator import ContinuousTime, Simulator
+from ..._numerics.columns import CONTINUOUS
+from ..._running.pickling import replaced
+from . import reports
+from .draws import least_draws
+from .engine import Driver, Engine, interpolating_starts, make_engine
+from .kernels.adjustments import Adjustments, adjust
+from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, make_interpolant
+from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
+from .kernels.smoothing import smoothed_terms
+from .settings import Settings, find_longest_span
+
+_WORTH_INTERPOLATING = 2**16  # draws in one evaluation; with fewer, it takes a fraction of a ms
+# Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
+_NOTABLE_ERROR = 100 * TOLERANCE
+_LARGE_TERM = 10  # beyond which that error is relative
+_ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
+
+
+class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Compilable):
+    """The inside of `NPSML` without a hidden state."""
+
+    def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
+        super().__init__(simulator, data, options)
+        threads = options["threads"]
+        self._threads = None if threads is None else whole_number("threads", threads, 1)
+        settings = Settings.of(simulator, options)
+        columns = simulator.observation.columns
+        self._layout = Layout(
+            n_values=simulator.n_columns,
+            n_columns=data.table.shape[1],
+            lags=simulator.lags,
+            continuous_time=isinstance(simulator, ContinuousTime),
+            limits=columns.limits,
+            categorical=frozen(columns.kind != CONTINUOUS, np.int64),
+            shared_shocks=not settings.fresh_shocks,
+        )
+        self._rows = arrange(self._layout, _ONE_ROW, data.table)
+        reports.require_terms(data, self._rows, simulator)
+        self.settings = settings.sized(self._rows, find_longest_span(simulator, data, self._rows))
+        self._interpolates, self._interpolant = self._plan_interpolation(options["interpolate"])
+        _ = self.engine  # so that a model's faults show now
+
+    def _plan_interpolation(self, asked: bool | None) -> tuple[bool, RowInterpolant | None]:
+        """Return whether to interpolate and, for guided draws, among which rows."""
+        n_terms = self._rows.order.size
+        wanted = n_terms * self.n_sim >= _WORTH_INTERPOLATING if asked is None else bool(asked)
+        interpolates = wanted and self.settings.interpolable and n_terms >= LEAST_ROWS
+        interpolant = None
+        if interpolates and self.settings.guided:
+            support = self.simulator.observation.columns.support[0]
+            interpolant = make_interpolant(self._rows, self.data.usual_dt, support)
+            interpolates = interpolant is not None
+        if asked and not interpolates:
+            warn("interpolate=True has no effect on this model and data. Leave it out.")
+        return interpolates, interpolant
+
+    # Evaluating
+
+    def terms(self, theta: Floats) -> Floats:
+        """Return each row's log density."""
+        return self._run(self._arrange(theta, self.data.table), theta)
+
+    def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
+        """Group the table's rows once, for all the evaluations of a gradient."""
+        run = self._run if threads is None else self._driver.in_python(threads)
+        return functools.partial(run, self._arrange(theta, table))
+
+    def _arrange(self, theta: Floats, table: Floats) -> Rows:
+        if table is not self.data.table:
+            return arrange(self._layout, theta, frozen(table))
+        return self._rows if len(theta) == 1 else arrange(self._layout, theta, table)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The kernel that simulates every row, with its shocks."""
+        return make_engine(self.settings, self.data)
+
+    @cached_property
+    def _driver(self) -> Driver:
+        engine = self.engine
+        if self._interpolates and not self.settings.guided:
+            engine = interpolating_starts(engine, self.simulator, self._rows)
+        return Driver(engine, self._adjustments, self._interpolant, self._rows)
+
+    @cached_property
+    def _run(self) -> Callable[[Rows, Floats], Floats]:
+        return self._driver.in_python(self._threads)
+
+    @cached_property
+    def compiled(self) -> CompiledTerms:
+        """The same work for compiled callers."""
+        return self._driver.compiled(self._layout)
+
+    @property
+    def _adjustments(self) -> Adjustments:
+        observation = self.simulator.observation
+        trim = float(self.settings.trim or 0.0)
+        return Adjustments(observation.columns, *observation.outliers, trim)
+
+    def predict(self, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator) -> None:
+        """Draw each row given its lags, which are all that it depends on."""
+        self.simulator.fill(theta, past, table, self.data.usual_dt, rng)
+
+    # Other draws
+
+    @property
+    def n_sim(self) -> int:
+        """The number of draws for each row."""
+        return self.settings.n_sim
+
+    def _with(self, settings: Settings) -> Self:
+        return self if settings is self.settings else replaced(self, settings=settings)
+
+    def suited_to(self, theta: Floats) -> Self:
+        """Return the likelihood with the default draws for rows that share parameters like this."""
+        rows = self._arrange(theta, self.data.table)
+        return self._with(self.settings.sized(rows, self.settings.longest_span))
+
+    def coarse(self) -> Self:
+        """Return the likelihood on which to search for a start."""
+        return self._with(self.settings.coarse())
+
+    def reseeded(self, k: int) -> Self:
+        """Return the likelihood with the k-th other set of shocks."""
+        return self._with(replace(self.settings, seed=[*self.settings.seed, k + 1]))
+
+    def refined(self) -> Self:
+        """Return the likelihood with more draws, from a seed that ``reseeded`` never gives."""
+        seed = [*self.settings.seed, 0, 1]
+        return self._with(replace(self.settings, seed=seed, n_sim=REFINEMENT * self.n_sim))
+
+    def variations(self) -> Iterator[Variation]:
+        """Yield other numbers of draws, and other bandwidths if there is a kernel."""
+        yield from draw_variations(self.n_sim, least_draws(self.simulator))
+        if not self.settings.guided:
+            yield from bandwidth_variations(self.settings.undersmooth)
+
+    @property
+    def ripple_free(self) -> bool:
+        """Whether the draws are even, and no mixture."""
+        return self.settings.ripple_free
+
+    @property
+    def curvature_is_noisy(self) -> bool:
+        """Whether the simulation error may be more than negligible."""
+        return not self.settings.precise or bool(known_discontinuities(self).any())
+
+    # Describing
+
+    @property
+    def term_rows(self) -> Ints:
+        """The rows that have a term."""
+        return np.sort(self._rows.order)
+
+    @cached_property
+    def description(self) -> Description:
+        """A log-likelihood; but with trimming, not one that information criteria can compare."""
+        n_used = int(self._rows.order.size)
+        facts = {"terms": n_used, "rows without a term": self.n_terms - n_used, "draws": self.n_sim}
+        return Description(
+            "NPSML", facts=facts, n_observations=None if self.settings.trim else n_used
+        )
+
+    def report(self, theta: Floats) -> pd.DataFrame:
+        """Simulate every row, and return its log density, effective draws and failed share."""
+        rows = self._arrange(theta, self.data.table)
+        out = np.zeros((len(rows.table), N_RESULTS))
+        self.engine.run(self._threads, self.engine.plan, rows, theta, 0, rows.starts.size - 1, out)
+        out[:, LOG_DENSITY] = adjust(self._adjustments, rows, theta, out)
+        table = pd.DataFrame(out, columns=["log_density", "effective_draws", "failed_share"])
+        return table.iloc[np.sort(rows.order)]
+
+    def notes(self, theta: Floats) -> list[str]:
+        """Report ties, failed draws, outliers, errors of interpolation and too many jumps."""
+        report = self.report(theta)
+        notes = self.describe_ties(theta)
+        notes += reports.describe_terms(report, self.data.frame, bool(self.settings.trim))
+        if self._interpolates:
+            notes += _check_interpolation(self.terms(theta), report)
+        if isinstance(self.simulator, DiffusionSimulator) and len(theta) == 1:
+            notes += reports.describe_jumps(self.simulator, self._rows, theta[0])
+        return notes
+
+    def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
+        """Report trimming, ties and errors of interpolation."""
+        cautions = []
+        if self.settings.trim:
+            cautions.append(
+                "With trim, parameters far from the data score 0 and can trap a sampler. Leave it "
+                "out."
+            )
+        if np.isfinite(terms).all():
+            cautions += self.describe_ties(theta)
+            if self._interpolates:
+                cautions += _check_interpolation(terms, self.report(theta))
+        return cautions
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Name the first row without a density."""
+        causes = reports.describe_impossible(self.report(theta), self.data.frame)
+        return " ".join([*causes, *self.describe_ties(theta)])
+
+    def describe_ties(self, theta: Floats) -> list[str]:
+        """Say so if many draws of a continuous column are equal, in one typical simulation."""
+        # On a bound, such as a scale of zero, ties are no fault of the model.
+        is_interior = ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all()
+        if self.settings.guided or not is_interior:
+            return []
+        middle = (self._rows.starts.size - 1) // 2
+        out = np.zeros((self.n_terms, N_RESULTS))
+        draws, weights = smoothed_terms(
+            self.engine.plan, self._rows, theta, middle, middle + 1, out
+        )
+        columns = self.simulator.observation.columns
+        return reports.describe_ties(columns, draws, weights, self.data.frame)
+
+
+def _check_interpolation(terms: Floats, report: pd.DataFrame) -> list[str]:
+    """Compare every row with its own simulation, which the checks of each evaluation cannot."""
+    direct = report["log_density"].to_numpy()
+    error = (np.abs(terms[report.index] - direct) / (1 + np.abs(direct) / _LARGE_TERM)).max()
+    if error > _NOTABLE_ERROR:
+        return [f"An interpolated term is off by {error:.1g}. Pass interpolate=False."]
+    return []

@@ -1,0 +1,119 @@
+"""Plain words for what can go wrong in a one-step likelihood."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._arrays import Floats
+from ..._criterion.inspection import is_surprising
+from ..._data import Data, Frame
+from ..._models.diffusion import DiffusionSimulator
+from ..._models.simulator import Simulator
+from ..._numerics.columns import CONTINUOUS, Columns
+from .kernels.rows import Rows
+from .kernels.standardise import HUGE
+
+_TIED = 0.05  # of the draws' weight
+_CHANCE_TIES = 2  # equal draws, as a symmetric model gives with mirrored shocks
+_FAILED = 0.001  # the mean share of failed draws that deserves a note
+_ALL_FAILED = 0.999  # a share of 1, but for rounding
+# The chance of more jumps than the draws have: on average over the rows, and in the worst row.
+_LOST_JUMPS = 0.001
+_MOST_LOST_JUMPS = 0.05
+
+
+def require_terms(data: Data, rows: Rows, simulator: Simulator) -> None:
+    """Raise an error if the data cannot support a likelihood."""
+    frame = data.frame
+    n = len(data.table)
+    if n < 2 or not rows.order.size:
+        cause = f"each of its {n} rows starts a series or needs a missing value"
+        if n < 2:
+            cause = "it has only one row"
+        raise ValueError(
+            f"The data is too short for a model with {simulator.lags} lag(s): {cause}. Supply more "
+            "rows."
+        )
+    for c, column in enumerate(frame.values.T):
+        known = column[~np.isnan(column)]
+        # Beside other columns, a category may well be constant.
+        must_vary = simulator.observation.columns.kind[c] == CONTINUOUS or len(frame.names) == 1
+        if must_vary and known.size > 1 and not np.ptp(known):
+            problem = "it is constant, so there is no spread to fit. Check the column."
+            frame.reject(column == known[0], c, problem)
+
+
+def describe_ties(columns: Columns, draws: Floats, weights: Floats, frame: Frame) -> list[str]:
+    """Say so if a continuous column has atoms, for which no density exists."""
+    for c in np.flatnonzero(columns.kind == CONTINUOUS):
+        values = draws[columns.offset[c]]
+        kept = (weights > 0) & (np.abs(values) < HUGE)
+        if not kept.any():
+            continue
+        _, which, counts = np.unique(values[kept], return_inverse=True, return_counts=True)
+        tied = weights[kept][counts[which] > _CHANCE_TIES].sum() / weights.sum()
+        if tied > _TIED:
+            column = f" of column {frame.names[c]!r}" if len(frame.names) > 1 else ""
+            return [
+                f"{tied:.0%} of the draws{column} equal other draws, so they have no density. If "
+                "the outcome is discrete, say so with outcomes=Discrete(), Threshold() or "
+                "Choice(n). If it is cut off, return the value before the cut and use "
+                "Continuous(censored=...)."
+            ]
+    return []
+
+
+def describe_impossible(report: pd.DataFrame, frame: Frame) -> list[str]:
+    """Name the first row with no density, and the cause."""
+    impossible = report[~np.isfinite(report.log_density)]
+    if impossible.empty:
+        return []
+    r = impossible.index[0]
+    others = f" (one of {len(impossible)})" if len(impossible) > 1 else ""
+    values = ", ".join(f"{value:g}" for value in frame.values[r])
+    if impossible.failed_share.iloc[0] > _ALL_FAILED:
+        cause = "Every draw fails, as NaN, infinite or outside the support,"
+    else:
+        cause = "No draw gives any density"
+    return [f"{cause} for {frame.row(r)}{others}, where {values} was observed."]
+
+
+def describe_terms(report: pd.DataFrame, frame: Frame, trimmed: bool) -> list[str]:
+    """Report failed draws, trimmed terms and rows that the model finds all but impossible."""
+    rows = report.index.to_numpy()
+    failed = report["failed_share"].to_numpy()
+    density = report["log_density"].to_numpy()
+    notes = []
+    if failed.mean() > _FAILED:
+        notes.append(
+            f"{failed.mean():.1%} of the draws failed, and {failed.max():.1%} for "
+            f"{frame.row(rows[failed.argmax()])}. They count as zero density."
+        )
+    if trimmed and (density == 0.0).any():
+        notes.append(
+            f"Trimming left out {frame.rows(rows[density == 0.0])}. Check that trim is small "
+            "enough."
+        )
+    if count := is_surprising(density).sum():
+        notes.append(
+            f"The model finds {frame.rows(rows[density.argsort()[:count]])} all but impossible. "
+            "Such rows can dominate the estimates: check the data, or allow for outliers or jumps."
+        )
+    return notes
+
+
+def describe_jumps(simulator: DiffusionSimulator, rows: Rows, theta: Floats) -> list[str]:
+    """Say so if more jumps are likely between two rows than the draws allow for."""
+    if not simulator.max_jumps:
+        return []
+    given = rows.given[rows.order]
+    times, elapsed = given[:, -2:].T
+    expected = simulator.intensities(theta, given[:, :-2], times) * elapsed
+    lost = np.nan_to_num(special.pdtrc(simulator.max_jumps, expected))
+    if lost.mean() <= _LOST_JUMPS and lost.max() <= _MOST_LOST_JUMPS:
+        return []
+    return [
+        f"More than max_count={simulator.max_jumps} jumps in a step have a probability of up to "
+        f"{lost.max():.1%}, and are not simulated, which biases the intensity down. Raise "
+        "max_count in Jumps."
+    ]

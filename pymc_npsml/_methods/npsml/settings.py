@@ -1,0 +1,169 @@
+"""The options of the one-step likelihood, checked once, and the number of draws that they imply."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._checks import one_of, positive, seed_for, warn, whole_number, within_memory
+from ..._criterion.core import Options
+from ..._criterion.options import is_auto, wants_enough_draws
+from ..._data import Data
+from ..._models.diffusion import DiffusionSimulator
+from ..._models.shocks import SAMPLINGS
+from ..._models.simulator import ContinuousTime, Simulator
+from .bandwidths import default_draws, default_sets
+from .draws import count_shocks, max_jumps
+from .kernels.rows import Rows
+
+_MOST_SHOCKS = 5000  # for one draw across a gap in the data, which bounds the shocks' memory
+
+# Guided draws have little variance, so few suffice. Independent ones need eight times Sobol's. With
+# jumps the draws are shared among the counts, and each six counts get a batch.
+_GUIDED_DRAWS = 64
+_INDEPENDENT_GUIDED_DRAWS = 512
+_DRAWS_PER_BATCH = 256
+_COUNTS_PER_BATCH = 6
+
+# The coarse likelihood has a fraction of the draws, within limits, and is used only if it halves
+# the work.
+_COARSE_FRACTION = 8
+_LEAST_COARSE_GUIDED = 32
+_LEAST_COARSE_PER_COUNT = 5
+_LEAST_COARSE_SMOOTHED = 256
+_MOST_COARSE = 8192
+
+# For the check of memory: sets of shocks that exist while they are made, and numbers for each draw.
+_TEMPORARY_SETS = 4
+_WORK_PER_RESULT = 3
+_WORK_PER_DRAW = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a likelihood is simulated. A ``bandwidth`` of None is the automatic one.
+
+    ``sized`` settles the last three fields: the draws, the sets of shocks, and how many usual steps
+    a diffusion's shocks must last.
+    """
+
+    simulator: Simulator
+    seed: list[int]
+    asked_n_sim: Any
+    bandwidth: Any
+    undersmooth: float
+    kernel_order: int
+    trim: float | None
+    sampling: str
+    fresh_shocks: bool
+    n_sim: int = 0
+    n_sets: int = 1
+    longest_span: int = 1
+
+    @classmethod
+    def of(cls, simulator: Simulator, options: Options) -> Self:
+        """Check the options of `NPSML`."""
+        one_of("sampling", options["sampling"], SAMPLINGS)
+        positive("undersmooth", options["undersmooth"])
+        if options["trim"] is not None:
+            positive("trim", options["trim"])
+        automatic = is_auto(options["bandwidth"])
+        order = options["kernel_order"]
+        if order not in (2, 4, 6) or (order > 2 and automatic):
+            raise ValueError(
+                f"kernel_order={order!r} cannot be used. It is 2, 4 or 6, and above 2 it needs a "
+                "fixed bandwidth: the default one removes the bias in another way."
+            )
+        return cls(
+            simulator,
+            seed=seed_for("likelihood", options["random_seed"]),
+            asked_n_sim=None if wants_enough_draws(options) else options["n_sim"],
+            bandwidth=None if automatic else copy.copy(options["bandwidth"]),
+            undersmooth=options["undersmooth"],
+            kernel_order=order,
+            trim=options["trim"],
+            sampling=options["sampling"],
+            fresh_shocks=options["fresh_shocks"],
+        )
+
+    @property
+    def guided(self) -> bool:
+        """Whether draws are guided to the observation (see ``bridge``), and need no smoothing."""
+        simulator = self.simulator
+        has_density = isinstance(simulator, DiffusionSimulator) and simulator.full_rank
+        return has_density and self.bandwidth is None
+
+    @property
+    def ripple_free(self) -> bool:
+        """Whether the draws are even, and no mixture, so that the likelihood has no ripples."""
+        even = not max_jumps(self.simulator) if self.guided else count_shocks(self.simulator) == 1
+        return even and self.sampling == "sobol" and self.bandwidth is None and not self.trim
+
+    @property
+    def precise(self) -> bool:
+        """Whether the simulation error is known to be negligible, discontinuities aside."""
+        return self.ripple_free and (self.guided or self.asked_n_sim is None)
+
+    @property
+    def interpolable(self) -> bool:
+        """Whether a row's draws are a smooth function of its two values alone."""
+        simulator = self.simulator
+        if not isinstance(simulator, DiffusionSimulator):
+            return False
+        is_plain = simulator.is_scalar and simulator.autonomous
+        return is_plain and not self.fresh_shocks and self.kernel_order == 2
+
+    def sized(self, rows: Rows, longest_span: int) -> Self:
+        """Settle the draws for rows that share simulations in this way."""
+        n_sim = self._count_draws(rows)
+        n_sets = 1
+        if self.fresh_shocks:
+            n_sets = len(rows.table)
+        elif self.bandwidth is None and not isinstance(self.simulator, ContinuousTime):
+            n_sets = default_sets(self.simulator, n_sim, rows.starts.size - 1)
+
+        shocks = (count_shocks(self.simulator) or 0) * longest_span * (n_sets + _TEMPORARY_SETS)
+        work = _WORK_PER_RESULT * self.simulator.observation.n_results + _WORK_PER_DRAW
+        remedy = "Use fewer draws, or shared shocks." if self.fresh_shocks else "Use fewer draws."
+        within_memory(f"n_sim={n_sim:,}", n_sim * (shocks + work), remedy)
+        return replace(self, n_sim=n_sim, n_sets=n_sets, longest_span=longest_span)
+
+    def _count_draws(self, rows: Rows) -> int:
+        if self.asked_n_sim is not None:
+            return whole_number("n_sim", self.asked_n_sim, 2)
+        if not self.guided:
+            return default_draws(
+                self.simulator, self.sampling, rows.order.size, rows.starts.size - 1
+            )
+        least = _GUIDED_DRAWS if self.sampling == "sobol" else _INDEPENDENT_GUIDED_DRAWS
+        return max(
+            least, _DRAWS_PER_BATCH * math.ceil(max_jumps(self.simulator) / _COUNTS_PER_BATCH)
+        )
+
+    def coarse(self) -> Self:
+        """Return the settings on which to search for a start; perhaps these."""
+        if self.trim:  # far from the data every term is trimmed to 0, a false maximum
+            return replace(self, trim=None, kernel_order=2)
+        least = _LEAST_COARSE_SMOOTHED
+        if self.guided:
+            least = max(_LEAST_COARSE_GUIDED, _LEAST_COARSE_PER_COUNT * max_jumps(self.simulator))
+        n_sim = min(max(self.n_sim // _COARSE_FRACTION, least), _MOST_COARSE)
+        is_cheaper = 2 * n_sim <= self.n_sim and self.bandwidth is None
+        return replace(self, n_sim=n_sim) if is_cheaper else self
+
+
+def find_longest_span(simulator: Simulator, data: Data, rows: Rows) -> int:
+    """Return how many usual steps a diffusion's shocks must last, to cross the longest gap."""
+    if not isinstance(simulator, ContinuousTime):
+        return 1
+    spans = rows.given[:, -1] / data.usual_dt
+    most = max(_MOST_SHOCKS // (count_shocks(simulator) or 1), 1)
+    if spans.max() > 2 * most:
+        warn(
+            f"The step into {data.frame.row(int(spans.argmax()))} is {spans.max():.0f} times the "
+            f"usual one, but gets only {most} times the substeps, which may be too coarse. Split "
+            "the series there with groups=."
+        )
+    return int(np.clip(spans.max() + 0.5, 1, most))

@@ -1,0 +1,1 @@
+"""Compiled transformations of simulated paths."""

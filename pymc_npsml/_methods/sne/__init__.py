@@ -1,0 +1,1 @@
+"""Simulated nonparametric estimation: matching densities (Altissimo and Mele 2009)."""

@@ -1,0 +1,1 @@
+"""Simulated nonparametric moments (Creel and Kristensen)."""

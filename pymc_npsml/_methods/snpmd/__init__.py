@@ -1,0 +1,1 @@
+"""Simulated nonparametric minimum distance (Martinoli 2025)."""

@@ -1,0 +1,1 @@
+"""Compiled counts of the blocks of a series."""

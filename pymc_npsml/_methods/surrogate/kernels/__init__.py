@@ -1,0 +1,1 @@
+"""Compiled series expansions."""

@@ -1,0 +1,288 @@
+"""The models as users build and hold them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+from .._checks import MAX_ROWS, Seed, seed_for, whole_number
+from .blackbox import BlackBoxSimulator
+from .diffusion import DiffusionSimulator, Jumps
+from .hidden import HiddenDiffusionSimulator, StateSpaceSimulator
+from .outcomes import Interval, Outcome, Outliers
+from .parameters import Bounds
+from .simulation import simulate_data
+from .simulator import BURN_IN, Initial, Simulator
+from .transition import TransitionSimulator
+from .trials import Function
+
+
+class Model:
+    """A simulator with named, bounded parameters."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+
+    @property
+    def params(self) -> dict[str, tuple[float | None, float | None]]:
+        """Each parameter's bounds, in the order of every array of parameters."""
+        return self._simulator.parameters.bounds
+
+    def __repr__(self) -> str:
+        return repr(self._simulator)
+
+    def simulate(
+        self,
+        theta: Any,
+        size: int,
+        *,
+        dt: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        initial: Any = None,
+        random_seed: Seed = None,
+    ) -> Floats:
+        """Simulate data.
+
+        Parameters
+        ----------
+        theta : mapping
+            Each parameter's value: a number, or one for each row.
+        size : int
+            The number of rows.
+        dt, covariates, groups : optional
+            As for `NPSML`, with ``size`` rows.
+        initial : float or array, optional
+            The first row of a series, or its first ``lags`` rows, oldest first. The default is the
+            model's own. If it has none, the series starts after 200 discarded steps.
+        random_seed : int or Generator, optional
+            Without one, every call gives the same data.
+
+        Returns
+        -------
+        ndarray
+            Of shape ``(size,)``, or ``(size, columns)`` for vector observations.
+        """
+        simulator = self._simulator
+        size = whole_number("size", size, 1, MAX_ROWS)
+        values = simulator.parameters.matrix(theta, size)
+        simulator.parameters.require_within(values)
+        template = simulator.read_template(size, dt, covariates, groups)
+        rng = np.random.default_rng(seed_for("simulate", random_seed))
+        data = simulate_data(simulator, values, template, initial, rng)
+        return np.ascontiguousarray(data[:, 0] if simulator.n_columns == 1 else data)
+
+
+def simulator_of(model: Any) -> Simulator:
+    """Return the simulator behind a user's model."""
+    if not isinstance(model, Model):
+        hint = " Call it to get one." if callable(model) and not isinstance(model, type) else ""
+        raise TypeError(f"model must be a model, such as a Transition, not {model!r}.{hint}")
+    return model._simulator  # noqa: SLF001 (the only way behind a public model)
+
+
+class Transition(Model):
+    """A model that can be simulated one step ahead of the data.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(theta, x, eps)`` returns one draw: a number, or a tuple for a vector observation.
+        ``theta`` is a named tuple. ``x`` holds the lags, newest first, then the covariates. ``eps``
+        holds the shocks, which must be the only source of randomness. The function is compiled with
+        numba where possible, and the values of its globals are fixed when the model is built.
+    params : mapping
+        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
+    shocks : int or sequence of str, default 1
+        The number of standard normal shocks, or each shock's kind: ``"normal"``, ``"uniform"``
+        (on 0 to 1) or Student's t with given degrees of freedom, as in ``"t(4)"``.
+    lags : int, default 1
+        The number of past observations in ``x``; 0 for independent observations.
+    outcomes : outcome or sequence of them, optional
+        For each column of the data, `Continuous` (the default), `Discrete`, `Threshold`, `Choice`
+        or `Probabilities`.
+    weighted : bool, default False
+        Whether ``step`` returns an importance weight, with mean one, after its draw.
+    outliers : Outliers, optional
+        A share of observations that are noise.
+    initial : float, sequence or callable, optional
+        Where `simulate` starts, or a function of ``theta`` that returns it.
+
+    Examples
+    --------
+    >>> def step(theta, x, eps):
+    ...     return theta.rho * x[0] + theta.sigma * eps[0]
+    >>> ar1 = Transition(step, params={"rho": (-1, 1), "sigma": (0, None)})
+    >>> ar1.simulate({"rho": 0.5, "sigma": 1.0}, 100, random_seed=1).shape
+    (100,)
+    """
+
+    def __init__(
+        self,
+        step: Function,
+        params: Bounds,
+        shocks: int | Sequence[str] = 1,
+        lags: int = 1,
+        *,
+        outcomes: Outcome | Sequence[Outcome] | None = None,
+        weighted: bool = False,
+        outliers: Outliers | None = None,
+        initial: Initial = None,
+    ) -> None:
+        super().__init__(
+            TransitionSimulator(step, params, shocks, lags, outcomes, weighted, outliers, initial)
+        )
+
+
+class HiddenDiffusion(Model):
+    """A diffusion of which only some functions are seen. See `Diffusion.observed_as`."""
+
+
+class Diffusion(Model):
+    """The process ``dy = drift dt + diffusion dW``, perhaps with jumps, seen at discrete times.
+
+    Parameters
+    ----------
+    drift : callable
+        ``drift(theta, y, t)`` returns a number, or a tuple of d if ``y`` is a vector.
+    diffusion : callable
+        ``diffusion(theta, y, t)`` returns a number; or d numbers, for independent Brownian motions;
+        or d tuples, the rows of a matrix, for correlated ones. These are not variances.
+    params : mapping
+        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
+    substeps : int, default 10
+        Euler steps between two observations. Longer gaps in the data get more.
+    jumps : Jumps, optional
+        Poisson jumps, whose intensity and size may depend on the state.
+    support : (lower, upper), or one for each component, optional
+        The open interval in which the process lives. Data outside it is refused, and `simulate`
+        reflects an Euler step that overshoots it.
+    initial : float, sequence or callable, optional
+        Where `simulate` starts, or a function of ``theta`` that returns it.
+
+    Examples
+    --------
+    >>> ou = Diffusion(
+    ...     lambda theta, y, t: -theta.kappa * y,
+    ...     lambda theta, y, t: theta.sigma,
+    ...     params={"kappa": (0, None), "sigma": (0, None)},
+    ... )
+    >>> ou.simulate({"kappa": 0.5, "sigma": 0.1}, 100, dt=0.25).shape
+    (100,)
+    """
+
+    _simulator: DiffusionSimulator
+
+    def __init__(
+        self,
+        drift: Function,
+        diffusion: Function,
+        params: Bounds,
+        substeps: int = 10,
+        *,
+        jumps: Jumps | None = None,
+        support: Interval | Sequence[Interval] = (None, None),
+        initial: Initial = None,
+    ) -> None:
+        super().__init__(
+            DiffusionSimulator(drift, diffusion, params, substeps, jumps, support, initial)
+        )
+
+    def observed_as(self, observe: Function, burn_in: int = BURN_IN) -> HiddenDiffusion:
+        """Return the model in which only some functions of the state are seen.
+
+        Parameters
+        ----------
+        observe : callable
+            ``observe(theta, y, t)`` returns a number or a tuple: some components of ``y``, or a
+            price that depends on the state and the parameters.
+        burn_in : int, default 200
+            How many usual steps before the first observation the process starts from ``initial``.
+            The clock stands still meanwhile.
+        """
+        return HiddenDiffusion(HiddenDiffusionSimulator(self._simulator, observe, burn_in))
+
+
+class StateSpace(Model):
+    """A hidden state that moves in discrete time, and what is seen of it.
+
+    Each step first advances the state and then observes the new one, with the same shocks.
+
+    Parameters
+    ----------
+    advance : callable
+        ``advance(theta, state, eps)`` returns the next state: a number, or a tuple.
+    observe : callable
+        ``observe(theta, state, eps)`` returns the observation: a number, or a tuple.
+    params : mapping
+        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
+    initial : float, sequence or callable, default 0
+        The state before the burn-in, or a function of ``theta`` that returns it.
+    shocks : int or sequence of str, default 2
+        As for `Transition`.
+    burn_in : int, default 200
+        The steps before the first observation. A state that takes longer to forget its start needs
+        more; a model with a known start needs none.
+
+    Examples
+    --------
+    >>> noisy = StateSpace(
+    ...     lambda theta, state, eps: theta.phi * state + eps[0],
+    ...     lambda theta, state, eps: state + theta.noise * eps[1],
+    ...     params={"phi": (-1, 1), "noise": (0, None)},
+    ... )
+    >>> noisy.simulate({"phi": 0.8, "noise": 0.5}, 100).shape
+    (100,)
+    """
+
+    def __init__(
+        self,
+        advance: Function,
+        observe: Function,
+        params: Bounds,
+        initial: Initial = 0.0,
+        shocks: int | Sequence[str] = 2,
+        *,
+        burn_in: int = BURN_IN,
+    ) -> None:
+        super().__init__(StateSpaceSimulator(advance, observe, params, initial, shocks, burn_in))
+
+
+class BlackBox(Model):
+    """A simulator in any Python, run as it is, with its globals as they are at each call.
+
+    `NPSML` takes its rows to be independent unless it is given ``lags``; the other methods take
+    them as a series. `NPSML`, `SNE` and `SNM` reseed ``rng`` at every parameter value, and are
+    smooth if the simulator then uses its random numbers in the same way each time. `SNPMD` does not
+    need that.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(theta, size, rng)`` returns ``size`` rows. ``theta`` is a named tuple, and
+        ``rng`` a NumPy generator that must be the only source of randomness.
+    params : mapping
+        Each parameter's ``(lower, upper)`` bounds, with None for no bound.
+    outcomes, outliers : optional
+        As for `Transition`.
+
+    Examples
+    --------
+    >>> model = BlackBox(
+    ...     lambda theta, size, rng: rng.gumbel(theta.loc, theta.scale, size),
+    ...     params={"loc": (None, None), "scale": (0, None)},
+    ... )
+    >>> model.simulate({"loc": 0.0, "scale": 1.0}, 100).shape
+    (100,)
+    """
+
+    def __init__(
+        self,
+        simulate: Function,
+        params: Bounds,
+        *,
+        outcomes: Outcome | Sequence[Outcome] | None = None,
+        outliers: Outliers | None = None,
+    ) -> None:
+        super().__init__(BlackBoxSimulator(simulate, params, outcomes, outliers))

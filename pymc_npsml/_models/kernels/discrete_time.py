@@ -1,0 +1,136 @@
+"""Simulate transitions and state-space models."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Floats
+from ..._compile.interface import FunctionPointer
+from ..._compile.jit import allocating, call_model, entry
+from ..._numerics.columns import Columns
+from ..._numerics.table import DT, count_known, gather_lags, is_first_of_unit, links
+from ..._numerics.vectors import copy, copy_rows, fill_rows
+from .observation import observe_column, pick, record_row
+
+# A kind of shock is a number: one of these two, or the degrees of freedom of Student's t.
+NORMAL = math.inf
+UNIFORM = 0.0
+
+
+class Stepper(NamedTuple):
+    """A transition. A weighted one proposes several ``candidates`` and keeps one by its weight."""
+
+    step: FunctionPointer
+    lags: int
+    shock_kinds: Floats
+    candidates: int
+    columns: Columns
+
+
+@allocating
+def draw_shock(rng: np.random.Generator, kind: float) -> float:
+    """Draw one shock of a kind."""
+    if kind == NORMAL:
+        return rng.standard_normal()
+    return rng.random() if kind == UNIFORM else rng.standard_t(kind)
+
+
+@entry
+def transition_series(
+    stepper: Stepper,
+    theta: Floats,
+    past: Floats,
+    outliers: Floats,
+    rng: np.random.Generator,
+    table: Floats,
+) -> None:
+    """Draw each row of a table given the ``past``. Row r is ``outliers[r]`` unless that is NaN.
+
+    A row that has nothing to be conditioned on keeps its value, which gives a series its start.
+    """
+    columns = stepper.columns
+    d = columns.kind.size
+    n = stepper.candidates
+    previous = links(table)[0]
+    x = np.empty((stepper.lags - 1) * d + table.shape[1] + DT)
+    shocks = np.empty((stepper.shock_kinds.size, n))
+    draws = np.empty((columns.offset[-1] + 1, n))  # the last row is for a weight
+    draw = np.empty(len(draws))
+    for r in range(len(table)):
+        if not gather_lags(past, previous, r, d, stepper.lags, x):
+            continue
+        for k in range(len(shocks)):
+            for i in range(n):
+                shocks[k, i] = draw_shock(rng, stepper.shock_kinds[k])
+        call_model(stepper.step, theta[r % len(theta)], x, shocks, n, draws)
+        chosen = pick(draws[-1], rng.random()) if n > 1 else 0
+        for k in range(draw.size):
+            draw[k] = draws[k, chosen]
+        for c in range(d):
+            table[r, c] = observe_column(columns, c, draw, rng.random())
+        if not math.isnan(outliers[r, 0]):
+            copy(table[r], outliers[r])
+
+
+@entry
+def transition_paths(
+    step: FunctionPointer, lags: int, theta: Floats, table: Floats, shocks: Floats, out: Floats
+) -> None:
+    """Run a transition's paths. A row without its lags or covariates takes the table's values."""
+    d = len(out)
+    n = out.shape[2]
+    n_x = (lags - 1) * d + table.shape[1] + DT
+    inputs = np.empty((n_x + shocks.shape[1], n))
+    values = np.empty((d, n))
+    nothing_shared = np.empty(0)
+    n_known_lags = 0
+    for r in range(len(table)):
+        if is_first_of_unit(table, r):
+            n_known_lags = 0
+        covariates = table[r, d:DT]
+        if n_known_lags >= lags and count_known(covariates) == covariates.size:
+            for j in range(lags * d):
+                copy(inputs[j], out[j % d, r - 1 - j // d])
+            fill_rows(inputs[lags * d :], covariates)
+            copy_rows(inputs[n_x:], shocks[r])
+            call_model(step, theta, nothing_shared, inputs, n, values)
+            n_known_lags += 1
+        else:
+            fill_rows(values, table[r, :d])
+            n_known_lags = n_known_lags + 1 if count_known(table[r, :d]) == d else 0
+        record_row(out, r, values)
+
+
+@entry
+def state_space_paths(
+    advance: FunctionPointer,
+    observe: FunctionPointer,
+    burn_in: int,
+    theta: Floats,
+    starts: Floats,
+    table: Floats,
+    shocks: Floats,
+    out: Floats,
+) -> None:
+    """Run a state-space model's paths. ``starts`` has a state for each row of ``theta``."""
+    n_states = starts.shape[1]
+    n = out.shape[2]
+    inputs = np.empty((n_states + shocks.shape[1], n))  # the state, then the shocks
+    state = np.empty((n_states, n))
+    observed = np.empty((len(out), n))
+    nothing_shared = np.empty(0)
+    n_used = 0
+    for r in range(len(table)):
+        values = theta[r % len(theta)]
+        steps = 1
+        if is_first_of_unit(table, r):
+            fill_rows(inputs, starts[r % len(theta)])
+            steps += burn_in
+        for _ in range(steps):
+            copy_rows(inputs[n_states:], shocks[n_used])
+            call_model(advance, values, nothing_shared, inputs, n, state)
+            copy_rows(inputs, state)
+            n_used += 1
+        call_model(observe, values, nothing_shared, inputs, n, observed)
+        record_row(out, r, observed)

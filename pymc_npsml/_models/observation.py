@@ -1,0 +1,171 @@
+"""A model's outcomes and outliers, checked and put in the form that kernels read."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats, frozen
+from .._checks import interval, suggest
+from .._data import Frame
+from .._numerics.columns import CHOICE, CONTINUOUS, DISCRETE, PROBABILITIES, THRESHOLD, Columns
+from .outcomes import Choice, Continuous, Discrete, Outcome, Outliers, Probabilities, Threshold
+from .parameters import Parameters
+
+_REAL_LINE = (-math.inf, math.inf)
+_NO_PARAMETER = -1
+
+
+class _Column(NamedTuple):
+    """One outcome. It takes ``width`` of the simulator's results; 0 categories means any number."""
+
+    kind: int
+    width: int = 1
+    n_categories: int = 0
+    support: tuple[float, float] = _REAL_LINE
+    limits: tuple[float, float] = _REAL_LINE
+    cuts: Sequence[float] = ()
+
+
+def _describe(outcome: Outcome) -> _Column:
+    match outcome:
+        case Continuous(support, censored):
+            limits = interval("censored", censored)
+            return _Column(CONTINUOUS, support=interval("support", support), limits=limits)
+        case Threshold(cuts):
+            return _Column(THRESHOLD, n_categories=len(cuts) + 1, cuts=cuts)
+        case Choice(n):
+            return _Column(CHOICE, width=n, n_categories=n)
+        case Probabilities(n):
+            return _Column(PROBABILITIES, width=n, n_categories=n)
+        case Discrete():
+            return _Column(DISCRETE)
+    raise TypeError(f"{outcome!r} is not a kind of outcome that the package knows.")
+
+
+class OutlierMixture(NamedTuple):
+    """The share of outliers is ``theta[share_index]``, or ``share`` if that index is negative.
+
+    Outliers are uniform on ``ranges[c]``, which for a discrete column holds its first category and
+    one past its last. A model without outliers has no ranges.
+    """
+
+    share: float = 0.0
+    share_index: int = _NO_PARAMETER
+    ranges: Floats = frozen(np.empty((0, 2)))
+
+
+class Observation:
+    """What is observed of a simulator's results."""
+
+    def __init__(
+        self, outcomes: Sequence[Outcome], parameters: Parameters, outliers: Outliers | None = None
+    ) -> None:
+        self.outcomes = tuple(outcomes)
+        self._described = [_describe(outcome) for outcome in outcomes]
+        self.columns = _stack(self._described)
+        self.outliers = OutlierMixture()
+        if outliers is not None:
+            if not isinstance(outliers, Outliers):
+                raise TypeError(f"outliers must be Outliers(share, bounds), not {outliers!r}.")
+            share, index = _read_share(outliers.share, parameters)
+            self.outliers = OutlierMixture(share, index, self._read_ranges(outliers.bounds))
+
+    def __str__(self) -> str:
+        return ", ".join(map(repr, self.outcomes))
+
+    @property
+    def n_results(self) -> int:
+        """How many values the simulator must return for a draw."""
+        return int(self.columns.offset[-1])
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the simulator's results are observed just as they are."""
+        continuous = (self.columns.kind == CONTINUOUS).all()
+        return bool(continuous and np.isinf(self.columns.limits).all() and not self.has_outliers)
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether some rows are noise."""
+        return len(self.outliers.ranges) > 0
+
+    def check(self, frame: Frame) -> None:
+        """Raise an error if the data holds a value that cannot be observed."""
+        for c, (outcome, column) in enumerate(zip(self.outcomes, self._described, strict=True)):
+            y = frame.values[:, c]
+            if column.n_categories:
+                wrong = ~np.isnan(y) & ~np.isin(y, range(column.n_categories))
+                last = column.n_categories - 1
+                frame.reject(
+                    wrong, c, f"the model's categories are 0 to {last}. Recode the column."
+                )
+            elif isinstance(outcome, Continuous):
+                y = np.clip(y, *column.limits)
+                problem = (
+                    f"the model's values lie strictly inside {outcome.support}. Correct the value, "
+                    "mark it missing with NaN, or choose a model that allows it."
+                )
+                frame.reject((y <= column.support[0]) | (y >= column.support[1]), c, problem)
+
+    def draw_outliers(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Return n rows, each an outlier with the mixture's probability and otherwise NaN."""
+        rows = np.full((n, len(self.outcomes)), np.nan)
+        if self.has_outliers:
+            share, index, ranges = self.outliers
+            chosen = rng.random(n) < (share if index == _NO_PARAMETER else theta[:, index])
+            noise = rng.uniform(*ranges.T, size=rows[chosen].shape)
+            censored = np.clip(noise, *self.columns.limits.T)
+            rows[chosen] = np.where(self.columns.kind == CONTINUOUS, censored, np.floor(noise))
+        return rows
+
+    def _read_ranges(self, bounds: Any) -> Floats:
+        n_open_ended = sum(not column.n_categories for column in self._described)
+        pairs = list(bounds)
+        if pairs and not isinstance(pairs[0], tuple | list):  # one pair for all
+            pairs = [bounds] * n_open_ended
+        ends = [interval("The outliers' bounds", pair) for pair in pairs]
+        if len(ends) != n_open_ended or not np.isfinite(ends).all():
+            raise ValueError(
+                f"Outliers needs finite bounds for each of the model's {n_open_ended} "
+                f"continuous or Discrete columns, not {bounds!r}."
+            )
+        ranges = []
+        for outcome, column in zip(self.outcomes, self._described, strict=True):
+            low, high = (0, column.n_categories) if column.n_categories else ends.pop(0)
+            if low < column.support[0] or high > column.support[1]:
+                raise ValueError(f"The outliers' bounds must lie within the support of {outcome}.")
+            if column.kind == DISCRETE:
+                low = math.ceil(low)
+                high = math.floor(high) + 1
+            ranges.append((low, high))
+        return frozen(ranges)
+
+
+def _stack(described: Sequence[_Column]) -> Columns:
+    cuts = np.full((len(described), max(len(column.cuts) for column in described) + 2), math.inf)
+    for row, column in zip(cuts, described, strict=True):
+        row[: len(column.cuts) + 1] = (-math.inf, *column.cuts)
+    return Columns(
+        kind=frozen([column.kind for column in described], np.int64),
+        offset=frozen(np.cumsum([0, *(column.width for column in described)]), np.int64),
+        support=frozen([column.support for column in described]),
+        limits=frozen([column.limits for column in described]),
+        cuts=frozen(cuts),
+    )
+
+
+def _read_share(share: float | str, parameters: Parameters) -> tuple[float, int]:
+    if not isinstance(share, str):
+        if not 0 <= share < 1:
+            raise ValueError(f"The outliers' share must be in [0, 1), not {share}.")
+        return float(share), _NO_PARAMETER
+    if share not in parameters.names:
+        raise ValueError(
+            f"The outliers' share {share!r} is not in params. {suggest(share, parameters.names)}"
+        )
+    j = parameters.names.index(share)
+    if parameters.lower[j] < 0 or parameters.upper[j] > 1:
+        raise ValueError(f"{share!r} is a share, so give it bounds within (0, 1).")
+    return 0.0, j

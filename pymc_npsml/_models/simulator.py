@@ -1,0 +1,168 @@
+"""What every model is on the inside: parameters, what is observed, and two ways to simulate."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Floats
+from .._checks import warn, within_memory
+from .._compile.interface import FunctionPointer
+from .._data import Data, read_data
+from .._numerics.table import UNIT
+from .._numerics.units import order_by_unit
+from .._running.pickling import Portable
+from .observation import Observation
+from .parameters import Bounds, Parameters
+from .trials import trial_points
+
+Initial = float | Sequence[float] | Callable[[Any], Any] | None
+PathSimulator = Callable[[Floats], Floats]  # one row of parameters to (columns, rows, paths)
+
+BURN_IN = 200  # steps, after which 2% is left of a start whose persistence is 0.98
+MOST_COMPONENTS = 50  # of a state whose length is found by trying one length after another
+_IDENTIFYING_ROWS = 20  # simulated to tell one model from another; checkpoints depend on this
+_ARRAYS_PER_PATH = 4  # the values, and the features and points that methods make of them
+
+
+class Memory(enum.Enum):
+    """What a row depends on, besides its own shocks and covariates."""
+
+    LAGS = enum.auto()
+    HIDDEN_STATE = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+class Simulator(Portable, ABC):
+    """A simulator with named, bounded parameters.
+
+    A *table* has the layout of ``_numerics.table``. ``theta`` is a matrix with one row, or with one
+    for each row of the table.
+    """
+
+    name: str
+    observation: Observation
+    memory = Memory.LAGS
+    lags = 0
+    initial: Initial = None
+
+    def __init__(self, params: Bounds) -> None:
+        self.parameters = Parameters(params)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(self.parameters.names)})"
+
+    @property
+    def n_columns(self) -> int:
+        """The number of observed columns."""
+        return len(self.observation.outcomes)
+
+    @abstractmethod
+    def fill(
+        self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
+    ) -> None:
+        """Simulate the rows of a table, given those of ``past``, which may be the same table."""
+
+    def path_simulator(
+        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> PathSimulator:
+        """Return a function that simulates n paths like a table's, always from the same shocks.
+
+        The table has each unit's rows together. This default makes one path at a time.
+        """
+        check_path_memory(n, table.size)
+        seeds = rng.integers(2**62, size=n)
+
+        def simulate(theta: Floats) -> Floats:
+            out = np.empty((self.n_columns, len(table), n))
+            for i, seed in enumerate(seeds):
+                own = table.copy()
+                self.fill(theta, own, own, usual_dt, np.random.default_rng(seed))
+                out[:, :, i] = own[:, : self.n_columns].T
+            return out
+
+        return simulate
+
+    def paths(
+        self, theta: Floats, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
+    ) -> Floats:
+        """Simulate n paths once. Errors in a user's code pass through."""
+        return self.path_simulator(table, usual_dt, n, rng)(theta)
+
+    def read(
+        self,
+        source: Any,
+        dt: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        *,
+        ordered: bool = False,
+    ) -> Data:
+        """Read data, and check that it is what this model simulates.
+
+        Its dates must rise if the model has a past, or if the method needs them ``ordered``.
+        """
+        if dt is not None and not isinstance(self, ContinuousTime):
+            warn(f"dt has no effect on a {self.name}. To use it, pass it as a covariate.")
+            dt = None
+        ordered = ordered or self.lags > 0 or self.memory is Memory.HIDDEN_STATE
+        data = read_data(source, ordered=ordered, dt=dt, covariates=covariates, groups=groups)
+        if len(data.frame.names) != self.n_columns:
+            raise ValueError(
+                f"The data has {len(data.frame.names)} column(s), but the model simulates "
+                f"{self.n_columns}. Observations go in rows; pass other columns as covariates=."
+            )
+        self.check_covariates(data.n_covariates)
+        self.observation.check(data.frame)
+        return data
+
+    def read_template(self, size: int, dt: Any, covariates: Any, groups: Any) -> Data:
+        """Return data that has these steps, covariates and units, but no values yet."""
+        return self.read(np.full((size, self.n_columns), np.nan), dt, covariates, groups)
+
+    def check_covariates(self, n_covariates: int) -> None:
+        """Raise an error unless the model takes this many covariates."""
+        if n_covariates:
+            raise ValueError(
+                f"A {self.name} takes no covariates. Give a parameter one value a row instead."
+            )
+
+    def identity(self, data: Data) -> dict[str, Any]:
+        """Return what tells this model from another: its bounds, and a few rows that it makes.
+
+        Checkpoints hold a digest of this, so it must stay as it is.
+        """
+        theta = trial_points(self.parameters.lower, self.parameters.upper)[:1]
+        table = data.table[:_IDENTIFYING_ROWS]
+        table = table[order_by_unit(table[:, UNIT])]
+        rows = self.paths(theta, table, data.usual_dt, 1, np.random.default_rng(0))
+        return {"params": self.parameters.bounds, "rows": rows}
+
+
+class ContinuousTime(Simulator):
+    """A model that takes Euler steps between observations."""
+
+    substeps: int
+
+    @abstractmethod
+    def with_substeps(self, substeps: int) -> Self:
+        """Return the model with another number of Euler steps."""
+
+
+class DirectSimulator(Simulator):
+    """A model with one function that makes whole draws of a row."""
+
+    weighted = False  # whether the function returns an importance weight after each draw
+
+    @abstractmethod
+    def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
+        """Return that function, and what keeps it alive. A model may seed its own shocks."""
+
+
+def check_path_memory(n: int, size: int) -> None:
+    """Refuse n paths, of this many numbers each, if they would not fit in memory."""
+    within_memory(
+        f"{n:,} simulated copies of the data", _ARRAYS_PER_PATH * n * size, "Lower n_sim."
+    )

@@ -1,0 +1,104 @@
+"""Tell whether a criterion jumps as a parameter moves.
+
+A draw that depends on ``shock < parameter`` makes the criterion discontinuous. Small differences
+fall between the jumps, and give a gradient that is zero or, worse, plausible and wrong. The test is
+the fundamental theorem of calculus: over a moderate span, the slopes must add up to the change. If
+they do not, bisection tells a true jump from a sharp bend.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import simpson
+
+from .._arrays import Bools, Floats
+from .._numerics.differences import (
+    ACROSS_JUMPS,
+    LARGE_TERM,
+    MAX_ATTEMPTS,
+    DifferenceRule,
+    move,
+    rescale,
+)
+
+_Evaluate = Callable[[Floats], Floats]
+_Section = Callable[[float], Floats]  # the terms at a fraction of the span, from 0 to 1
+
+_SIMPSON_NODES = 5  # few, because each costs two evaluations and the span is short
+_LAST_NODE = 0.999  # leaves room for a forward difference, as the span may end at a bound
+_SLOPE_STEP = 1e-6  # of the span: so short that it seldom holds a jump
+# The share of the change that the slopes may miss. Tuned: a false alarm costs only a bisection.
+_UNEXPLAINED = 0.01
+_SMALLEST_JUMP = 1e-7  # far above the terms' rounding
+_BISECTIONS = 24  # a kink's bend halves each time, and 2**-24 is below the smallest jump
+
+
+def find_discontinuities(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> Bools:
+    """Return, for each wanted parameter, whether the terms jump in it near ``theta``."""
+    found = np.zeros(theta.shape[1], bool)
+    terms = evaluate(theta)
+    with np.errstate(all="ignore"):
+        for j in np.flatnonzero(rule.wanted).tolist():
+            section = _section(evaluate, theta, j, terms, rule)
+            found[j] = _slopes_fall_short(section) and _has_jump(section)
+    return found
+
+
+def _sizes(changes: Floats) -> Floats:
+    """Return the absolute changes, with 0 for those that are not finite."""
+    return np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0))
+
+
+def _section(
+    evaluate: _Evaluate, theta: Floats, j: int, terms: Floats, rule: DifferenceRule
+) -> _Section:
+    """Return the scaled terms along a move of parameter j that changes them by a few percent."""
+    scale = 1 + np.abs(terms) / LARGE_TERM
+    step = ACROSS_JUMPS.first
+    for _ in range(MAX_ATTEMPTS):
+        moved = move(theta, j, step, rule, False)
+        change = _sizes((evaluate(moved) - terms) / scale).mean()
+        if ACROSS_JUMPS.least <= change <= ACROSS_JUMPS.most:
+            break
+        step = rescale(step, change, ACROSS_JUMPS.ideal)
+    span = moved - theta
+    return lambda fraction: evaluate(theta + fraction * span) / scale
+
+
+def _slopes_fall_short(section: _Section) -> bool:
+    """Return whether the integral of the slopes misses some of the terms' change."""
+    nodes = np.linspace(0, _LAST_NODE, _SIMPSON_NODES)
+    values = np.array([section(node) for node in nodes])
+    ahead = np.array([section(node + _SLOPE_STEP) for node in nodes])
+    slopes = (ahead - values) / _SLOPE_STEP
+    change = values[-1] - values[0]
+    missed = change - simpson(slopes, x=nodes, axis=0)
+    return bool(_sizes(missed).sum() > _UNEXPLAINED * _sizes(change).sum())
+
+
+def _bend(left: Floats, middle: Floats, right: Floats) -> float:
+    """Return the largest second difference of any term."""
+    return float(_sizes(left - 2 * middle + right).max())
+
+
+def _has_jump(section: _Section) -> bool:
+    """Close in on the sharpest bend. A continuous one fades on the way; a jump does not."""
+    start = 0.0
+    width = 1.0
+    left = section(0.0)
+    middle = section(0.5)
+    right = section(1.0)
+    for _ in range(_BISECTIONS):
+        width /= 2
+        lower_half = (left, section(start + 0.5 * width), middle)
+        upper_half = (middle, section(start + 1.5 * width), right)
+        lower_bend = _bend(*lower_half)
+        upper_bend = _bend(*upper_half)
+        if max(lower_bend, upper_bend) < _SMALLEST_JUMP:
+            return False
+        if upper_bend > lower_bend:
+            start += width
+            left, middle, right = upper_half
+        else:
+            left, middle, right = lower_half
+    return True

@@ -1,0 +1,86 @@
+"""The table in which kernels get the data, and each row's past in it.
+
+It has one row an observation, and the columns ``values, covariates, dt, origin, unit``. ``dt`` is
+the time since the unit's previous row, and ``origin`` the time of its first.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .._compile.jit import entry, kernel, scalar
+from .grouping import label_rows
+from .vectors import copy
+
+# The last columns of a table.
+DT = -3
+ORIGIN = -2
+UNIT = -1
+N_BOOKKEEPING = 3
+
+
+@scalar
+def is_first_of_unit(table: Floats, r: int) -> bool:
+    """Return whether a row opens its unit, in a table that has each unit's rows together."""
+    return bool(r == 0 or table[r, UNIT] != table[r - 1, UNIT])
+
+
+@kernel
+def count_known(values: Floats) -> int:
+    """Return how many of the values are not missing."""
+    count = 0
+    for c in range(values.size):
+        count += not math.isnan(values[c])
+    return count
+
+
+@entry
+def links(table: Floats) -> tuple[Ints, Floats]:
+    """Return each row's previous row in its unit (-1 for the first), and each row's time."""
+    n = len(table)
+    keys = np.empty((n, 1))
+    for r in range(n):
+        keys[r, 0] = table[r, UNIT]
+    unit = label_rows(keys)
+    latest = np.full(n, -1)
+    previous = np.empty(n, np.int64)
+    times = np.empty(n)
+    for r in range(n):
+        previous[r] = latest[unit[r]]
+        latest[unit[r]] = r
+        if previous[r] < 0:
+            times[r] = table[r, ORIGIN]
+        else:
+            times[r] = times[previous[r]] + table[r, DT]
+    return previous, times
+
+
+@kernel
+def gather_lags(table: Floats, previous: Ints, r: int, d: int, lags: int, out: Floats) -> bool:
+    """Write row r's lags, newest first, then its covariates; return whether all are known."""
+    copy(out[lags * d :], table[r, d:DT])
+    earlier = r
+    for lag in range(lags):
+        earlier = previous[earlier]
+        if earlier < 0:
+            return False
+        copy(out[lag * d :], table[earlier, :d])
+    return count_known(out) == out.size
+
+
+@kernel
+def gather_start(table: Floats, previous: Ints, times: Floats, r: int, d: int, out: Floats) -> bool:
+    """Write the last observed state, its time and the time since; return whether it is whole."""
+    elapsed = table[r, DT]
+    earlier = previous[r]
+    # A diffusion can be simulated across a gap, so a missing row only lengthens the interval.
+    while earlier >= 0 and count_known(table[earlier, :d]) == 0:
+        elapsed += table[earlier, DT]
+        earlier = previous[earlier]
+    if earlier < 0:
+        return False
+    copy(out, table[earlier, :d])
+    out[d] = times[earlier]
+    out[d + 1] = elapsed
+    return count_known(table[earlier, :d]) == d

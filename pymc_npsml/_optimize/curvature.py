@@ -1,0 +1,138 @@
+"""The shape of a function at a point: which parameters are at a bound or flat, and its Hessian.
+
+The Hessian is measured along *axes* on which the scores are uncorrelated with unit length. A unit
+there is about one standard error, whatever the parameters' units and correlations.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Bools, Floats
+from .problem import Problem
+
+_FLAT = 1e-10  # an eigenvalue of the scores' correlations; differencing alone leaves about 1e-13
+_ON_FLAT_DIRECTION = 1e-3  # a parameter's part in such a direction, from which it is named
+_AT_BOUND = 1e-3  # standard errors
+_LEAST_CURVATURE = 1e-6  # where a sound maximum has about 1
+_BLIND_STEP = 0.5  # standard errors uphill, along a direction that does not curve down
+_STEEPEST = 100  # a gradient this long counts as one standard error away, whatever the curvature
+
+# Second differences step this many standard errors: well above rounding, or across many jumps.
+_STEP = 0.02
+_STEP_ACROSS_JUMPS = 1.5
+_SHARE_OF_ROOM = 0.3  # so that two steps together stay within the bounds
+_SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """``gradient`` and ``information``, the negative Hessian, are along the columns of ``axes``."""
+
+    theta: Floats
+    value: float
+    at_bound: Bools
+    flat: Bools
+    axes: Floats
+    gradient: Floats
+    information: Floats
+
+    @property
+    def concave(self) -> bool:
+        """Whether the function falls away along every axis."""
+        if not np.isfinite(self.information).all():
+            return False
+        return bool((np.linalg.eigvalsh(self.information) > _LEAST_CURVATURE).all())
+
+    def newton_step(self) -> Floats:
+        """Return Newton's step along the axes, uphill even where the function curves upward."""
+        curvatures, directions = np.linalg.eigh(np.nan_to_num(self.information))
+        slopes = directions.T @ self.gradient
+        newton = slopes / np.maximum(curvatures, _LEAST_CURVATURE)
+        lengths = np.where(curvatures > _LEAST_CURVATURE, newton, np.copysign(_BLIND_STEP, slopes))
+        return np.asarray(directions @ lengths)
+
+    @property
+    def distance(self) -> float:
+        """How far the quadratic's maximum is, in standard errors.
+
+        A steep gradient counts even beside a huge curvature, which may be nothing but rounding.
+        """
+        newton = np.sqrt(abs(self.gradient @ self.newton_step()))
+        return max(float(newton), float(np.linalg.norm(self.gradient)) / _STEEPEST)
+
+    @property
+    def scales(self) -> Floats:
+        """About one standard error of each parameter."""
+        return np.asarray(np.linalg.norm(self.axes, axis=1))
+
+    def in_parameters(self, variance: Floats) -> Floats:
+        """Return a variance along the axes as the parameters', with NaN where there is none."""
+        unknown = self.at_bound | self.flat
+        return np.where(unknown | unknown[:, None], np.nan, self.axes @ variance @ self.axes.T)
+
+
+def measure_curvature(problem: Problem, theta: Floats) -> Curvature:
+    """Measure the function at ``theta``, where it is finite."""
+    value, gradient, root = problem.linearise(theta)
+    lengths = np.linalg.norm(root, axis=0)
+    room = problem.room(theta)
+    with np.errstate(invalid="ignore"):  # infinite room times no information
+        near_bound = (room == 0) | ((lengths > 0) & (room * lengths < _AT_BOUND))
+    at_bound = near_bound & (problem.inward(theta) * gradient <= _AT_BOUND * lengths)
+    axes, flat = _find_axes(root, ~at_bound)
+    information = _second_differences(problem, theta, axes)
+    return Curvature(theta, value, at_bound, flat, axes, gradient @ axes, information)
+
+
+def with_information_of(problem: Problem, curvature: Curvature) -> Curvature:
+    """Return a curvature with another function's Hessian, at its point and along its axes."""
+    information = _second_differences(problem, curvature.theta, curvature.axes)
+    return replace(curvature, information=information)
+
+
+def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
+    """Return the axes of the free parameters, and which of those lie on a flat direction."""
+    lengths = np.linalg.norm(root, axis=0)
+    live = free & (lengths > 0)
+    flat = free & (lengths == 0)
+    scores = root[:, live] / lengths[live]
+    values, vectors = np.linalg.eigh(scores.T @ scores)
+    kept = values > _FLAT
+    flat[live] = np.linalg.norm(vectors[:, ~kept], axis=1) > _ON_FLAT_DIRECTION
+    axes = np.zeros((free.size, kept.sum()))
+    axes[live] = vectors[:, kept] / np.sqrt(values[kept]) / lengths[live, None]
+    return axes, flat
+
+
+def _second_differences(problem: Problem, theta: Floats, axes: Floats) -> Floats:
+    """Return the negative Hessian along the axes, from points that stay within the bounds."""
+    if not axes.size:
+        return np.empty((0, 0))
+    # A free parameter may sit on its bound, so move the centre just inside.
+    margin = np.minimum(
+        _AT_BOUND * np.linalg.norm(axes, axis=1), (problem.upper - problem.lower) / 4
+    )
+    centre = np.clip(theta, problem.lower + margin, problem.upper - margin)
+    room = problem.room(centre)[:, None]
+    reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
+    usual = _STEP_ACROSS_JUMPS if problem.is_discontinuous else _STEP
+    steps = np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), usual)
+    top = problem.terms(centre)
+
+    def fall(move: Floats) -> float:
+        # Term by term, so that a large sum does not round the differences away.
+        return float((2 * top - problem.terms(centre + move) - problem.terms(centre - move)).sum())
+
+    with np.errstate(invalid="ignore"):
+        for _ in range(_SHRINKINGS):
+            moves = (axes * steps).T
+            falls = np.diag([fall(move) for move in moves])
+            for i, j in itertools.combinations(range(len(moves)), 2):
+                falls[i, j] = (fall(moves[i] + moves[j]) - falls[i, i] - falls[j, j]) / 2
+                falls[j, i] = falls[i, j]
+            if np.isfinite(falls).all():
+                return np.asarray(falls / np.outer(steps, steps))
+            steps = steps / 10
+    return np.full(falls.shape, np.nan)

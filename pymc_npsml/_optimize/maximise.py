@@ -1,0 +1,167 @@
+"""Find a local maximum, and check that it is one.
+
+The way there is: a start; a search by scoring or by L-BFGS-B; then Newton's steps, which end with
+the curvature that the check and the standard errors need.
+"""
+
+import numpy as np
+
+from .._arrays import Floats
+from .curvature import Curvature, measure_curvature
+from .local_search import nelder_mead, quasi_newton
+from .problem import Problem
+from .scoring import fisher_scoring, scoring_with_restarts
+from .start import search_for_start
+
+# How near the maximum counts as converged, in standard errors. Jumps blur it by far more.
+_NEAR = 0.01
+_NEAR_AMONG_JUMPS = 0.5
+
+# A search hands over to Newton's steps at about this distance. Scoring stops early since it ends
+# slowly, and L-BFGS-B late since its tolerance is on the gradient.
+ROUGH_TOLERANCE = 0.05
+_SCORING_SLACK = 5.0  # times the distance that counts as converged
+_QUASI_NEWTON_MARGIN = 10.0  # that distance over this
+_FIRST_TRY_TOLERANCE = 0.02
+_FIRST_TRY_STEPS = 25  # where scoring works at all, it needs fewer
+_RESTRICTED_STEPS = 8  # from a neighbouring maximum
+
+_NEWTON_STEPS = 12
+_HALVINGS = 25  # of a Newton step that loses
+_LEAST_GAIN = 1e-9  # more than rounding
+
+_SIMPLEX_RESTARTS = 6
+_SIMPLEX_SIZE = 0.2  # of each parameter's size
+_SIMPLEX_TOLERANCE = 1e-3  # of the first simplex
+_RESTART_GAIN = 0.01  # under which another restart is not worth it
+
+
+def maximise(problem: Problem, given: Floats) -> Curvature:
+    """Search from start values, of which those that are NaN are found first."""
+    if starts := problem.starts(given):
+        return maximise_from(problem, _best_of(problem, starts))
+    coarse = problem.coarse()
+    theta = search_for_start(coarse, given)
+    if problem.ripple_free and problem.is_finite(theta):
+        optimum = _try_scoring(problem, theta)
+        if optimum is not None:
+            return optimum
+    return maximise_from(problem, _approach(problem, coarse, given, theta), scoring=False)
+
+
+def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curvature:
+    """Search from a point where the function is finite, and measure the top."""
+    jumps = problem.look_for_discontinuities(theta)
+    near = _near(problem)
+    if scoring:
+        theta = scoring_with_restarts(problem, theta, _SCORING_SLACK * near)
+    else:
+        theta = quasi_newton(problem, theta, near / _QUASI_NEWTON_MARGIN)
+    if jumps:
+        theta = nelder_mead(problem, theta, measure_curvature(problem, theta).axes, ROUGH_TOLERANCE)
+    return _newton(problem, theta)
+
+
+def maximise_nearby(problem: Problem, theta: Floats) -> Floats:
+    """Return the maximum next to a point, such as a neighbour's on a profile."""
+    if problem.held.all() or not problem.is_finite(theta):
+        return theta
+    return _newton(
+        problem, fisher_scoring(problem, theta, ROUGH_TOLERANCE, _RESTRICTED_STEPS)
+    ).theta
+
+
+def maximise_without_gradients(problem: Problem, given: Floats) -> Curvature:
+    """Restart Nelder and Mead's search until it gains nothing. Gradients only judge the result."""
+    coarse = problem.coarse()
+    theta = _best_of(problem, problem.starts(given) or [search_for_start(coarse, given)])
+    for stage in [coarse, *[problem] * _SIMPLEX_RESTARTS]:
+        before = problem.value(theta)
+        found = nelder_mead(stage, theta, _first_simplex(problem, theta), _SIMPLEX_TOLERANCE)
+        if problem.is_finite(found):
+            theta = found
+        if stage is problem and problem.value(theta) < before + _RESTART_GAIN:
+            break
+    problem.look_for_discontinuities(theta)
+    axes = measure_curvature(problem, theta).axes
+    theta = nelder_mead(problem, theta, axes, _near(problem) / _QUASI_NEWTON_MARGIN)
+    return measure_curvature(problem, theta)
+
+
+def is_maximum(problem: Problem, optimum: Curvature) -> bool:
+    """Return whether a point has been checked to be a local maximum."""
+    all_flat = optimum.flat[~problem.held].all()
+    return optimum.concave and optimum.distance < _near(problem) and not all_flat
+
+
+def _near(problem: Problem) -> float:
+    return _NEAR_AMONG_JUMPS if problem.is_discontinuous else _NEAR
+
+
+def _try_scoring(problem: Problem, theta: Floats) -> Curvature | None:
+    """Return a smooth, interior maximum if scoring reaches one, which is the cheapest way."""
+    theta = fisher_scoring(problem, theta, _FIRST_TRY_TOLERANCE, _FIRST_TRY_STEPS)
+    if problem.look_for_discontinuities(theta):
+        return None
+    optimum = _newton(problem, theta)
+    is_regular = not (optimum.at_bound | optimum.flat).any()
+    return optimum if is_regular and is_maximum(problem, optimum) else None
+
+
+def _approach(problem: Problem, coarse: Problem, given: Floats, theta: Floats) -> Floats:
+    """Return a finite point near the maximum, found on the coarse function if there is one."""
+    if coarse is problem:
+        return quasi_newton(problem, _best_of(problem, [theta]), ROUGH_TOLERANCE, far=True)
+    if coarse.is_finite(theta):
+        coarse.look_for_discontinuities(theta, quiet=True)
+        nearer = quasi_newton(coarse, theta, ROUGH_TOLERANCE, far=True)
+        if problem.is_finite(nearer):
+            return nearer
+    if not problem.is_finite(theta):
+        theta = search_for_start(problem, given)
+    return _best_of(problem, [theta])
+
+
+def _best_of(problem: Problem, starts: list[Floats]) -> Floats:
+    """Return the highest start. Raise an error if the function is finite at none."""
+    values = [problem.value(theta) for theta in starts]
+    if not max(values) > -np.inf:
+        cause = problem.explain_failure(starts[0])
+        raise ValueError(f"{cause} Give a start at which the model can produce the data.")
+    return starts[int(np.argmax(values))]
+
+
+def _first_simplex(problem: Problem, theta: Floats) -> Floats:
+    """Return a step in each free parameter, as columns: downward if up would pass its bound."""
+    sizes = np.minimum(np.where(theta == 0, 1.0, np.abs(theta)), problem.upper - problem.lower)
+    steps = _SIMPLEX_SIZE * sizes
+    steps = np.where(theta + steps > problem.upper, -steps, steps)
+    return np.diag(steps)[:, sizes > 0]
+
+
+def _newton(problem: Problem, theta: Floats) -> Curvature:
+    """Take Newton steps, halved until they gain, while the point is not a checked maximum."""
+    near = _near(problem)
+    here = measure_curvature(problem, theta)
+    for _ in range(_NEWTON_STEPS):
+        if here.concave and here.distance < near:
+            break
+        better = _line_search(problem, here)
+        if better is None:
+            break
+        if not here.concave:
+            better = quasi_newton(problem, better, near / _QUASI_NEWTON_MARGIN, rounds=1)
+        before = here.value
+        here = measure_curvature(problem, better)
+        if not here.concave and here.value - before < near**2 / 10:  # creeping along a ridge
+            break
+    return here
+
+
+def _line_search(problem: Problem, here: Curvature) -> Floats | None:
+    step = here.axes @ here.newton_step()
+    for k in range(_HALVINGS):
+        trial: Floats = np.clip(here.theta + step / 2**k, problem.lower, problem.upper)
+        if problem.value(trial) > here.value + _LEAST_GAIN:
+            return trial
+    return None

@@ -1,0 +1,92 @@
+"""A criterion as the optimiser sees it: a function of a vector, and bounds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats
+from .._criterion.core import Criterion, Linearisation, evaluate, known_discontinuities
+from .._criterion.inspection import explain_failure, look_for_discontinuities
+from .._criterion.protocols import Coarsenable, SelfStarting
+
+
+class TypicalValues(NamedTuple):
+    """Sizes that a parameter in the data's units may have. The spread's root suits a volatility."""
+
+    level: float
+    spread: float
+    root_of_spread: float
+
+
+class Problem:
+    """A sum of terms to maximise, on the scale of a log-likelihood."""
+
+    def __init__(self, criterion: Criterion) -> None:
+        self._criterion = criterion
+        self.lower = criterion.parameters.lower
+        self.upper = criterion.parameters.upper
+        self.held = criterion.parameters.held
+        self.n_terms = criterion.n_terms
+
+    def terms(self, theta: Floats) -> Floats:
+        """Return the terms: minus infinity outside the bounds."""
+        return evaluate(self._criterion, theta[None])
+
+    def value(self, theta: Floats) -> float:
+        """Return their sum."""
+        return float(self.terms(theta).sum())
+
+    def is_finite(self, theta: Floats) -> bool:
+        """Return whether the function has a value here."""
+        return self.value(theta) > -math.inf
+
+    def linearise(self, theta: Floats, forward: bool = False) -> Linearisation:
+        """Return the value, the gradient and a root of the information."""
+        return self._criterion.linearise(theta[None], forward)
+
+    def room(self, theta: Floats) -> Floats:
+        """Return each parameter's distance from its nearer bound."""
+        return np.asarray(np.minimum(theta - self.lower, self.upper - theta))
+
+    def inward(self, theta: Floats) -> Floats:
+        """Return the sign of a move away from each parameter's nearer bound."""
+        return np.where(theta - self.lower < self.upper - theta, 1.0, -1.0)
+
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether the function is known to jump."""
+        return bool(known_discontinuities(self._criterion).any())
+
+    def look_for_discontinuities(self, theta: Floats, quiet: bool = False) -> bool:
+        """Return whether the function jumps near a point. If so, gradients take wide steps."""
+        return bool(look_for_discontinuities(self._criterion, theta[None], quiet=quiet).any())
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Say why the function has no value here."""
+        return explain_failure(self._criterion, theta[None])
+
+    def starts(self, given: Floats) -> list[Floats]:
+        """Return the function's own start values, if it has any."""
+        return self._criterion.starts(given) if isinstance(self._criterion, SelfStarting) else []
+
+    def coarse(self) -> "Problem":
+        """Return a cheaper function with nearly the same maximum, or else this one."""
+        if not isinstance(self._criterion, Coarsenable):
+            return self
+        coarse = self._criterion.coarse()
+        return self if coarse is self._criterion else Problem(coarse)
+
+    @property
+    def ripple_free(self) -> bool:
+        """Whether the function is known to have no small local maxima."""
+        return isinstance(self._criterion, Coarsenable) and self._criterion.ripple_free
+
+    def typical_values(self) -> TypicalValues:
+        """Return the level and the spread of the data's first column."""
+        column = self._criterion.data.frame.values[:, 0]
+        known = column[~np.isnan(column)]
+        deviations = np.diff(known) if self._criterion.simulator.lags else known - known.mean()
+        level = float(np.median(known)) if known.size else 0.0
+        spread = float(np.abs(deviations).mean()) if deviations.size else 1.0
+        return TypicalValues(level, spread, math.sqrt(spread))

@@ -1,0 +1,69 @@
+"""A pool of threads for kernels that release the GIL.
+
+numba's own ``parallel=True`` is not used: once its OpenMP layer has run, a forked child that uses
+it is killed, and PyMC forks its chains. This pool is shut down before a fork and made again on
+need.
+"""
+
+import contextlib
+import contextvars
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+
+class _Pool:
+    """An executor that is made on first use, and the lock that guards it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executor: ThreadPoolExecutor | None = None
+
+    def before_fork(self) -> None:
+        """Shut the executor down, and keep the lock so that no thread makes another meanwhile."""
+        self.lock.acquire()
+        if self.executor is not None:
+            self.executor.shutdown()
+        self.executor = None
+
+    def after_fork(self) -> None:
+        """Allow a new executor, in the parent or the child."""
+        self.lock.release()
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):  # Windows does not fork
+    os.register_at_fork(
+        before=_pool.before_fork, after_in_parent=_pool.after_fork, after_in_child=_pool.after_fork
+    )
+
+_single_threaded = contextvars.ContextVar("single_threaded", default=False)
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """Use one thread meanwhile, as a worker among others should."""
+    token = _single_threaded.set(True)
+    try:
+        yield
+    finally:
+        _single_threaded.reset(token)
+
+
+def split(work: Callable[[int, int], object], n: int, threads: int) -> None:
+    """Call ``work(first, last)`` on equal shares of ``range(n)``, one share a thread."""
+    threads = min(threads, n)
+    if threads <= 1 or _single_threaded.get():
+        work(0, n)
+        return
+    bounds = [n * k // threads for k in range(threads + 1)]
+    own, *others = itertools.pairwise(bounds)
+    with _pool.lock:
+        if _pool.executor is None:
+            _pool.executor = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pymc_npsml")
+        futures = [_pool.executor.submit(work, *share) for share in others]
+    work(*own)  # the calling thread would otherwise only wait
+    for future in futures:
+        future.result()

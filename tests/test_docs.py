@@ -1,0 +1,27 @@
+"""The documentation."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import pymc_npsml as npsml
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_documentations_code_runs(page):
+    scope = {"__name__": "__main__"}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), scope)
+    assert scope["npsml"] is npsml
+
+
+def test_every_public_name_is_in_the_manual():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(re.findall(r"::: pymc_npsml\.(\w+)\n", page)) == set(npsml.__all__)
