@@ -60,11 +60,11 @@ def kristensen_shin() -> Iterator[Design]:
         300,
         {
             "NPSML": Ours(NPSML, model, month),
-            "paper's recipe": Ours(NPSML, model, paper, {n: (v, v) for n, v in truth.items()}),
+            "paper's settings": Ours(NPSML, model, paper, {n: (v, v) for n, v in truth.items()}),
             "exact MLE": Exact(lambda y, *theta: exact.cir(y, 1 / 12, *theta), truth),
         },
         options={"simulate": lambda rng: exact.sample_cir(301, 1 / 12, 0.06, 0.5, 0.15, rng)},
-        more={"paper's recipe": 100},
+        more={"paper's settings": 100},
     )
     names = ["mu", "alpha0", "alpha1", "alpha2", "jump_sd", "rho", "intensity"]
     truth = dict(zip(names, [0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02], strict=True))
@@ -82,9 +82,9 @@ def kristensen_shin() -> Iterator[Design]:
         truth,
         1001,
         10,
-        {"NPSML": Ours(NPSML, model), "paper's recipe": Ours(NPSML, model, paper, at_truth)},
+        {"NPSML": Ours(NPSML, model), "paper's settings": Ours(NPSML, model, paper, at_truth)},
         {"bias alone": _rmse(truth, means, [0] * 7)},
-        more={"paper's recipe": 2},
+        more={"paper's settings": 2},
     )
 
 
@@ -100,12 +100,12 @@ def _vasicek(b2: float, size: int, n_samples: int, published: dict[str, Any]) ->
     near = {"b1": (3 * b2, 9 * b2), "b2": (0.2 * b2, 1.8 * b2), "a1": (1.5, 4.5)}
     estimators = {
         "SNE": Ours(SNE, model, WEEK),
-        "paper's recipe": Ours(SNE, model, WEEK | PAPERS_SNE, near),
-        "paper's recipe, joint": Ours(SNE, model, WEEK | JOINT_SNE, near),
+        "paper's settings": Ours(SNE, model, WEEK | PAPERS_SNE, near),
+        "paper's settings, joint": Ours(SNE, model, WEEK | JOINT_SNE, near),
         "exact MLE": Exact(lambda y, b1, b2, a1: exact.vasicek(y, 1 / 52, b1 / b2, b2, a1), truth),
     }
     if b2 != 0.5:
-        del estimators["paper's recipe, joint"]
+        del estimators["paper's settings, joint"]
     source = "2009, Table 3" if b2 == 0.5 else "2003, Table 2D, in percent"
     about = f"Altissimo and Mele {source}: `di = (b1 - b2 i) dt + a1 dW`, seen weekly."
     title = f"Vasicek, {size:,} weeks" + (f", b2 = {b2:g}" if b2 != 0.5 else "")
@@ -133,7 +133,7 @@ def altissimo_mele() -> Iterator[Design]:
     for method in (SNM, SNE, NPSML):
         estimators[f"{method.__name__}, paper's starts"] = Ours(method, model, starts=near)
         estimators[f"{method.__name__}, far starts"] = Ours(method, model, starts=far)
-    estimators["paper's recipe"] = Ours(SNE, model, PAPERS_SNE, near)
+    estimators["paper's settings"] = Ours(SNE, model, PAPERS_SNE, near)
     estimators["exact MLE"] = Exact(exact.stochastic_volatility, truth)
     yield Design(
         "Stochastic volatility",
@@ -160,7 +160,7 @@ def altissimo_mele() -> Iterator[Design]:
         20,
         {
             "SNE": Ours(SNE, model),
-            "paper's recipe": Ours(SNE, model, PAPERS_SNE, near),
+            "paper's settings": Ours(SNE, model, PAPERS_SNE, near),
             "exact MLE": Exact(
                 lambda y, phi, a, b, e: exact.stochastic_volatility(y, phi, [a, b], e), truth
             ),
@@ -186,7 +186,7 @@ def altissimo_mele() -> Iterator[Design]:
         20,
         {
             "SNE": Ours(SNE, model, WEEK, near),
-            "paper's recipe": Ours(SNE, model, WEEK | PAPERS_SNE, near),
+            "paper's settings": Ours(SNE, model, WEEK | PAPERS_SNE, near),
         },
         {"CD-SNE": _rmse(truth, [3.03, 0.48, 3.05, 1.11, 0.34], [0.93, 0.22, 0.40, 0.59, 0.20])},
         WEEK,
@@ -249,12 +249,12 @@ def creel_kristensen() -> Iterator[Design]:
         200,
         {
             "SNM": Ours(snm, given),
-            "paper's recipe": Ours(snm, given, paper),
+            "paper's settings": Ours(snm, given, paper),
             "exact MLE": Exact(
                 lambda y, b1, b2: stats.norm.logpdf(y[:, 1], b1 + b2 * y[:, 0]), truth
             ),
         },
-        more={"paper's recipe": 20},
+        more={"paper's settings": 20},
     )
     model = npsml.StateSpace(
         lambda theta, state, eps: theta.alpha + theta.beta * state + theta.sigma * eps[0],
@@ -279,7 +279,7 @@ def creel_kristensen() -> Iterator[Design]:
             n_samples,
             {
                 "SNM": Ours(SNM, model),
-                "paper's recipe": Ours(SNM, model, paper | {"n_sim": -(-5000 // size)}),
+                "paper's settings": Ours(SNM, model, paper | {"n_sim": -(-5000 // size)}),
                 "exact MLE": Exact(_log_volatility_terms, truth),
             },
         )
@@ -293,14 +293,14 @@ def martinoli() -> Iterator[Design]:
         "MA(1)",
         "Martinoli's section 5.1: 1,000 observations. The paper's results are in a figure only. "
         "Its "
-        "recipe here has 201 points and degree 3.",
+        "settings here are 201 points and degree 3.",
         model,
         {"ma": 0.5},
         1000,
         200,
         {
             "SNPMD": Ours(SNPMD, model, box, quasi=True),
-            "paper's recipe": Ours(SNPMD, model, box | paper | {"n_points": 201, "degree": 3}),
+            "paper's settings": Ours(SNPMD, model, box | paper | {"n_points": 201, "degree": 3}),
             "exact MLE": Exact(exact.ma1, {"ma": 0.5}),
         },
     )
@@ -312,14 +312,14 @@ def martinoli() -> Iterator[Design]:
     truth = {"phi": 0.9, "sigma": 0.35}
     yield Design(
         "Log squared returns",
-        "Martinoli's Table 1: 500 observations. Its recipe here has a 21 by 21 grid and degree 2.",
+        "Martinoli's Table 1: 500 observations. Its settings here are a 21 by 21 grid and degree 2.",
         model,
         truth,
         500,
         100,
         {
             "SNPMD": Ours(SNPMD, model),
-            "paper's recipe": Ours(SNPMD, model, paper | {"n_points": 21, "degree": 2}),
+            "paper's settings": Ours(SNPMD, model, paper | {"n_points": 21, "degree": 2}),
             "exact MLE": Exact(
                 lambda y, phi, s: _log_volatility_terms(np.exp(y / 2), -0.5, phi, s), truth
             ),

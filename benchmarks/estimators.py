@@ -36,7 +36,7 @@ class Ours:
 
 @dataclass(frozen=True)
 class Exact:
-    """The exact MLE of ``terms(data, *theta)``, climbing from the truth."""
+    """The exact MLE of ``terms(data, *theta)``, searching from the truth."""
 
     terms: Callable[..., np.ndarray]
     truth: dict[str, float]

@@ -31,8 +31,8 @@ def cir_kernel(xp: Any, theta: Any, y: Any, shocks: Any) -> Any:
     return _sum_log_mean(xp, logs) - (y.size - 1) * (LOG_ROOT_2PI + math.log(BANDWIDTH))
 
 
-def cir_steered(xp: Any, theta: Any, y: Any, shocks: Any) -> Any:
-    """Return our default CIR likelihood: steered Euler steps, the last being the kernel."""
+def cir_guided(xp: Any, theta: Any, y: Any, shocks: Any) -> Any:
+    """Return our default CIR likelihood: guided Euler steps, the last being the kernel."""
     (mu, kappa, sigma), u, end, logs = theta, y[:-1, None], y[1:, None], 0.0
     for k, z in enumerate(shocks):
         effects = (1 - kappa * H) ** np.arange(SUBSTEPS - k)

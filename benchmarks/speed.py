@@ -91,9 +91,9 @@ def _beside_peers(
 
 def evaluations() -> Iterator[Ratio]:
     """CIR with 300 steps, 512 draws and 10 substeps; and the bivariate jump-diffusion."""
-    recipes = {
-        "CIR": (peers.cir_steered, {}),
-        "CIR, `interpolate=False`": (peers.cir_steered, {"interpolate": False}),
+    variants = {
+        "CIR": (peers.cir_guided, {}),
+        "CIR, `interpolate=False`": (peers.cir_guided, {"interpolate": False}),
         "CIR, the paper's kernel": (
             peers.cir_kernel,
             {"bandwidth": peers.BANDWIDTH, "sampling": "antithetic"},
@@ -102,7 +102,7 @@ def evaluations() -> Iterator[Ratio]:
     with one_core():
         buffers = np.random.default_rng(0).random((2, 512))
         floor = median_times({"floor": lambda: square_roots(*buffers, 300 * 9)})["floor"]
-        for name, (by_hand, options) in recipes.items():
+        for name, (by_hand, options) in variants.items():
             lik = likelihood(RATES, n_sim=512, **options)
             t = _beside_peers(
                 name, lik, by_hand, THETA, RATES, core_of(lik).engine.plan.draws.shocks[0]
@@ -131,7 +131,7 @@ def evaluations() -> Iterator[Ratio]:
 
 
 def _fit_by_hand(y: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Fit by the paper's recipe, and take a Hessian for standard errors."""
+    """Fit by the paper's settings, and take a Hessian for standard errors."""
     half = np.random.default_rng(0).standard_normal((peers.SUBSTEPS, 256))
     shocks = np.hstack([half, -half])
 
@@ -171,7 +171,7 @@ def whole_fits() -> Iterator[Ratio]:
             times.append(median_times(tasks, 1))
     mean, worst = pd.DataFrame(times).mean(), dict(zip(fits, np.max(misses, axis=0), strict=True))
     for name in list(fits)[1:]:
-        beside = f"the paper's recipe in NumPy and scipy ({worst['by hand']:.2f} SE off)"
+        beside = f"the paper's settings in NumPy and scipy ({worst['by hand']:.2f} SE off)"
         yield Ratio(
             f"{name} (at worst {worst[name]:.2f} SE off)", beside, mean[name], mean["by hand"], 50
         )

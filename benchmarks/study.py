@@ -27,7 +27,7 @@ samples has an error of about `30 / sqrt(n)` points. All rows of a table see the
 fits that did not converge are counted.
 
 A method's name alone means its defaults, with no start values unless the text says otherwise. A
-paper's recipe is reached through [options](methods.md), and starts at or near the truth in the
+paper's settings are reached through [options](methods.md), and start at or near the truth in the
 designs of Kristensen and Shin and of Altissimo and Mele. The exact MLE starts at the truth, and a
 sample in which it has no checked maximum is left out of its row. A fit without an interval counts
 as one that missed. Quasi-posterior intervals have flat priors, and are computed from
