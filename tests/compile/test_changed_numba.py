@@ -29,7 +29,6 @@ utils.build_definitions = changed
 WORK = """
 import math
 import numpy as np
-from scipy import special
 
 def level(theta, y):
     return theta.kappa * (1.0 - y)

@@ -97,7 +97,7 @@ def test_the_energy_distance_is_szekelys(d):
     )
 
 
-def test_the_papers_recipe_is_a_polynomial_regression_with_its_exact_gradient():
+def test_the_papers_settings_give_a_polynomial_regression_with_its_exact_gradient():
     snpmd = SNPMD(MA1, Y, design="grid", n_points=101, n_sim=1, basis="power", degree=6, n_boot=0)
     curve = Polynomial.fit(snpmd.design["ma"], -snpmd.design["raw value"], 6)
     for ma in (-1.0, -0.3, 0.0, 0.7):

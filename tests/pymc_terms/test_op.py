@@ -1,5 +1,6 @@
 """The PyTensor Op, on the backends that PyMC uses."""
 
+import gc
 import pickle
 
 import numpy as np
@@ -110,3 +111,15 @@ def test_a_table_of_another_width_is_refused(mode):
     )
     with pytest.raises(ValueError, match="as many columns"):
         function(np.ones((50, 3)))
+
+
+def test_a_call_back_into_python_survives_garbage_collection():
+    criterion = npsml.SNE(AR1, ar_data(50), n_sim=4)
+    theta, *outputs = graph(criterion)
+    function = pytensor.function([theta], outputs, mode="NUMBA")
+    function(THETA)  # numba compiles at the first call
+    gc.collect()
+    value, gradient = function(THETA)
+    np.testing.assert_allclose(
+        gradient[0] / value, criterion.gradient(THETA[0]) / criterion(THETA[0])
+    )

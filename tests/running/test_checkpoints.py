@@ -1,5 +1,6 @@
 """Runs resume from their own checkpoints, and refuse any other."""
 
+import dataclasses
 import shutil
 import signal
 import subprocess
@@ -10,7 +11,7 @@ import pytest
 
 import pymc_npsml as npsml
 
-from ..common import AR1, AR_TRUTH, STORED
+from ..common import AR1, AR_TRUTH, STORED, ar_data
 from .common import Y, assert_same, survey
 
 
@@ -74,3 +75,23 @@ def test_a_study_resumes_with_more_samples_and_refuses_another_estimator(tmp_pat
     assert len((tmp_path / "study").read_text().splitlines()) == 5
     with pytest.raises(ValueError, match="differs in: estimator"):
         run(4, "plain", checkpoint=tmp_path / "study")
+
+
+@pytest.mark.parametrize("n_recorded", [1, 5])
+def test_a_bootstrap_resumes_if_its_estimates_differ_by_rounding_alone(tmp_path, n_recorded):
+    result = npsml.fit(npsml.NPSML(AR1, ar_data(60)))
+    path = tmp_path / "run"
+
+    def run(factor, n):
+        moved = dataclasses.replace(result, params=result.params * factor)
+        return moved.bootstrap(n, checkpoint=path, progressbar=False).resampled
+
+    first = run(1.0, 5)
+    lines = path.read_bytes().splitlines(True)
+    path.write_bytes(recorded := b"".join(lines[: 1 + n_recorded]))
+    with pytest.raises(ValueError, match="differs in: estimates"):
+        run(1.01, 6)
+    assert path.read_bytes() == recorded
+    resumed = run(1 + 3e-7, 6)  # enough to change the digest
+    pd.testing.assert_frame_equal(resumed[:n_recorded], first[:n_recorded], check_exact=True)
+    assert len(path.read_bytes().splitlines()) == 1 + 6

@@ -70,3 +70,24 @@ def test_files_of_format_version_1_still_open(tmp_path):
     )
     assert resumed([0.3]) == pytest.approx(expected["snpmd"][0])
     assert not log.exists()
+
+
+def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
+    """These files too were written once. A longer run adds its new tasks alone, which fit in."""
+
+    def resumed_and_fresh(run, name, n_recorded):
+        path = shutil.copy(STORED / name, tmp_path / name)
+        resumed = run(n_recorded + 1, checkpoint=path, progressbar=False)
+        assert len(path.read_text().splitlines()) == 1 + n_recorded + 1
+        return resumed, run(n_recorded + 1, progressbar=False)
+
+    result = npsml.fit(npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25))
+    resumed, fresh = resumed_and_fresh(result.bootstrap, "bootstrap-1.txt", 5)
+    assert (abs(resumed.resampled - fresh.resampled) < 0.02 * result.std_errors).all(axis=None)
+
+    def study(n, **options):
+        truth = {"mu": 0.1, "sigma": 0.2, "intensity": 10.0, "jump_mean": -0.05, "jump_sd": 0.1}
+        return npsml.recover(npsml.models.merton(), truth, 200, dt=1 / 52, n_samples=n, **options)
+
+    resumed, fresh = resumed_and_fresh(study, "recovery-1.txt", 2)
+    assert (abs(resumed.estimates - fresh.estimates) < 0.02 * fresh.std_errors).all(axis=None)

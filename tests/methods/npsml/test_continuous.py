@@ -1,4 +1,4 @@
-"""Densities of continuous outcomes, by the default recipe and by the paper's."""
+"""Densities of continuous outcomes, by the default settings and by the paper's."""
 
 import math
 import pickle

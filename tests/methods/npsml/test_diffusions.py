@@ -46,7 +46,7 @@ def test_cir_on_treasury_bills_matches_the_exact_fit():
     )
 
 
-def test_the_papers_recipe_for_cir():
+def test_the_papers_settings_for_cir():
     y = cir_data(40)
     lik = npsml.NPSML(
         npsml.models.cir(), y, dt=1 / 12, n_sim=100, bandwidth=0.0035, sampling="antithetic"
