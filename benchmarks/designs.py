@@ -312,7 +312,8 @@ def martinoli() -> Iterator[Design]:
     truth = {"phi": 0.9, "sigma": 0.35}
     yield Design(
         "Log squared returns",
-        "Martinoli's Table 1: 500 observations. Its settings here are a 21 by 21 grid and degree 2.",
+        "Martinoli's Table 1: 500 observations. Its settings here are a 21 by 21 grid and "
+        "degree 2.",
         model,
         truth,
         500,

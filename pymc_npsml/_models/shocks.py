@@ -27,8 +27,8 @@ _MIN_DEGREES_OF_FREEDOM = 0.5
 # Where a coordinate's grid sits within its cells. It is random, so that seeds differ even in one
 # dimension, and clear of 0 and 1, where the outermost normal quantile is infinite.
 _GRID_OFFSETS = (0.3, 0.7)
-# The widening of a lone coordinate. It is tuned empirically: a wider one reaches further into the
-# tails, but leaves fewer effective draws. This one keeps sqrt(7) / 4 of them, about two thirds.
+# The widening of a lone coordinate. A wider one reaches further into the tails, but leaves fewer
+# effective draws. This one keeps sqrt(7) / 4 of them, about two thirds.
 _LONE_WIDTH = 2.0
 _WIDTH_BRACKET = (1, 3)  # holds the width of any number of coordinates, which is at most the above
 _MIN_WIDENED_DRAWS = 8  # a judgement: with fewer, none can be spared for the tails

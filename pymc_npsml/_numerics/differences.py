@@ -33,7 +33,7 @@ class StepControl(NamedTuple):
 # and near its square root for forward ones. A wide band around the ideal saves second attempts.
 _CENTRAL = StepControl(first=6e-6, least=1e-8, ideal=1e-5, most=1e-3)
 _FORWARD = StepControl(first=1e-7, least=1e-10, ideal=3e-8, most=1e-6)
-# Tuned: a longer step averages over more of the terms' jumps, and suffers more from curvature.
+# A longer step averages over more of the terms' jumps, and suffers more from curvature.
 ACROSS_JUMPS = StepControl(first=5e-2, least=1e-2, ideal=4e-2, most=1.5e-1)
 # Bounds the cost of a parameter that has no effect, yet lets a step grow by a factor of 1e21.
 MAX_ATTEMPTS = 8

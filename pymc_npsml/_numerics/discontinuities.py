@@ -27,7 +27,7 @@ _Section = Callable[[float], Floats]  # the terms at a fraction of the span, fro
 _SIMPSON_NODES = 5  # few, because each costs two evaluations and the span is short
 _LAST_NODE = 0.999  # leaves room for a forward difference, as the span may end at a bound
 _SLOPE_STEP = 1e-6  # of the span: so short that it seldom holds a jump
-# The share of the change that the slopes may miss. Tuned: a false alarm costs only a bisection.
+# The share of the change that the slopes may miss. A false alarm costs only a bisection.
 _UNEXPLAINED = 0.01
 _SMALLEST_JUMP = 1e-7  # far above the terms' rounding
 _BISECTIONS = 24  # a kink's bend halves each time, and 2**-24 is below the smallest jump

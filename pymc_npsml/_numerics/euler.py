@@ -5,7 +5,8 @@ Over a substep of length ``h``, a state ``u`` moves to::
     u + drift h + B sqrt(h) z + jumps
 
 ``integrate`` is the loop over substeps. Simulated data, simulated paths and the likelihood's draws
-differ only in where ``z`` and the jumps come from, so each hands it a source of those.
+each hand it their own source of ``z`` and of the jumps. The likelihood of a scalar diffusion
+without jumps has a faster loop, ``fused``, around the same ``euler_step``.
 """
 
 import math

@@ -6,10 +6,10 @@ from .._arrays import Floats, Ints
 
 # The factor in Andrews' rule for Bartlett's weights: the cube root of 3 / 2.
 _BARTLETT_FACTOR = 1.1447
-# The rule diverges as an autocorrelation nears -1 or 1, so it is clipped to this tuned range.
+# The rule diverges as an autocorrelation nears -1 or 1, so it is clipped to this range.
 _AUTOCORRELATION_RANGE = (-0.5, 0.99)
 # The rule overlooks a slow component of small variance, as latent states leave. So the lags are at
-# least this multiple of the root of the number of rows. Tuned: more lags trade bias for noise.
+# least this multiple of the root of the number of rows. More lags trade bias for noise.
 _LEAST_LAGS_FACTOR = 0.5
 # As the lags near the number of rows, the estimate for scores that sum to zero collapses.
 _LEAST_ROWS_PER_LAG = 4

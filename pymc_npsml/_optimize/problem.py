@@ -10,6 +10,8 @@ from .._criterion.core import Criterion, Linearisation, evaluate, known_disconti
 from .._criterion.inspection import explain_failure, look_for_discontinuities
 from .._criterion.protocols import Coarsenable, SelfStarting
 
+__all__ = ["Linearisation", "Problem", "TypicalValues"]
+
 
 class TypicalValues(NamedTuple):
     """Sizes that a parameter in the data's units may have. The spread's root suits a volatility."""

@@ -96,7 +96,7 @@ def SimulatedLikelihood(
     # As PyMC's own distributions do, so that the variable prints like them.
     latex = functools.partial(str_for_dist, formatting="latex")
     variable.str_repr = types.MethodType(str_for_dist, variable)
-    variable._repr_latex_ = types.MethodType(latex, variable)  # noqa: SLF001 (IPython's name)
+    variable._repr_latex_ = types.MethodType(latex, variable)
     return variable
 
 

@@ -1,4 +1,4 @@
-"""Simulated copies of a data set, against the exact moments of their models."""
+"""Simulated replications of a data set, against the exact moments of their models."""
 
 import numpy as np
 
@@ -23,3 +23,15 @@ def test_paths_of_a_jump_diffusion_have_its_cumulants():
     assert_mean(centred, 0.0)
     assert_mean(centred**2, 3 * (0.04 + 1.5 * 0.25))
     assert_mean(centred**3, 3 * 1.5 * (-0.027 - 3 * 0.3 * 0.16))
+
+
+def test_a_negative_intensity_fails_a_path_whichever_component_is_observed():
+    model = npsml.Diffusion(
+        lambda theta, y, t: (-y[0], -y[1]),
+        lambda theta, y, t: (1.0, 1.0),
+        {"intensity": (None, None)},
+        jumps=npsml.Jumps(lambda theta, y, t: theta.intensity, lambda theta, y, t, eps: (1.0, 1.0)),
+        initial=(0.0, 0.0),
+    ).observed_as(lambda theta, y, t: y[1], burn_in=2)
+    assert np.isfinite(paths(model, [1.0], [0.0, 1.0, 0.0])).all()
+    assert np.isnan(paths(model, [-1.0], [0.0, 1.0, 0.0])).all()

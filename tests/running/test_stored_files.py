@@ -72,6 +72,7 @@ def test_files_of_format_version_1_still_open(tmp_path):
     assert not log.exists()
 
 
+@pytest.mark.filterwarnings("ignore:1 of the bootstrap.s 6 fits did not converge")  # as on record
 def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
     """These files too were written once. A longer run adds its new tasks alone, which fit in."""
 

@@ -19,11 +19,11 @@ from .kernels.features import whiten
 
 RULES = ("auto", "silverman", "scott", "amse")
 
-# The default maps every point to within this many standard deviations. It is tuned empirically: a
-# lower limit distorts the bulk of the data, and a higher one leaves outliers with no draws nearby.
+# The default maps every point to within this many standard deviations. A lower limit distorts the
+# bulk of the data, and a higher one leaves outliers with no draws nearby.
 _SOFT_LIMIT = 5.0
 # The default's scale is at most this many of the standard deviations that the quartiles imply, so
-# that a few outliers cannot set it. The margin, tuned empirically, leaves near-normal data alone.
+# that a few outliers cannot set it. The margin leaves near-normal data alone.
 _ROBUST_MARGIN = 1.5
 # A robust scale below this share of the standard deviation is put down to ties, and is not used.
 _MIN_ROBUST_SCALE = 1e-3
@@ -32,8 +32,8 @@ _MIN_ROBUST_SCALE = 1e-3
 _COLLINEAR = 1e-7
 # A few rounding errors below 1, which keeps the inverse and the log slope finite at the limit.
 _ALMOST_ONE = 1 - 1e-15
-# The draws' worth that is added to a kernel sum in a denominator. It is tuned empirically: more
-# biases the ratio where draws are sparse, and less lets a single distant draw decide it.
+# The draws' worth that is added to a kernel sum in a denominator. More biases the ratio where draws
+# are sparse, and less lets a single distant draw decide it.
 _PSEUDO_DRAWS = 0.1
 
 

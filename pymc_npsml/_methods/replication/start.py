@@ -1,6 +1,6 @@
 """Start values from matching summary statistics, which have a slope where kernels have none.
 
-The statistics' weights were set by trial, to make them about equally noisy. They need not be
+The statistics' weights are meant to make them about equally noisy. They need not be
 efficient: the match only has to end where the kernels overlap.
 """
 

@@ -18,8 +18,8 @@ from ..._numerics.units import opens_unit
 from .kernels.features import compress, past_average
 
 # The decays of the default features' moving averages, which remember about 1 / (1 - decay) rows: 4
-# for the level, and 4 and 20 for the volatility. They are tuned empirically: a longer memory
-# averages out more noise, but follows a hidden state more slowly.
+# for the level, and 4 and 20 for the volatility. A longer memory averages out more noise, but
+# follows a hidden state more slowly.
 _LEVEL_DECAY = 0.75
 _VOLATILITY_DECAYS = (0.75, 0.95)
 # An innovation's scale is its median size times this, which for a normal is about its sd (1.48).

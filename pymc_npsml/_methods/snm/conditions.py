@@ -17,8 +17,8 @@ from ..replication.views import call_on_arrays
 KINDS = ("stationary", "nonstationary", "unbiased")
 
 # The spacing of the characteristic function's frequencies, for variables with a standard deviation
-# of 1. It is tuned empirically: low frequencies repeat what the first moments say, and high ones
-# are mostly noise, since a normal's characteristic function falls as exp(-frequency**2 / 2).
+# of 1. Low frequencies repeat what the first moments say, and high ones are mostly noise, since a
+# normal's characteristic function falls as exp(-frequency**2 / 2).
 _FREQUENCY_STEP = 0.5
 
 

@@ -26,8 +26,8 @@ from .kernels.cells import bin_numbers, count_below, count_blocks, project
 _MIN_ROWS = 10  # a judgement: below it, the data's quantiles say next to nothing
 _MAX_BLOCK = 1024  # a round limit, since a block of m rows needs matrices of m by m
 
-# The cells' sizes and the blocks' lengths are all tuned empirically. Finer cells and longer blocks
-# tell more distributions apart, but cost time and hold fewer observations each.
+# The cells' sizes and the blocks' lengths are a trade-off. Finer cells and longer blocks tell more
+# distributions apart, but cost time and hold fewer observations each.
 _VALUE_BITS = 4  # cubes cut a value into at most 16 intervals
 _BLOCK_BITS = 8  # so that no partition into cubes has more than 256 cells
 

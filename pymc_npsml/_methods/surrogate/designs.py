@@ -21,13 +21,13 @@ from ..._numerics.sobol import unit_sobol
 # A width, in lengths of the axis, at which asinh is linear to better than one part in 10**12.
 STRAIGHT_WIDTH = 1e6
 # A focused axis is this many standard deviations of the best points wide, and its neighbourhood
-# reaches this many widths each way. Both are tuned empirically: smaller values resolve the optimum
-# more finely, but are likelier to leave it out.
+# reaches this many widths each way. Smaller values resolve the optimum more finely, but are
+# likelier to leave it out.
 _FOCUS_WIDTH = 2.0
 _NEIGHBOURHOOD_WIDTHS = 2.0
 _MIN_WIDTH = 1e-3  # in lengths of the axis; the best points of a grid may all share one value
 
-# The default designs' sizes are tuned empirically, and trade simulation time for resolution.
+# The default designs' sizes trade simulation time for resolution.
 _GRID_POINTS = 441  # 21 by 21 for two parameters
 _MIN_DEFAULT_GRID_VALUES = 4  # on each axis, which allows a cubic
 _SOBOL_POINTS_PER_PARAMETER = 64

@@ -18,8 +18,8 @@ BASES = {"power": POWER, "legendre": LEGENDRE, "spline": SPLINE}
 
 _MIN_DEGREE = 2  # the lowest that has a maximum inside the box
 _MAX_DEGREE = 100  # a round limit on a user's own degree, far above any that is useful
-# The limits within which a rule chooses. They are tuned empirically: a larger sieve can follow a
-# sharper optimum, but fits more noise, and its decomposition costs the square of its terms.
+# The limits within which a rule chooses. A larger sieve can follow a sharper optimum, but fits more
+# noise, and its decomposition costs the square of its terms.
 _MAX_CHOSEN_DEGREE = 14
 _MAX_CHOSEN_TERMS = 1000
 _MIN_POINTS_PER_TERM = 3
@@ -32,13 +32,13 @@ _RANK_TOLERANCE = 1e-12
 _MIN_LEVERAGE_GAP = 1e-9
 _TINY = 1e-300
 
-# The candidates for a local search's start are Sobol points and the design's own. Their numbers
-# are tuned empirically: more can find a narrower peak, but slow every maximisation.
+# The candidates for a local search's start are Sobol points and the design's own. Their numbers are
+# a trade-off: more can find a narrower peak, but slow every maximisation.
 _CANDIDATES_PER_PARAMETER = 512
 _MAX_SOBOL_CANDIDATES = 2048
 _MAX_DESIGN_CANDIDATES = 4096
-# How far apart starts are, on the unit cube. It is tuned empirically: nearer starts tend to find
-# the same peak, and farther ones can skip a rival.
+# How far apart starts are, on the unit cube. Nearer starts tend to find the same peak, and farther
+# ones can skip a rival.
 _START_SEPARATION = 0.15
 # The search sees the unit cube and a surface whose range is 1, so absolute figures serve. The step
 # is near the cube root of the rounding error, which suits central differences, and the tolerances

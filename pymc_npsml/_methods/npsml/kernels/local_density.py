@@ -24,7 +24,7 @@ from .kernel_sums import Grid, Sample, add_moments, moments
 # The widest kernel, in standard deviations of the draws. It weights their bulk almost evenly, so a
 # wider one would differ little from the last resort.
 _WIDEST = 4.0
-# A floor under the pivots of V, which tied draws would make singular. Tuned: a lower floor allows a
+# A floor under the pivots of V, which tied draws would make singular. A lower floor allows a
 # sharper peak, and more noise.
 _LEAST_CURVATURE = 0.02
 # A sum of squared masses below this is too near underflow to divide by.

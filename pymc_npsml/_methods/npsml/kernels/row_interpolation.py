@@ -19,17 +19,17 @@ from ...._numerics.vectors import dot, smoothstep
 from .rows import LOG_DENSITY, SAME_DT, SCALAR_ELAPSED, SCALAR_STATE, Rows
 
 # The checks' error in log density from which direct simulation fades in; at twice this it takes
-# over. Tuned: a tighter tolerance is more accurate, and gives up the saving more often.
+# over. A tighter tolerance is more accurate, and gives up the saving more often.
 TOLERANCE = 1e-4
 LEAST_ROWS = 200  # with fewer, the nodes and checks are too large a share of the rows to save much
 MOST_ROWS = 50_000  # bounds the weights' memory, which is rows by nodes, and the time to find them
 
-# Tuned: a higher degree passes the checks more often, and simulates more rows. These degrees have
-# 45 and 120 nodes, and between them about one row in five is a node.
+# A higher degree passes the checks more often, and simulates more rows. These degrees have 45 and
+# 120 nodes, and between them about one row in five is a node.
 _LEAST_DEGREE = 8
 _MOST_DEGREE = 14
 _ROWS_PER_NODE = 5
-_N_CHECKS = 8  # tuned: each costs a simulation, and makes an unseen error less likely
+_N_CHECKS = 8  # each costs a simulation, and makes an unseen error less likely
 # A smaller pivot shows a basis that is singular but for rounding, as for data on a coarse grid.
 _LEAST_PIVOT = 1e-11
 # The share of the mean move that is added to each, so that those near zero do not dominate the log.

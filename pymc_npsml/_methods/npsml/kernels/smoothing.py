@@ -43,10 +43,10 @@ from .standardise import (
 from .weighted_paths import Draws, WeightedPaths, make_weighted_paths, simulate_draws
 
 # The rows of one pattern from which a grid is cheaper than direct sums, times d**2 in d dimensions.
-# Tuned: spreading the draws costs several direct sums, and then each row costs little.
+# Spreading the draws costs several direct sums, and then each row costs little.
 _LEAST_ROWS_FOR_GRID = 12
 # A grid is least accurate in a kernel's tail. So with the paper's kernel, a row that reaches fewer
-# draws than this gets the direct sum, and one that reaches twice as many gets the grid's. Tuned.
+# draws than this gets the direct sum, and one that reaches twice as many gets the grid's.
 _LEAST_DRAWS_FOR_GRID = 8
 # ``exp`` drops terms below 1e-307. In a kernel sum above this, they cannot matter.
 _LEAST_PLAIN_SUM = 1e-200
@@ -55,11 +55,11 @@ _LEAST_MASS = 1e-290
 # The logistic distribution function of this times x is the nearest to the standard normal one.
 _LOGISTIC_SLOPE = 1.702
 # A rare pattern has few effective draws, so a kernel never needs to reach more than one in this
-# many of them. Tuned: asking for more widens the kernel, which trades noise for bias.
+# many of them. Asking for more widens the kernel, which trades noise for bias.
 _EFFECTIVE_PER_REACHED = 8.0
-# Each dimension adds ``base + factor * knee**2`` to the squared distance up to which the density
-# is extrapolated as a Gaussian's, since a high knee means light tails. Tuned: a longer reach suits
-# Gaussian tails, and gives heavier ones too little density.
+# Each dimension adds ``base + factor * knee**2`` to the squared distance up to which the density is
+# extrapolated as a Gaussian's, since a high knee means light tails. A longer reach suits Gaussian
+# tails, and gives heavier ones too little density.
 _TAIL_START_BASE = 6.0
 _TAIL_START_FACTOR = 2.0
 

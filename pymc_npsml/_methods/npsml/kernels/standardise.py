@@ -30,7 +30,7 @@ KNEE = 1
 SLOPE = 2
 
 # The shape need not be precise, so it is fitted to a pilot sample of the first draws, in a fixed
-# number of steps. Tuned: more of either gives a steadier shape, at a cost in every simulation.
+# number of steps. More of either gives a steadier shape, at a cost in every simulation.
 _DRAWS_PER_PILOT = 16
 _LEAST_PILOT = 128
 _MOST_PILOT = 1024

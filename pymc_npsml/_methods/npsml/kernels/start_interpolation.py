@@ -20,7 +20,7 @@ from ...._numerics.vectors import LOG_2PI, copy, largest, smoothstep
 from .rows import LOG_DENSITY, SAME_DT, SCALAR_ELAPSED, SCALAR_STATE, Rows
 from .weighted_paths import Draws, make_weighted_paths, simulate_draws
 
-# Tuned: each node costs a simulation, and a cubic's error falls as the spacing's fourth power.
+# Each node costs a simulation, and a cubic's error falls as the spacing's fourth power.
 _N_NODES = 40
 _STENCIL = 4  # the nodes that determine a cubic
 # The gap between the two cubics, in bandwidths, from which direct simulation fades in. For even

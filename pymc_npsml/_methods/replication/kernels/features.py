@@ -10,7 +10,7 @@ from ...._compile.simd import asinh
 from ...._numerics.vectors import copy, fill
 
 # An absolute value has a kink at zero, which the criterion would inherit, so a size is rounded off
-# to this there. Tuned: a higher floor is smoother, and tells small values apart less well.
+# to this there. A higher floor is smoother, and tells small values apart less well.
 _LEAST_SIZE = 0.5
 
 

@@ -21,8 +21,8 @@ POWER = 0
 LEGENDRE = 1
 SPLINE = 2
 
-# The share of the smaller box over which it takes over, on each side that lies inside the larger.
-# Tuned: a longer taper bends the surface less, and leaves less of the box to the finer expansion.
+# The share of the smaller box over which it takes over, on each side that lies inside the larger. A
+# longer taper bends the surface less, and leaves less of the box to the finer expansion.
 _TAPER = 0.2
 
 
