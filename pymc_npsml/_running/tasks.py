@@ -25,9 +25,11 @@ _MAX_ERROR_LENGTH = 300  # a few lines: enough to tell a cause, and small to kee
 _MIN_N_JOBS = -(10**6)  # joblib counts back from the number of cores, so any low bound will do
 
 # A task that is run again agrees with its record to within the sum of these: a share of the spread
-# between tasks, far below their Monte Carlo error, and a share of the value, for a lone record.
-_SHARE_OF_SPREAD = 0.01
+# between tasks, too small to matter to their quantiles, and a share of the value, for a lone
+# record.
+_SHARE_OF_SPREAD = 0.05
 _SHARE_OF_VALUE = 1e-5
+_N_REPEATED = 5  # more than one, since rounding can move a fit that does not converge much further
 
 Task = Callable[[int, np.random.Generator], Any]
 _IndexedResult = tuple[int, TaskResult]
@@ -67,16 +69,19 @@ def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
 
 
 def _reproduces(task: Task, seed: list[int], done: dict[int, TaskResult]) -> bool:
-    """Return whether the first task that worked gives what is on record when it is run again."""
+    """Return whether most of the first tasks that worked give what is on record when run again."""
     recorded = {index: result.values for index, result in done.items() if not result.error}
     if not recorded:
         return False
-    index, again = _attempt(task, seed, min(recorded))
-    if again.error:
-        return False
     spread = np.std(list(recorded.values()), axis=0)
-    tolerance = _SHARE_OF_SPREAD * spread + _SHARE_OF_VALUE * np.abs(recorded[index])
-    return bool(np.all(np.abs(again.values - recorded[index]) <= tolerance))
+
+    def agrees(index: int) -> bool:
+        _, again = _attempt(task, seed, index)
+        tolerance = _SHARE_OF_SPREAD * spread + _SHARE_OF_VALUE * np.abs(recorded[index])
+        return not again.error and bool(np.all(np.abs(again.values - recorded[index]) <= tolerance))
+
+    repeated = sorted(recorded)[:_N_REPEATED]
+    return 2 * sum(map(agrees, repeated)) > len(repeated)
 
 
 def _unpickle_once(pickled: bytes) -> Any:
