@@ -1,9 +1,11 @@
 """The package's warning, its size limits, and checks of plain arguments."""
 
 import difflib
+import functools
 import inspect
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -27,10 +29,11 @@ class SimulationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a ``SimulationWarning`` at the caller's first line outside this package."""
-    package = str(Path(__file__).parent)
+    # A cached property puts a frame of functools between two of the package's own.
+    internal = (f"{Path(__file__).parent}{os.sep}", functools.__file__)
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(internal):
         frame = frame.f_back
         level += 1
     warnings.warn(message, SimulationWarning, stacklevel=level)

@@ -128,9 +128,9 @@ def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> A
 def pit(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     """Draw the PIT residuals' distribution function less the uniform's, in a 95% band."""
     criterion, theta = _criterion_and_theta(result)
+    c, _ = _find_column(criterion, column)
     if not can_predict(criterion):
         raise ValueError("PIT residuals need a model that can be simulated one step from the data.")
-    c, _ = _find_column(criterion, column)
     ranks = pit_residuals(criterion, theta)[:, c]
     ranks = np.sort(ranks[~np.isnan(ranks)])
     limit = special.kolmogi(_PIT_LEVEL) / np.sqrt(ranks.size)

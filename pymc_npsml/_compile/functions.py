@@ -2,6 +2,7 @@
 
 import functools
 import re
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import FunctionType
@@ -23,6 +24,8 @@ _LONGEST_TUPLE = 64
 _RELATIVE_TOLERANCE = 1e-6
 _ABSOLUTE_TOLERANCE = 1e-9  # of the largest result, for results that cancel to about zero
 _LONGEST_CAUSE = 200  # characters of numba's error, which can run to pages
+# A second thread that built the same loop would free the one whose address the first has taken.
+_BUILDING = threading.RLock()
 
 
 class TrialInputs(NamedTuple):
@@ -74,15 +77,18 @@ class CompiledFunction:
     @property
     def pointer(self) -> FunctionPointer:
         """The loop over draws, valid in this process while this object lives."""
-        if self._pointer is None:
-            self._pointer = self._build()
-        return self._pointer
+        pointer = self._pointer
+        if pointer is None:
+            with _BUILDING:
+                pointer = self._pointer = self._pointer or self._build()
+        return pointer
 
     def inlined_in(self, loop: Loop) -> FunctionPointer:
         """Return the functions compiled into another loop; an empty pointer if they cannot be."""
         if self.pointer.handle:
             return FunctionPointer()
-        return self._compiled(loop).pointer
+        with _BUILDING:
+            return self._compiled(loop).pointer
 
     def draw_by_draw(self, theta: Floats, shared: Floats, columns: Floats, out: Floats) -> None:
         """Do the loop's work in plain Python."""

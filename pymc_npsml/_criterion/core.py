@@ -88,6 +88,9 @@ class Criterion(Portable, ABC):
         self.discontinuous: Bools | None = None
         self._data = data
 
+    def __repr__(self) -> str:
+        return f"{self.description.name}({self.simulator!r})"
+
     @property
     def data(self) -> Data:
         """The observations. A criterion that was loaded from a file has none."""

@@ -10,16 +10,20 @@ from .protocols import Variation
 
 # These arguments make the model and the data.
 _NOT_OPTIONS = {"self", "__class__", "model", "data", "dt", "covariates", "groups"}
-# These change how a result is computed, but not the result. The seed is recorded apart.
-_NOT_IDENTIFYING = {"threads", "n_jobs", "checkpoint", "progressbar", "random_seed"}
+# These change how a result is computed, but not the result. The last two are recorded apart.
+_NOT_IDENTIFYING = {"threads", "n_jobs", "checkpoint", "progressbar", "random_seed", "class"}
 _DRAW_FACTORS = (0.5, 1, 2, 4)
 _BANDWIDTH_FACTORS = (0.5, 1, 2)
 
 
 def keep_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a constructor's ``locals()``, taken first of all, as options that cannot change."""
+    """Return a constructor's ``locals()``, taken first of all, as options that cannot change.
+
+    ``"class"`` is the name of the public class, which may be a user's subclass.
+    """
     options = {name: snapshot(v) for name, v in arguments.items() if name not in _NOT_OPTIONS}
     options["random_seed"] = settle(options["random_seed"])
+    options["class"] = type(arguments["self"]).__name__
     return options
 
 

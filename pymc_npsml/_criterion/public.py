@@ -6,13 +6,13 @@ import numpy as np
 
 from .._arrays import Floats
 from .._models.api import Model
-from .._running.pickling import replaced
+from .._running.pickling import Portable, replaced
 from .core import Criterion, evaluate, reported_value
 from .inspection import look_for_discontinuities, term_jacobian
 from .protocols import FullLikelihood, TwoStep
 
 
-class PublicCriterion:
+class PublicCriterion(Portable):
     """The base of `NPSML`, `SNE`, `SNM`, `SNPMD` and `Surrogate`."""
 
     def __init__(self, model: Model, core: Criterion) -> None:
@@ -27,7 +27,7 @@ class PublicCriterion:
     def __call__(self, theta: Any) -> float:
         """Return the criterion at ``theta``, a mapping: minus infinity outside the bounds."""
         values = self._read(theta)
-        return reported_value(self._ready_core(), values)
+        return reported_value(self._get_core(), values)
 
     def gradient(self, theta: Any) -> Floats:
         """Return the finite-difference gradient, in the order of the model's ``params``.
@@ -36,7 +36,7 @@ class PublicCriterion:
         has one row of derivatives for each row of the data.
         """
         values = self._read(theta)
-        core = self._ready_core()
+        core = self._get_core()
         terms = evaluate(core, values)
         if np.isfinite(terms).all():
             if core.discontinuous is None:
@@ -46,8 +46,8 @@ class PublicCriterion:
             scores = np.full((terms.size, values.shape[1]), np.nan)
         return scores if len(values) > 1 else scores.sum(axis=0)
 
-    def _ready_core(self) -> Criterion:
-        if isinstance(self._core, TwoStep):
+    def _get_core(self, complete: bool = True) -> Criterion:
+        if complete and isinstance(self._core, TwoStep):
             self._core = self._core.completed()
         return self._core
 
@@ -60,9 +60,9 @@ class PublicCriterion:
         return values
 
 
-def core_of(criterion: PublicCriterion) -> Criterion:
-    """Return the criterion behind a public one, ready for use."""
-    return criterion._ready_core()  # noqa: SLF001 (the only way behind a public criterion)
+def core_of(criterion: PublicCriterion, *, complete: bool = True) -> Criterion:
+    """Return the criterion behind a public one. To evaluate it, it must be ``complete``."""
+    return criterion._get_core(complete)  # noqa: SLF001 (the only way behind a public criterion)
 
 
 def around(kind: type[PublicCriterion], model: Model, core: Criterion) -> PublicCriterion:

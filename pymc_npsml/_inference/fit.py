@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Seed, one_of, seed_for, warn, whole_number
-from .._criterion.core import Criterion, holding, reported_value
+from .._criterion.core import Criterion, holding
 from .._criterion.options import wants_enough_draws
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._optimize.curvature import Curvature
@@ -61,7 +61,7 @@ def fit(
     fixed : mapping, optional
         Parameters to hold at these values.
     method : {"local", "nelder-mead", "multistart", "annealing", "evolution"}, default "local"
-        A climb by gradients, or one without. The last three then look for a higher maximum: from
+        A search by gradients, or one without. The last three then look for a higher maximum: from
         ``n_starts`` further starts, or by scipy's dual annealing or differential evolution.
     n_starts : int, default 10
         The number of starts for ``"multistart"``.
@@ -92,7 +92,7 @@ def fit(
         raise TypeError(f"fit takes a criterion, such as NPSML(model, data), not {criterion!r}.")
     one_of("method", method, SEARCHES)
     n_starts = whole_number("n_starts", n_starts, 1)
-    core = core_of(criterion)
+    core = core_of(criterion, complete=False)  # a slow first step can wait for these checks
     # Any criterion can be bootstrapped by refitting, after a fit with its default covariance.
     refits = cov == "bootstrap" and "bootstrap" not in core.description.covariances
     request = request_covariance(core, None if refits else cov, hac_lags, clusters, n_shock_sets)
@@ -101,6 +101,7 @@ def fit(
     if not np.isnan(held).any():
         raise ValueError("fixed holds every parameter. For the value there, call the criterion.")
 
+    core = core_of(criterion)
     restricted = holding(core, held)
     given = np.where(np.isnan(held), given, held)
     optima = find_optima(
@@ -125,7 +126,7 @@ def _conclude(
     converged = is_maximum(Problem(restricted), best)
     uncertainty = measure_uncertainty(restricted, best, request)
     findings = describe_search(parameters, optima, converged, uncertainty)
-    values = [reported_value(core, optimum.theta[None]) for optimum in optima]
+    values = [criterion(optimum.theta) for optimum in optima]
     table = np.column_stack([[optimum.theta for optimum in optima], values])
     resampled = uncertainty.resampled
     result = Fit(

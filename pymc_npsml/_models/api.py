@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import MAX_ROWS, Seed, seed_for, whole_number
+from .._running.pickling import Portable
 from .blackbox import BlackBoxSimulator
 from .diffusion import DiffusionSimulator, Jumps
 from .hidden import HiddenDiffusionSimulator, StateSpaceSimulator
@@ -18,11 +19,12 @@ from .transition import TransitionSimulator
 from .trials import Function
 
 
-class Model:
+class Model(Portable):
     """A simulator with named, bounded parameters."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
+        simulator.name = type(self).__name__
 
     @property
     def params(self) -> dict[str, tuple[float | None, float | None]]:

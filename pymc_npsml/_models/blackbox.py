@@ -27,7 +27,6 @@ _REFUSALS = (ArithmeticError, ValueError)  # how NumPy and scipy refuse paramete
 class BlackBoxSimulator(DirectSimulator):
     """The inside of a `BlackBox`."""
 
-    name = "BlackBox"
     memory = Memory.UNKNOWN
 
     def __init__(

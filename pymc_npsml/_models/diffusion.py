@@ -84,7 +84,6 @@ class DiffusionSimulator(ContinuousTime):
         Whether no coefficient reads the time.
     """
 
-    name = "Diffusion"
     lags = 1
 
     def __init__(

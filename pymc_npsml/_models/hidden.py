@@ -97,8 +97,6 @@ class HiddenStateSimulator(Simulator):
 class StateSpaceSimulator(HiddenStateSimulator):
     """The inside of a `StateSpace`."""
 
-    name = "StateSpace"
-
     def __init__(
         self,
         advance: Function,
@@ -187,8 +185,6 @@ class StateSpaceSimulator(HiddenStateSimulator):
 
 class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
     """The inside of what `Diffusion.observed_as` returns."""
-
-    name = "HiddenDiffusion"
 
     def __init__(self, process: DiffusionSimulator, observe: Function, burn_in: int) -> None:
         if process.initial is None:

@@ -42,7 +42,7 @@ class Simulator(Portable, ABC):
     for each row of the table.
     """
 
-    name: str
+    name = "model"  # until the public model gives it the name of its own class
     observation: Observation
     memory = Memory.LAGS
     lags = 0

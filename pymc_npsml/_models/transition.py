@@ -40,8 +40,6 @@ _PLAUSIBLE_COVARIATES = 50
 class TransitionSimulator(DirectSimulator):
     """The inside of a `Transition`."""
 
-    name = "Transition"
-
     def __init__(
         self,
         step: Function,

@@ -7,7 +7,8 @@ and the outer product of the scores for a likelihood. Neither needs second deriv
 import numpy as np
 
 from .._arrays import Floats
-from .problem import Linearisation, Problem
+from .._criterion.core import Linearisation
+from .problem import Problem
 
 _MOST_STEPS = 40
 

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -86,3 +87,13 @@ def test_closures_keep_the_values_they_had_when_the_model_was_built():
         np.testing.assert_allclose(
             copy.pointwise(AR_TRUTH), ar_terms(Y, 0.2, 0.6, sigma), atol=0.01
         )
+
+
+def test_threads_that_use_a_new_model_at_once_share_one_loop():
+    model = npsml.Transition(lambda theta, x, eps: theta.a + special.erfi(eps[0]), {"a": (0, 1)})
+    y = ar_data(30)
+    warns = pytest.warns(npsml.SimulationWarning, match="numba cannot compile")
+    with warns as caught, ThreadPoolExecutor(4) as pool:
+        values = list(pool.map(lambda _: npsml.NPSML(model, y)([0.5]), range(4)))
+    assert values == [npsml.NPSML(model, y)([0.5])] * 4
+    assert [warning.filename for warning in caught] == [__file__]

@@ -151,3 +151,14 @@ def test_the_j_test_tells_a_wrong_model():
     test = npsml.fit(npsml.SNM(AR1, Y, lags=2, n_sim=16, degree=2)).j_test()
     assert test.df == 3
     assert test.pvalue < 1e-6
+
+
+def test_fit_checks_its_arguments_before_the_first_step():
+    def simulate(theta, size, rng):
+        return rng.normal(size=size) * (np.nan if size == 80 else 1.0)
+
+    criterion = npsml.SNM(npsml.BlackBox(simulate, {"a": (0, None)}), ar_data(80), n_sim=8)
+    with pytest.raises(ValueError, match="'b', which is not a parameter"):
+        npsml.fit(criterion, {"b": 1.0})
+    with pytest.raises(ValueError, match="Give pilot="):
+        npsml.fit(criterion)

@@ -129,7 +129,8 @@ class NPSML(PublicCriterion):
         return self._core.n_sim
 
     def __repr__(self) -> str:
-        return f"NPSML({self.model!r}, {self._core.term_rows.size} terms, n_sim={self.n_sim})"
+        size = f"{self._core.term_rows.size} terms, n_sim={self.n_sim}"
+        return f"{type(self).__name__}({self.model!r}, {size})"
 
     def pointwise(self, theta: Any) -> Floats:
         """Return the log density of each term, in the order of the data.

@@ -61,9 +61,7 @@ class LimitedInformation(PathCriterion, Likelihood):
     def description(self) -> Description:
         """A composite likelihood, whose curvature is not a precision."""
         facts = {"views": len(self.data_views)}
-        return self.describe(
-            "NPSML", "composite log-likelihood", facts, ("hac", "simulated", "cluster")
-        )
+        return self.describe("composite log-likelihood", facts, ("hac", "simulated", "cluster"))
 
     @property
     def term_rows(self) -> Ints:

@@ -195,7 +195,9 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         n_used = int(self._rows.order.size)
         facts = {"terms": n_used, "rows without a term": self.n_terms - n_used, "draws": self.n_sim}
         return Description(
-            "NPSML", facts=facts, n_observations=None if self.settings.trim else n_used
+            self.options["class"],
+            facts=facts,
+            n_observations=None if self.settings.trim else n_used,
         )
 
     def report(self, theta: Floats) -> pd.DataFrame:

@@ -69,7 +69,7 @@ class Settings:
         positive("undersmooth", options["undersmooth"])
         if options["trim"] is not None:
             positive("trim", options["trim"])
-        automatic = is_auto(options["bandwidth"])
+        automatic = options["bandwidth"] is None or is_auto(options["bandwidth"])
         order = options["kernel_order"]
         if order not in (2, 4, 6) or (order > 2 and automatic):
             raise ValueError(

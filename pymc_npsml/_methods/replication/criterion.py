@@ -240,7 +240,7 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
         return self.data.frame.row(int(self.rows[k]))
 
     def describe(
-        self, name: str, value_name: str, facts: dict[str, Any], covariances: tuple[str, ...]
+        self, value_name: str, facts: dict[str, Any], covariances: tuple[str, ...]
     ) -> Description:
         """Return a description with the facts that all these methods share."""
         n_used = int(self.rows.size)
@@ -250,7 +250,7 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
             "copies": self.n_sim,
         }
         return Description(
-            name,
+            self.options["class"],
             value_name,
             shared | facts,
             covariances,

@@ -66,7 +66,7 @@ class DensityMatch(PathCriterion, LeastSquares, RowScores):
     def description(self) -> Description:
         """A distance, whose curvature is not a precision."""
         facts = {"densities": f"{len(self._quadratures)} {self.options['kind']}"}
-        return self.describe("SNE", "criterion", facts, ("simulated", "hac", "cluster"))
+        return self.describe("criterion", facts, ("simulated", "hac", "cluster"))
 
     def residuals(self, theta: Floats) -> Floats:
         """Return the weighted differences of densities at every node, then the penalties."""

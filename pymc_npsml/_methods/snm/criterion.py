@@ -209,7 +209,7 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
         weights = self.options["weights"]
         variances = ("hac", "simulated") if weights == "hac" else ("simulated", "hac")
         facts = {"moments": len(self._root), "weights": weights}
-        described = self.describe("SNM", "criterion", facts, (*variances, "cluster"))
+        described = self.describe("criterion", facts, (*variances, "cluster"))
         is_optimal = weights != "identity" and not self._ridge and self.options["pilot"] is None
         return replace(described, calibrated=is_optimal)
 

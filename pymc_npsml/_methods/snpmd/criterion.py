@@ -123,7 +123,7 @@ class DistanceSurface(SurfaceCriterion, Adjustable):
                 "model": simulator.identity(data),
                 "data": data.sorted_table,
                 "distance": probe,
-                "method": "SNPMD",
+                "method": options["class"],
                 "n_sim": n_paths,
             }
 

@@ -38,7 +38,7 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
 
     def __init__(
         self,
-        name: str,
+        kind: str,
         simulator: Simulator,
         data: Data | None,
         options: Options,
@@ -46,7 +46,7 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
         surface: Surface,
     ) -> None:
         super().__init__(simulator, data, options)
-        self._name = name
+        self._kind = kind  # of its file, which tells `load` the class
         self.parameters = box
         self.surface = surface
         self._coefficients = frozen(surface.coefficients / surface.unit)
@@ -55,7 +55,7 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
         """Write the surface, with the model's title and the box."""
         header, arrays = self.surface.stored()
         header |= {"model": repr(self.simulator), "bounds": self.parameters.bounds}
-        storage.write(path, self._name, header, arrays)
+        storage.write(path, self._kind, header, arrays)
 
     @property
     def n_terms(self) -> int:
@@ -125,7 +125,7 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
             "degree": surface.degree,
         }
         return Description(
-            name=self._name,
+            name=self.options["class"],
             value_name=traits.value_name,
             facts=facts | {"copies": traits.copies},
             covariances=(traits.covariance,),
@@ -162,7 +162,8 @@ def restore_surface(header: dict[str, Any], arrays: Arrays) -> SurfaceCriterion:
     """Invert ``SurfaceCriterion.save``."""
     simulator = AbsentSimulator(header["bounds"], header["model"])
     surface = Surface.restored(header, arrays, len(simulator.parameters))
-    return SurfaceCriterion(header["kind"], simulator, None, {}, simulator.parameters, surface)
+    kind = header["kind"]
+    return SurfaceCriterion(kind, simulator, None, {"class": kind}, simulator.parameters, surface)
 
 
 def with_notes(surface: Surface, notes: list[str]) -> Surface:

@@ -80,6 +80,7 @@ def test_parameters_are_checked():
         ({"bandwidth": "silvermann"}, "Did you mean 'silverman'"),
         ({"bandwidth": [1, 2]}, "one for each of 1"),
         ({"kernel_order": 4}, "needs a fixed bandwidth"),
+        ({"kernel_order": 4, "bandwidth": None}, "needs a fixed bandwidth"),
         ({"sampling": "halton"}, "Choose from"),
     ],
 )
