@@ -15,7 +15,11 @@ _REORDERED_SUMS = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def entry(function: _Function) -> _Function:
-    """Compile a function that Python calls: cached on disk, and run without the GIL."""
+    """Compile a function that Python calls: cached on disk, and run without the GIL.
+
+    It counts references to every array that it passes on, with atomic instructions. So a loop over
+    rows that each take little time belongs in a ``kernel``.
+    """
     function.__qualname__ += f"_{REVISION}"
     return cast(_Function, BACKEND.entry(function))
 

@@ -55,7 +55,8 @@ class PublicCriterion(Portable):
         core = self._core
         n_rows = core.n_terms if isinstance(core, FullLikelihood) else 1
         values = core.parameters.matrix(theta, n_rows)
-        if np.isnan(values).any():  # which is a mistake, where a value out of bounds is not
+        # NaN is a mistake, where a value out of bounds is not. Counting is quicker than any().
+        if np.count_nonzero(np.isnan(values)):
             core.parameters.require_within(values)
         return values
 

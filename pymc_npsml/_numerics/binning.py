@@ -15,6 +15,9 @@ from .._arrays import Floats
 from .._compile.intrinsics import add_spline
 from .._compile.jit import kernel, scalar
 
+# The rows of a matrix; or a tuple, whose length is known when compiling, so that its loop unrolls.
+Vectors = Floats | tuple[Floats, ...]
+
 
 class Lattice(NamedTuple):
     """``width`` by ``height`` cells, row after row; a line has the height 1.
@@ -56,16 +59,16 @@ def has_four_cells(place: float, n_cells: int) -> bool:
 
 
 @scalar
-def is_finite_column(values: Floats, i: int) -> bool:
+def is_finite_column(values: Vectors, i: int) -> bool:
     """Return whether column i is all finite, with no branch: infinity times zero is NaN."""
     check = 0.0
     for j in range(len(values)):
-        check += values[j, i] * 0.0
+        check += values[j][i] * 0.0
     return check == 0.0
 
 
 @kernel
-def bin_points(lattice: Lattice, points: Floats, weights: Floats, cells: Floats) -> None:
+def bin_points(lattice: Lattice, points: Floats, weights: Vectors, cells: Vectors) -> None:
     """Add the points, which are columns, to the cells: one row of cells for each row of weights.
 
     If the cells have one more row, the first gets unit weights. A point is left out if it is beyond
@@ -78,7 +81,7 @@ def bin_points(lattice: Lattice, points: Floats, weights: Floats, cells: Floats)
 
 
 @kernel
-def _bin_on_line(lattice: Lattice, points: Floats, weights: Floats, cells: Floats) -> None:
+def _bin_on_line(lattice: Lattice, points: Floats, weights: Vectors, cells: Vectors) -> None:
     n_unweighted = len(cells) - len(weights)
     for i in range(points.shape[1]):
         x = position(points[0, i], lattice.left, lattice.cells_per_unit)
@@ -87,11 +90,11 @@ def _bin_on_line(lattice: Lattice, points: Floats, weights: Floats, cells: Float
             if n_unweighted:
                 add_spline(cells[0], at, x - at, 1.0)
             for j in range(len(weights)):
-                add_spline(cells[n_unweighted + j], at, x - at, weights[j, i])
+                add_spline(cells[n_unweighted + j], at, x - at, weights[j][i])
 
 
 @kernel
-def _bin_on_plane(lattice: Lattice, points: Floats, weights: Floats, cells: Floats) -> None:
+def _bin_on_plane(lattice: Lattice, points: Floats, weights: Vectors, cells: Vectors) -> None:
     n_unweighted = len(cells) - len(weights)
     width = lattice.width
     for i in range(points.shape[1]):
@@ -106,6 +109,6 @@ def _bin_on_plane(lattice: Lattice, points: Floats, weights: Floats, cells: Floa
                 for b in range(4):
                     add_spline(cells[0], at + b * width, f, across[b])
             for j in range(len(weights)):
-                weight = weights[j, i]
+                weight = weights[j][i]
                 for b in range(4):
                     add_spline(cells[n_unweighted + j], at + b * width, f, across[b] * weight)

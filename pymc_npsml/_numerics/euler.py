@@ -136,6 +136,8 @@ def _diffuse(paths: Paths, shocks: Floats, h: float) -> None:
         for i in range(u.size):
             u[i] = euler_step(u[i], drift[i], h, load[i] * root * z[i])
         for k in range(1, paths.loading.shape[1]):
+            if paths.loading[j, k] < 0:
+                continue
             load = paths.loads[paths.loading[j, k]]
             z = shocks[k]
             for i in range(u.size):

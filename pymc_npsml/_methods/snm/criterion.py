@@ -108,8 +108,7 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
 
     def _first_step(self) -> Floats:
         """Return an estimate under the weights that suit a match of summary statistics."""
-        match = self.summary_match()
-        theta = match.starts_from(np.full(len(self.parameters), np.nan))[-1][None]
+        theta = self.starts(np.full(len(self.parameters), np.nan))[-1][None]
         moments = self._moments(theta)
         if not np.isfinite(moments.sums()).all():
             raise ValueError(
@@ -117,7 +116,7 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
                 "which the model can produce the data."
             )
         first = self._weighted(self._optimal_root(theta, moments), None)
-        first.discontinuous = match.discontinuous
+        first.discontinuous = self.paths_jump_in.copy()
         return scoring_with_restarts(Problem(first), theta[0], _FIRST_STEP_TOLERANCE)[None]
 
     def _optimal_root(self, theta: Floats, moments: Moments) -> Floats:

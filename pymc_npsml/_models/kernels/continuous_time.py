@@ -107,10 +107,24 @@ def diffusion_series(
 ) -> None:
     """Draw each row of a table from the last state in ``past``; a row without one stays."""
     d, m = dynamics.loading.shape
-    previous, times = links(table)
-    given = np.empty(d + 2)
     paths = make_paths(dynamics, np.empty((d, 1)))
     source = (rng, _make_jump(dynamics), np.empty((m, 1)))
+    _draw_rows(dynamics, paths, theta, past, links(table), source, np.empty(d + 2), table)
+
+
+@kernel
+def _draw_rows(
+    dynamics: Dynamics,
+    paths: Paths,
+    theta: Floats,
+    past: Floats,
+    row_links: tuple[Ints, Floats],
+    source: tuple[np.random.Generator, _Jump, Floats],
+    given: Floats,
+    table: Floats,
+) -> None:
+    d = len(dynamics.loading)
+    previous, times = row_links
     for r in range(len(table)):
         if not gather_start(past, previous, times, r, d, given):
             continue
@@ -216,7 +230,24 @@ def diffusion_paths(
     n = out.shape[2]
     paths = make_paths(dynamics, np.empty((d, n)))
     observed = np.empty((len(out), n))
-    jump = _make_jump(dynamics)
+    work = (paths, _make_jump(dynamics), observed)
+    _run_rows(dynamics, observe, theta, starts, table, counts, shocks, work, out)
+
+
+@kernel
+def _run_rows(
+    dynamics: Dynamics,
+    observe: FunctionPointer,
+    theta: Floats,
+    starts: Floats,
+    table: Floats,
+    counts: Ints,
+    shocks: Floats,
+    work: tuple[Paths, _Jump, Floats],
+    out: Floats,
+) -> None:
+    paths, jump, observed = work
+    d, n = paths.state.shape
     n_used = 0
     now = 0.0
     for r in range(len(table)):

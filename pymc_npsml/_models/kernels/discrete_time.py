@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Floats, Ints
 from ..._compile.interface import FunctionPointer
-from ..._compile.jit import allocating, call_model, entry
+from ..._compile.jit import allocating, call_model, entry, kernel
 from ..._numerics.columns import Columns
 from ..._numerics.table import DT, count_known, gather_lags, is_first_of_unit, links
 from ..._numerics.vectors import copy, copy_rows, fill_rows
@@ -56,7 +56,24 @@ def transition_series(
     x = np.empty((stepper.lags - 1) * d + table.shape[1] + DT)
     shocks = np.empty((stepper.shock_kinds.size, n))
     draws = np.empty((columns.offset[-1] + 1, n))  # the last row is for a weight
-    draw = np.empty(len(draws))
+    work = (x, shocks, draws, np.empty(len(draws)))
+    _draw_rows(stepper, theta, past, previous, outliers, rng, work, table)
+
+
+@kernel
+def _draw_rows(
+    stepper: Stepper,
+    theta: Floats,
+    past: Floats,
+    previous: Ints,
+    outliers: Floats,
+    rng: np.random.Generator,
+    work: tuple[Floats, Floats, Floats, Floats],
+    table: Floats,
+) -> None:
+    x, shocks, draws, draw = work
+    d = stepper.columns.kind.size
+    n = stepper.candidates
     for r in range(len(table)):
         if not gather_lags(past, previous, r, d, stepper.lags, x):
             continue
@@ -64,11 +81,11 @@ def transition_series(
             for i in range(n):
                 shocks[k, i] = draw_shock(rng, stepper.shock_kinds[k])
         call_model(stepper.step, theta[r % len(theta)], x, shocks, n, draws)
-        chosen = pick(draws[-1], rng.random()) if n > 1 else 0
+        chosen = pick(draws[-1], draw_shock(rng, UNIFORM)) if n > 1 else 0
         for k in range(draw.size):
             draw[k] = draws[k, chosen]
         for c in range(d):
-            table[r, c] = observe_column(columns, c, draw, rng.random())
+            table[r, c] = observe_column(stepper.columns, c, draw, draw_shock(rng, UNIFORM))
         if not math.isnan(outliers[r, 0]):
             copy(table[r], outliers[r])
 

@@ -94,7 +94,7 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         paths=make_weighted_paths(dynamics, draws),
         guide=_Guide(guides[0], guides[1], guides[2], guides[3]),
         order=np.empty(d, np.int64),
-        factor=np.zeros((d * d, n)),  # its upper triangle stays zero
+        factor=np.empty((d * d, n)),
         loading=np.empty((d, d), np.int64),
         shocks=np.empty((d, n)),
         expected=np.empty((d, draws.jump_time.size)),
@@ -109,9 +109,16 @@ def bridge_terms(
     plan: BridgePlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
 ) -> None:
     """Fill ``out[r]`` for the rows of simulations ``first`` to ``last``."""
+    work = _make_work(plan.dynamics, plan.draws)
+    _fill_rows(plan, work, rows, theta, rows.order[rows.starts[first] : rows.starts[last]], out)
+
+
+@kernel
+def _fill_rows(
+    plan: BridgePlan, work: _Work, rows: Rows, theta: Floats, members: Ints, out: Floats
+) -> None:
     dynamics, draws = plan
-    work = _make_work(dynamics, draws)
-    for r in rows.order[rows.starts[first] : rows.starts[last]]:
+    for r in members:
         values = theta[r % len(theta)]
         given = rows.given[r]
         y = rows.table[r, : len(dynamics.loading)]
@@ -140,7 +147,7 @@ def _order_components(y: Floats, work: _Work) -> int:
             n_observed += 1
         work.order[place] = j
         for b in range(d):
-            work.loading[j, b] = place * d + b
+            work.loading[j, b] = place * d + b if b <= place else -1
     return n_observed
 
 

@@ -26,10 +26,9 @@ _SIXTH_ORDER = (1.875, -1.25, 0.125)
 
 
 class Sample(NamedTuple):
-    """Weighted points, and working memory. ``mass`` and ``mass_squared`` are rows of ``masses``."""
+    """Weighted points, and working memory."""
 
     points: Floats
-    masses: Floats
     mass: Floats
     mass_squared: Floats
     scratch: Floats
@@ -47,8 +46,7 @@ class Grid(NamedTuple):
 @allocating
 def make_sample(d: int, n: int) -> Sample:
     """Allocate a sample of n points in d dimensions."""
-    masses = np.empty((2, n))
-    return Sample(np.empty((d, n)), masses, masses[0], masses[1], np.empty((2, n)))
+    return Sample(np.empty((d, n)), np.empty(n), np.empty(n), np.empty((2, n)))
 
 
 @allocating
@@ -204,7 +202,8 @@ def bin_sample(sample: Sample, d: int, bandwidth: float, grid: Grid) -> None:
     cell = bandwidth / _CELLS_PER_BANDWIDTH
     _lay_out(sample, d, cell, grid)
     lattice = Lattice(grid.first[0], grid.first[1], grid.extent[0], grid.extent[1], 1.0 / cell)
-    bin_points(lattice, sample.points, sample.masses, grid.cells.masses)
+    masses = (sample.mass, sample.mass_squared)
+    bin_points(lattice, sample.points, masses, (grid.cells.mass, grid.cells.mass_squared))
 
 
 @kernel

@@ -323,6 +323,21 @@ def smoothed_terms(
     most_rows = rows.order.size - (n_simulations - 1)
     work = _make_work(plan, most_rows >= _LEAST_ROWS_FOR_GRID)
     paths = make_weighted_paths(plan.dynamics, plan.draws)
+    _fill_rows(plan, work, paths, rows, theta, first, last, out)
+    return work.values, work.weights
+
+
+@kernel
+def _fill_rows(
+    plan: SmoothingPlan,
+    work: _Work,
+    paths: WeightedPaths,
+    rows: Rows,
+    theta: Floats,
+    first: int,
+    last: int,
+    out: Floats,
+) -> None:
     for s in range(first, last):
         start = rows.starts[s]
         end = rows.starts[s + 1]
@@ -339,4 +354,3 @@ def smoothed_terms(
                     plan, work, rows.table, members, n_standardised, out
                 )
                 pattern_start = k + 1
-    return work.values, work.weights
