@@ -6,6 +6,8 @@ first fit after an install.
 """
 
 import contextlib
+import gc
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -47,7 +49,20 @@ class WholeProgram(compiler.Compiler):
         """Compile the function into a ``_WholeLibrary``."""
         self.state.library = _WholeLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with _collector_paused():
+            return super().compile_extra(function)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Spare compilation the full collections that its many small objects would set off."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def entry(function: Any) -> Any:
