@@ -7,8 +7,7 @@ and the outer product of the scores for a likelihood. Neither needs second deriv
 import numpy as np
 
 from .._arrays import Floats
-from .._criterion.core import Linearisation
-from .problem import Problem
+from .problem import Linearisation, Problem
 
 _MOST_STEPS = 40
 
