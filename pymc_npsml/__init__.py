@@ -1,8 +1,9 @@
 """Fits and posteriors for models that can be simulated but have no likelihood in closed form.
 
-A *model* says how to simulate. A *criterion* (`NPSML`, `SNE`, `SNM` or `SNPMD`) is a model, data
-and a method. `fit` maximises a criterion. `SimulatedLikelihood` and `QuasiLikelihood` put one in a
-PyMC model, and `diagnose` checks the result.
+A *model* says how to simulate. A *criterion* (`NPSML`, `ParticleFilter`, `SNE`, `SNM` or
+`SNPMD`) is a model, data and a method. `fit` maximises a criterion. `SimulatedLikelihood` and
+`QuasiLikelihood` put one in a PyMC model. `diagnose` checks the result, and `states` and `forecast`
+draw from it.
 """
 
 import importlib
@@ -15,6 +16,7 @@ from ._inference.fit import fit
 from ._inference.loading import load
 from ._inference.result import Fit
 from ._inference.studies import recover
+from ._methods.filter.api import ParticleFilter
 from ._methods.npsml.api import NPSML
 from ._methods.sne.api import SNE
 from ._methods.snm.api import SNM
@@ -22,7 +24,17 @@ from ._methods.snpmd.api import SNPMD
 from ._methods.surrogate.api import Surrogate
 from ._models.api import BlackBox, Diffusion, StateSpace, Transition
 from ._models.diffusion import Jumps
-from ._models.outcomes import Choice, Continuous, Discrete, Outliers, Probabilities, Threshold
+from ._models.outcomes import (
+    Choice,
+    Continuous,
+    Discrete,
+    Family,
+    Outliers,
+    Probabilities,
+    Threshold,
+)
+from ._prediction.forecast import forecast
+from ._prediction.states import states
 
 if TYPE_CHECKING:
     from ._pymc.calibration import sbc
@@ -41,9 +53,11 @@ __all__ = [
     "Continuous",
     "Diffusion",
     "Discrete",
+    "Family",
     "Fit",
     "Jumps",
     "Outliers",
+    "ParticleFilter",
     "Probabilities",
     "QuasiLikelihood",
     "SimulatedLikelihood",
@@ -55,11 +69,13 @@ __all__ = [
     "datasets",
     "diagnose",
     "fit",
+    "forecast",
     "load",
     "models",
     "plots",
     "recover",
     "sbc",
+    "states",
 ]
 
 _LAZY = {"QuasiLikelihood": "quasi", "SimulatedLikelihood": "likelihood", "sbc": "calibration"}

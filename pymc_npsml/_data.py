@@ -54,11 +54,16 @@ class Frame:
 
 @dataclass(frozen=True)
 class Data:
-    """Observations, and the table of them that the kernels read (see ``_numerics.table``)."""
+    """Observations, and the table of them that the kernels read (see ``_numerics.table``).
+
+    A panel has the ``unit_labels`` that its units' numbers stand for.
+    """
 
     frame: Frame
     table: Floats
     usual_dt: float
+    covariate_names: tuple[Any, ...] = ()
+    unit_labels: pd.Index | None = None
 
     @property
     def n_covariates(self) -> int:
@@ -317,8 +322,11 @@ def read_data(
 
     # Stored checkpoints hold a digest of this table, so they depend on its layout and its values.
     columns = [frame.values]
+    covariate_names: tuple[Any, ...] = ()
     if covariates is not None:
-        columns.append(read_aligned("covariates", covariates, frame).values)
+        given = read_aligned("covariates", covariates, frame)
+        columns.append(given.values)
+        covariate_names = given.names
     columns.append(np.zeros((len(units), N_BOOKKEEPING)))
     table = np.column_stack(columns)
     table[:, UNIT] = units
@@ -329,4 +337,8 @@ def read_data(
         table[:, DT] = _read_steps(dt, frame, first)
     usual_dt = 1.0 if first.all() else float(np.median(table[~first, DT]))
     table[first, DT] = usual_dt
-    return Data(frame, frozen(table), usual_dt)
+    labels = None
+    if groups is not None:
+        named = pd.MultiIndex.from_frame(_to_pandas("groups", groups)[0][first])
+        labels = named.get_level_values(0) if named.nlevels == 1 else named.to_flat_index()
+    return Data(frame, frozen(table), usual_dt, covariate_names, labels)

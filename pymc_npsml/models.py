@@ -14,8 +14,11 @@ __all__ = [
     "brock_hommes",
     "cir",
     "ckls",
+    "garch",
+    "heston",
     "jump_diffusion",
     "lba",
+    "local_level",
     "ma1",
     "merton",
     "short_rate_volatility",
@@ -245,6 +248,86 @@ def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffus
         substeps=substeps,
         support=[_REAL, _POSITIVE],
         initial=lambda theta: (theta.b1 / theta.b2, 1.0),
+    )
+    return process.observed_as(lambda theta, y, t: y[0], burn_in)
+
+
+@cache
+def garch() -> StateSpace:
+    """Return Bollerslev's GARCH(1, 1) model of returns. The state is the variance ``h``.
+
+    With a standard normal ``e``, the equations are::
+
+        h[t] = omega + alpha (y[t-1] - mu)**2 + beta h[t-1]
+        y[t] = mu + sqrt(h[t]) e[t]
+
+    The first return is taken as given, and its variance is the long-run one. So the likelihood is
+    zero unless ``alpha + beta < 1``.
+    """
+    return StateSpace(
+        lambda theta, h, eps, x: (
+            theta.omega + theta.alpha * (x[0] - theta.mu) ** 2 + theta.beta * h
+        ),
+        lambda theta, h, eps: theta.mu + math.sqrt(h) * eps[0],
+        params={"mu": _REAL, "omega": _POSITIVE, "alpha": (0, 1), "beta": (0, 1)},
+        initial=lambda theta: theta.omega / (1 - theta.alpha - theta.beta),
+        shocks=1,
+        burn_in=0,
+        lags=1,
+    )
+
+
+@cache
+def local_level() -> StateSpace:
+    """Return a random walk that is seen through noise.
+
+    With independent standard normals ``e`` and ``u``, the equations are::
+
+        level[t] = level[t-1] + sigma_level e[t]
+        y[t] = level[t] + sigma_noise u[t]
+
+    The start is diffuse: all that is known of the first level is the first value.
+    """
+    return StateSpace(
+        lambda theta, level, eps: level + theta.sigma_level * eps[0],
+        lambda theta, level, eps: level + theta.sigma_noise * eps[1],
+        params={"sigma_level": _POSITIVE, "sigma_noise": _POSITIVE},
+        initial=lambda theta, eps, x: x[0] - theta.sigma_noise * eps[1],
+        burn_in=0,
+        lags=1,
+    )
+
+
+def _heston_diffusion(theta: Any, y: Any, t: float) -> Any:
+    volatility = math.sqrt(y[1])
+    own = theta.xi * math.sqrt(1 - theta.rho**2)
+    return ((volatility, 0.0), (theta.xi * theta.rho * volatility, own * volatility))
+
+
+@cache
+def heston(substeps: int = 2, burn_in: int = 500) -> HiddenDiffusion:
+    """Return Heston's model of a log price ``p`` whose variance ``v`` is hidden.
+
+    With Brownian motions whose correlation is ``rho``, the equations are::
+
+        dp = (mu - v / 2) dt + sqrt(v) dW1
+        dv = kappa (level - v) dt + xi sqrt(v) dW2
+
+    The defaults suit daily data. For coarser data, raise ``substeps``.
+    """
+    process = Diffusion(
+        lambda theta, y, t: (theta.mu - y[1] / 2, theta.kappa * (theta.level - y[1])),
+        _heston_diffusion,
+        params={
+            "mu": _REAL,
+            "kappa": _POSITIVE,
+            "level": _POSITIVE,
+            "xi": _POSITIVE,
+            "rho": (-1, 1),
+        },
+        substeps=substeps,
+        support=[_REAL, _POSITIVE],
+        initial=lambda theta: (0.0, theta.level),
     )
     return process.observed_as(lambda theta, y, t: y[0], burn_in)
 

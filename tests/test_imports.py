@@ -24,6 +24,7 @@ LAYERS = [
     "_inference",
     "_pymc",
     "_diagnostics",
+    "_prediction",
     "datasets",
     "models",
     "plots",

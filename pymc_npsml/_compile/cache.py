@@ -23,7 +23,8 @@ def _digest(*patterns: str) -> str:
 # Read at import, as the code is: after an upgrade, a running process must not cache its old code
 # under the new sources' digest.
 REVISION = _digest(*COMPILED_SOURCES)
-_MODELS_REVISION = _digest("models.py")
+_MODELS_REVISION = _digest("models.py", "_models/laws.py")
+_BUILT_IN = (f"{_PACKAGE.name}.models", f"{_PACKAGE.name}._models.laws")
 
 
 def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:
@@ -31,16 +32,26 @@ def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:
 
     A user's function may depend on anything, and a stale loop would be a silently wrong one.
     """
-    built_in = f"{_PACKAGE.name}.models"
-    if any(getattr(function, "__module__", None) != built_in for function in functions):
+    if not all(map(_is_built_in, functions)):
         return None
     identities = [_identify(function) for function in functions]
     text = repr((REVISION, _MODELS_REVISION, identities, details))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def _closure(function: Any) -> list[Any]:
+    return [cell.cell_contents for cell in function.__closure__ or ()]
+
+
+def _is_built_in(function: Any) -> bool:
+    """Return whether a function is the package's own, as are any that it wraps."""
+    if getattr(function, "__module__", None) not in _BUILT_IN:
+        return False
+    return all(_is_built_in(value) for value in _closure(function) if callable(value))
+
+
 def _identify(function: Any) -> tuple[Any, ...]:
     """Return what tells one built-in function from another: its place, code and closure."""
     code = function.__code__
-    constants = [cell.cell_contents for cell in function.__closure__ or ()]
-    return code.co_firstlineno, code.co_code, constants
+    constants = [_identify(value) if callable(value) else value for value in _closure(function)]
+    return function.__module__, code.co_firstlineno, code.co_code, constants

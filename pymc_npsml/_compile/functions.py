@@ -26,6 +26,8 @@ _ABSOLUTE_TOLERANCE = 1e-9  # of the largest result, for results that cancel to 
 _LONGEST_CAUSE = 200  # characters of numba's error, which can run to pages
 # A second thread that built the same loop would free the one whose address the first has taken.
 _BUILDING = threading.RLock()
+# The attributes that hold addresses, which are valid in one process only.
+_CODE = ("_pointer", "_apply", "_as_arrays", "_loops", "_python_loop")
 
 
 class TrialInputs(NamedTuple):
@@ -41,6 +43,8 @@ class CompiledFunction:
 
     Each means must give what plain Python gives on the trial inputs: to numba ``x + eps`` joins two
     tuples, and on arrays ``np.sum(eps)`` adds up draws. Nothing is compiled before its first use.
+    Functions that are meant to run ``on_arrays`` are not compiled at all, and ``quiet`` ones are
+    called too seldom for their speed to deserve a warning.
     """
 
     def __init__(
@@ -50,13 +54,17 @@ class CompiledFunction:
         arguments: Sequence[Argument],
         n_results: int,
         trials: TrialInputs,
+        *,
+        on_arrays: bool = False,
+        quiet: bool = False,
     ) -> None:
         self._functions = dict(functions)
         self._names = parameter_names
         self._arguments = tuple(arguments)
         self._n_results = n_results
         self._trials = trials
-        self._warned = False
+        self._wants_arrays = on_arrays
+        self._warned = quiet
         self._forget_code()
 
     def _forget_code(self) -> None:
@@ -67,8 +75,7 @@ class CompiledFunction:
         self._python_loop: PythonLoop | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_functions", "_names", "_arguments", "_n_results", "_trials", "_warned")
-        return {name: getattr(self, name) for name in kept}  # addresses hold in one process only
+        return {name: value for name, value in vars(self).items() if name not in _CODE}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -115,6 +122,9 @@ class CompiledFunction:
         return leaves([function(theta, *arguments) for function in self._functions.values()], depth)
 
     def _build(self) -> FunctionPointer:
+        if self._wants_arrays:
+            self._python_loop = self._on_arrays
+            return python_pointer(self._python_loop)
         short = all((argument.length or 0) <= _LONGEST_TUPLE for argument in self._arguments)
         for as_arrays in (False, True) if short else (True,):
             try:

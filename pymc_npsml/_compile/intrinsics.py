@@ -14,6 +14,7 @@ _FOUR_DOUBLES = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
 _FUSED = ("contract",)  # lets a product and a sum become one instruction
 _BYTES = 8  # of a float64
+BLOCK = 8
 
 # The coefficients of 1, f, f^2 and f^3 in the cubic B-spline's four weights.
 _SPLINE = (np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6).tolist()
@@ -61,3 +62,31 @@ def add_spline(cells: Floats, at: int, f: float, weight: float) -> None:
     The point lies the fraction ``f`` of a cell past the second of the four.
     """
     _add_spline_at(cells.ctypes.data, at, f, weight)
+
+
+@intrinsic
+def _add_block_at(_: Any, out: Any, at: Any, values: Any, start: Any, factor: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        def four_at(address: Any, index: Any, lane: int) -> Any:
+            first = builder.inttoptr(address, ir.DoubleType().as_pointer())
+            place = builder.gep(first, [builder.add(index, index.type(lane))])
+            return builder.bitcast(place, _FOUR_DOUBLES.as_pointer())
+
+        factors = _in_every_lane(builder, given[4])
+        for lane in range(0, BLOCK, _FOUR_DOUBLES.count):
+            target = four_at(given[0], given[1], lane)
+            source = builder.load(four_at(given[2], given[3], lane), align=_BYTES)
+            product = builder.fmul(source, factors, flags=_FUSED)
+            total = builder.fadd(product, builder.load(target, align=_BYTES), flags=_FUSED)
+            builder.store(total, target, align=_BYTES)
+
+    return numba.none(numba.uintp, numba.int64, numba.uintp, numba.int64, numba.float64), emit
+
+
+@scalar
+def add_block(out: Floats, at: int, values: Floats, start: int, factor: float) -> None:
+    """Add a multiple of ``BLOCK`` values from ``start`` to those of ``out`` from ``at``.
+
+    A loop this short would take longer to choose its vector instructions than to run them.
+    """
+    _add_block_at(out.ctypes.data, at, values.ctypes.data, start, factor)

@@ -31,7 +31,10 @@ def allocating(function: _Function) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile an inner loop. It may reorder sums; it allocates nothing and counts no references."""
+    """Compile an inner loop. It may reorder sums; it allocates nothing and counts no references.
+
+    So it must not return an array, even in a tuple, to a function that does count them.
+    """
     BACKEND.subroutine(function, fastmath=_REORDERED_SUMS)
     return function
 

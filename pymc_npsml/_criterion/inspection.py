@@ -7,9 +7,10 @@ import numpy as np
 from .._arrays import Bools, Floats
 from .._checks import warn
 from .._models.simulator import Memory
+from .._numerics.carried import carried_gradient
 from .._numerics.discontinuities import find_discontinuities
 from .core import Criterion, Terms, difference_rule, jacobian, known_discontinuities
-from .protocols import Emulator, Fallible, FullLikelihood, Likelihood, RowScores, StandIn
+from .protocols import Emulator, Fallible, Filter, FullLikelihood, Likelihood, RowScores, StandIn
 
 _SURPRISE = 18.0  # below the median log density: 6 standard deviations, for a Gaussian
 
@@ -21,9 +22,17 @@ def terms_near(criterion: Criterion, theta: Floats) -> Terms:
     return criterion.terms
 
 
-def term_jacobian(criterion: Criterion, theta: Floats, terms: Floats) -> Floats:
-    """Return each term's derivatives."""
-    return jacobian(terms_near(criterion, theta), theta, terms, difference_rule(criterion))
+def term_jacobian(criterion: Criterion, theta: Floats, terms: Floats, ties: Any = None) -> Floats:
+    """Return each term's derivatives; with parameters for each row, those of the sum in each.
+
+    ``ties`` is as for ``carried_gradient``.
+    """
+    function = terms_near(criterion, theta)
+    rule = difference_rule(criterion)
+    if isinstance(criterion, Filter) and len(theta) > 1:
+        weights = np.ones(terms.size)
+        return carried_gradient(function, theta, terms, rule, criterion.data.units, weights, ties)
+    return jacobian(function, theta, terms, rule)
 
 
 def row_scores(criterion: Criterion, theta: Floats) -> Floats:
@@ -81,11 +90,21 @@ def can_predict(criterion: Criterion) -> bool:
 
 
 def predict(
-    criterion: Criterion, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator
+    criterion: Criterion, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator
 ) -> None:
-    """Draw each row of a table given the rows before it in ``past``, if ``can_predict``."""
+    """Do as ``FullLikelihood.predict`` does, for any criterion that ``can_predict``."""
     source = underlying(criterion)
     if isinstance(source, FullLikelihood):
-        source.predict(theta, past, table, rng)
+        source.predict(theta, past, out, rng)
     else:
-        source.simulator.fill(theta, past, table, source.data.usual_dt, rng)
+        predict_from_lags(source, theta, past, out, rng)
+
+
+def predict_from_lags(
+    criterion: Criterion, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator
+) -> None:
+    """Predict with a model whose rows depend on their lags alone."""
+    for draw in out:
+        table = np.hstack([draw, past[:, draw.shape[1] :]])
+        criterion.simulator.fill(theta, past, table, criterion.data.usual_dt, rng)
+        draw[:] = table[:, : draw.shape[1]]

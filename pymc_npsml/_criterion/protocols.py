@@ -42,8 +42,11 @@ class FullLikelihood(Likelihood, Fallible):
     """Has the density of each row given its whole past. A parameter may have one value a row."""
 
     @abstractmethod
-    def predict(self, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator) -> None:
-        """Draw each row of a table given the rows before it in ``past``."""
+    def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
+        """Write ``(draws, rows, columns)`` values, each row given those before it in a table.
+
+        A row that the likelihood takes as given is left as it is.
+        """
 
     @abstractmethod
     def report(self, theta: Floats) -> pd.DataFrame:
@@ -60,6 +63,34 @@ class FullLikelihood(Likelihood, Fallible):
     def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
         """Return what would trouble a sampler that starts at ``theta``, with these terms."""
         return []
+
+
+class Filter(FullLikelihood):
+    """Carries a hidden state, so that a row's parameters act on its unit's later terms too.
+
+    After ``suited_to``, ``ties`` holds parameters that are equal only in rows that share them.
+    """
+
+    ties: tuple[Floats, ...] = ()
+
+    @abstractmethod
+    def draw_states(
+        self, theta: Floats, table: Floats, n: int, rng: np.random.Generator, smoothed: bool
+    ) -> Floats:
+        """Return ``(draws, rows, carried inputs)``: paths given all rows, or each given its past."""
+
+    @abstractmethod
+    def last_states(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Return ``(units, carried inputs, draws)`` at each unit's last row."""
+
+    @property
+    @abstractmethod
+    def is_smooth(self) -> bool:
+        """Whether it is smooth in the parameters, at the price of some bias."""
+
+    @abstractmethod
+    def unbiased(self, n: int, k: int) -> "Filter":
+        """Return the k-th of some independent filters with n particles and no bias."""
 
 
 class Reseedable(Criterion):

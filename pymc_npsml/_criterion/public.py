@@ -13,7 +13,7 @@ from .protocols import FullLikelihood, TwoStep
 
 
 class PublicCriterion(Portable):
-    """The base of `NPSML`, `SNE`, `SNM`, `SNPMD` and `Surrogate`."""
+    """The base of `NPSML`, `ParticleFilter`, `SNE`, `SNM`, `SNPMD` and `Surrogate`."""
 
     def __init__(self, model: Model, core: Criterion) -> None:
         self._model = model

@@ -90,7 +90,7 @@ def check_gradient(criterion: Criterion, theta: Floats, scales: Floats) -> Itera
         yield Check.of("gradient", False, finding, remedy)
         return
 
-    gradient = term_jacobian(criterion, theta, evaluate(criterion, theta)).sum(axis=0)
+    gradient = term_jacobian(criterion, theta, evaluate(criterion, theta), ties=[]).sum(axis=0)
     room = np.minimum(theta - parameters.lower, parameters.upper - theta).min(axis=0)
     errors = np.zeros(scales.size)
     for j in np.flatnonzero((scales > 0) & (room > 0)).tolist():

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._arrays import Floats
 from .._criterion.core import holding
 from .._criterion.inspection import look_for_discontinuities
 from .._criterion.protocols import MomentConditions, Reseedable
@@ -13,6 +14,7 @@ from .._inference.fit import ROUNDING_SLACK
 from .._inference.hypotheses import overidentification
 from .check import LEVEL, MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
+from .filter_checks import check_filter
 
 # What is said of each of the search's findings that a fit does not have.
 _SOUND = {
@@ -38,8 +40,19 @@ def check_fit(estimate: Estimate) -> Iterator[Check]:
     yield from check_gradient(holding(criterion, estimate.held()), theta, scales)
     yield from _check_simulation_error(estimate)
     yield from _check_more_draws(estimate)
+    yield from check_filter(criterion, theta, _standard_moves(estimate))
     yield from check_residuals(criterion, theta)
     yield from _check_moment_conditions(estimate)
+
+
+def _standard_moves(estimate: Estimate) -> dict[str, Floats]:
+    """Return the move along each parameter's profile that is one standard error long."""
+    covariance = np.nan_to_num(estimate.quadratic.inverse_curvature)
+    return {
+        name: covariance[j] / np.sqrt(covariance[j, j])
+        for j, name in enumerate(estimate.parameters.names)
+        if covariance[j, j] > 0
+    }
 
 
 def _check_simulation_error(estimate: Estimate) -> Iterator[Check]:

@@ -7,11 +7,13 @@ import arviz as az
 import numpy as np
 from scipy import special
 
+from .._arrays import Floats
 from .._criterion.core import value_at
 from .._criterion.protocols import Reseedable
 from .._pymc.posterior import PosteriorTerm, simulated_terms
 from .check import MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
+from .filter_checks import check_filter
 
 _REWEIGHTED_DRAWS = 200  # each costs five evaluations' worth of draws
 _LEAST_KEPT = 0.5  # the effective share of them after reweighting
@@ -39,10 +41,23 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     yield from check_draws(criterion, theta)
     yield from check_gradient(criterion, theta, scales)
     yield from _check_more_draws(term)
+    yield from check_filter(criterion, theta, _standard_moves(term))
     yield from check_residuals(criterion, theta)
     yield from check_notes(criterion, theta)
     if term.adjustment is None and not criterion.description.calibrated:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
+
+
+def _standard_moves(term: PosteriorTerm) -> dict[str, Floats]:
+    """Return how all parameters move, by regression, as each one's mean over the rows rises by 1 sd."""
+    departures = term.thetas - term.thetas.mean(axis=0)
+    return {
+        name: np.tensordot(own / own.std(), departures, 1) / own.size
+        for name, own, draws in zip(
+            term.criterion.parameters.names, departures.mean(axis=1).T, term.thetas.T, strict=True
+        )
+        if np.ptp(draws, axis=1).any()
+    }
 
 
 def _check_more_draws(term: PosteriorTerm) -> Iterator[Check]:

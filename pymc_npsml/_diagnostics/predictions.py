@@ -22,14 +22,8 @@ def predictive_draws(criterion: Criterion, theta: Floats, n: int) -> Floats:
     rng = np.random.default_rng(_DRAWS_SEED)
     if not can_predict(criterion):
         return paths_in_data_order(criterion.simulator, data, theta, n, rng)
-    d = criterion.simulator.n_columns
-    past = np.array(data.table)
-    out = np.empty((n, len(past), d))
-    for draw in out:
-        table = past.copy()
-        table[:, :d] = np.nan
-        predict(criterion, theta, past, table, rng)
-        draw[:] = table[:, :d]
+    out = np.full((n, *data.frame.values.shape), np.nan)
+    predict(criterion, theta, np.array(data.table), out, rng)
     return out
 
 

@@ -12,12 +12,16 @@ from .._arrays import Floats
 from .._checks import Seed, share, warn, whole_number
 from .._criterion.public import PublicCriterion
 from .._methods.default import default_likelihood
+from .._methods.npsml.api import NPSML
 from .._models.api import Model, simulator_of
 from .._models.simulator import ContinuousTime
+from .._running.checkpoint import was_begun_without
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .fit import fit
 from .summary import Page
+
+_DEFAULT = "default estimator"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,6 +96,7 @@ class _Trial:
     simulate: Any
     estimator: Any
     alpha: float
+    default: Callable[..., PublicCriterion]
 
     def __call__(self, index: int, rng: np.random.Generator) -> Floats:
         seed = int(rng.integers(2**62))
@@ -112,7 +117,7 @@ class _Trial:
 
     def _estimate(self, data: Any, seed: int) -> Any:
         if self.estimator is None:
-            return fit(default_likelihood(self.model, data, **self.layout, random_seed=seed))
+            return fit(self.default(self.model, data, **self.layout, random_seed=seed))
         result = self.estimator(data, seed)
         return fit(result) if isinstance(result, PublicCriterion) else result
 
@@ -135,6 +140,7 @@ class _Trial:
             "estimator": default_estimator if self.estimator is None else self.estimator,
             "alpha": self.alpha,
             "kind": "study",
+            _DEFAULT: self.default,
         }
 
 
@@ -165,7 +171,9 @@ def recover(
         As for the model's ``simulate``.
     estimator : callable, optional
         ``estimator(data, seed)`` returns a criterion, a `Fit`, or anything else with ``params`` and
-        ``std_errors``. The default is `NPSML`. A sample on which it raises an error is recorded.
+        ``std_errors``. The default is `ParticleFilter` for a hidden state and otherwise `NPSML`,
+        but a checkpoint that was begun with `NPSML` goes on with it. A sample on which the
+        estimator raises an error is recorded.
     n_samples : int, default 100
         The number of samples. A checkpoint may be resumed with more.
     alpha : float, default 0.1
@@ -195,7 +203,10 @@ def recover(
     layout = {"dt": dt, "covariates": covariates, "groups": groups}
     n = whole_number("n_samples", n_samples, 2)
     size = whole_number("size", size, 1)
-    trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha))
+    # A study whose checkpoint does not name its default has NPSML's results on record.
+    is_npsml = checkpoint is not None and was_begun_without(checkpoint, _DEFAULT)
+    default = NPSML if is_npsml else default_likelihood
+    trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha), default)
 
     runner = Runner(n_jobs, progressbar, checkpoint, random_seed, trial.settings)
     rows, failures = runner.run("study", trial, n)

@@ -10,11 +10,12 @@ from .._checks import MAX_ROWS, Seed, seed_for, whole_number
 from .._running.pickling import Portable
 from .blackbox import BlackBoxSimulator
 from .diffusion import DiffusionSimulator, Jumps
-from .hidden import HiddenDiffusionSimulator, StateSpaceSimulator
+from .hidden import HiddenDiffusionSimulator
 from .outcomes import Interval, Outcome, Outliers
 from .parameters import Bounds
 from .simulation import simulate_data
 from .simulator import BURN_IN, Initial, Simulator
+from .state_space import StateSpaceSimulator
 from .transition import TransitionSimulator
 from .trials import Function
 
@@ -102,8 +103,8 @@ class Transition(Model):
     lags : int, default 1
         The number of past observations in ``x``; 0 for independent observations.
     outcomes : outcome or sequence of them, optional
-        For each column of the data, `Continuous` (the default), `Discrete`, `Threshold`, `Choice`
-        or `Probabilities`.
+        For each column of the data, `Continuous` (the default), `Discrete`, `Threshold`, `Choice`,
+        `Probabilities` or `Family`.
     weighted : bool, default False
         Whether ``step`` returns an importance weight, with mean one, after its draw.
     outliers : Outliers, optional
@@ -216,16 +217,25 @@ class StateSpace(Model):
     advance : callable
         ``advance(theta, state, eps)`` returns the next state: a number, or a tuple.
     observe : callable
-        ``observe(theta, state, eps)`` returns the observation: a number, or a tuple.
+        ``observe(theta, state, eps)`` returns the observation: a number, or a tuple. This function
+        and ``advance`` may take a fourth argument, ``x``: the data's lags, newest first, and then
+        the row's covariates.
     params : mapping
         Each parameter's ``(lower, upper)`` bounds, with None for no bound.
     initial : float, sequence or callable, default 0
-        The state before the burn-in, or a function of ``theta`` that returns it.
+        The state before the burn-in, or a function ``initial(theta)`` that returns it. As
+        ``initial(theta, eps)`` it is random: each unit draws it once, from shocks of its own. As
+        ``initial(theta, eps, x)`` it also gets the ``x`` of the unit's first simulated row.
     shocks : int or sequence of str, default 2
         As for `Transition`.
     burn_in : int, default 200
         The steps before the first observation. A state that takes longer to forget its start needs
-        more; a model with a known start needs none.
+        more; a model with a known start needs none. Meanwhile the covariates are the first row's,
+        and the lags are the model's own draws.
+    lags : int, default 0
+        The number of past observations in ``x``. A unit's first ``lags`` rows are taken as given.
+    outcomes : outcome or sequence of them, optional
+        As for `Transition`.
 
     Examples
     --------
@@ -245,10 +255,13 @@ class StateSpace(Model):
         params: Bounds,
         initial: Initial = 0.0,
         shocks: int | Sequence[str] = 2,
-        *,
         burn_in: int = BURN_IN,
+        lags: int = 0,
+        outcomes: Outcome | Sequence[Outcome] | None = None,
     ) -> None:
-        super().__init__(StateSpaceSimulator(advance, observe, params, initial, shocks, burn_in))
+        super().__init__(
+            StateSpaceSimulator(advance, observe, params, initial, shocks, burn_in, lags, outcomes)
+        )
 
 
 class BlackBox(Model):

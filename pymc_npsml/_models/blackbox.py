@@ -11,7 +11,7 @@ from .._compile.jit import python_pointer
 from .._data import Data
 from .._numerics.table import UNIT
 from .._numerics.units import split_by_unit
-from .kernels.observation import observe_rows
+from .kernels.observation import observe_all
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
 from .parameters import Bounds
@@ -40,7 +40,7 @@ class BlackBoxSimulator(DirectSimulator):
         self._function = adopt("simulate", simulate, ("theta", "size", "rng"), self.parameters)
         self._trial_theta, self._n_results = self._find_working_parameters()
         outcomes = read_outcomes(outcomes or [Continuous()] * self._n_results)
-        self.observation = Observation(outcomes, self.parameters, outliers)
+        self.observation = Observation(outcomes, self.parameters, outliers, self._n_results)
         if self._n_results != self.observation.n_results:
             raise ValueError(
                 f"simulate returns {self._n_results} column(s), but {self.observation.n_results} "
@@ -76,7 +76,8 @@ class BlackBoxSimulator(DirectSimulator):
             rows = np.flatnonzero(which.ravel() == k)
             draws = self._run(own, rows.size, rng)
             uniforms = rng.random((rows.size, self.n_columns))
-            values[rows] = observe_rows(self.observation.columns, draws, uniforms)
+            columns = self.observation.linked_columns()
+            values[rows] = observe_all(columns, draws.T.copy(), uniforms.T.copy()).T
         outliers = self.observation.draw_outliers(theta, n, rng)
         values[:] = np.where(np.isnan(outliers), values, outliers)
 

@@ -20,7 +20,14 @@ from .kernels.continuous_time import diffusion_paths, diffusion_series, substeps
 from .observation import Observation
 from .outcomes import Continuous, Interval
 from .parameters import Bounds
-from .simulator import MOST_COMPONENTS, ContinuousTime, Initial, PathSimulator, check_path_memory
+from .simulator import (
+    MOST_COMPONENTS,
+    NOT_RESUMED,
+    ContinuousTime,
+    Initial,
+    PathSimulator,
+    check_path_memory,
+)
 from .trials import (
     N_TRIALS,
     Function,
@@ -175,7 +182,7 @@ class DiffusionSimulator(ContinuousTime):
         n_whole_before = is_whole.groupby(table[:, UNIT]).cumsum() - is_whole
         counts[(n_whole_before == 0).to_numpy()] = 0
         shocks = self.draw_path_shocks(table, counts, n, rng)
-        unused_starts = np.zeros((1, self.n_columns))
+        unused_starts = (np.zeros((1, self.n_columns)), NOT_RESUMED)
 
         def simulate(theta: Floats) -> Floats:
             out = np.empty((self.n_columns, len(table), n))

@@ -1,44 +1,27 @@
 """Models whose state is not observed, and which so cannot be simulated one step from the data."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_ROWS, whole_number
-from .._compile.interface import Argument, leaves
+from .._compile.functions import CompiledFunction
+from .._compile.interface import FunctionPointer, leaves
 from .._compile.snapshot import snapshot
 from .._numerics.table import UNIT
 from .._numerics.units import opens_unit, order_by_unit
 from .._running.pickling import replaced
 from .diffusion import STATE_ARGUMENTS, DiffusionSimulator
 from .kernels.continuous_time import diffusion_paths, substeps_into_rows
-from .kernels.discrete_time import state_space_paths
+from .kernels.state_space import HiddenModel, Start
 from .observation import Observation
 from .outcomes import Continuous
 from .parameters import Bounds
-from .shocks import draw_shocks, read_kinds
-from .simulator import (
-    MOST_COMPONENTS,
-    ContinuousTime,
-    Initial,
-    Memory,
-    PathSimulator,
-    Simulator,
-    check_path_memory,
-)
-from .trials import (
-    N_TRIALS,
-    Function,
-    ModelError,
-    adopt,
-    as_shocks,
-    compiled,
-    trial_points,
-    try_out,
-)
+from .shocks import read_kinds
+from .simulator import NOT_RESUMED, ContinuousTime, Initial, Memory, PathSimulator, Simulator
+from .trials import N_TRIALS, Function, ModelError, adopt, compiled, trial_points
 
 
 class HiddenStateSimulator(Simulator):
@@ -46,11 +29,31 @@ class HiddenStateSimulator(Simulator):
 
     memory = Memory.HIDDEN_STATE
     n_states: int
+    shock_kinds: Floats
 
     def __init__(self, params: Bounds, initial: Initial, burn_in: int) -> None:
         super().__init__(params)
         self.initial = initial
         self.burn_in = whole_number("burn_in", burn_in, 0, MAX_ROWS)
+        self._compiled_initial: CompiledFunction | None = None
+
+    @abstractmethod
+    def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
+        """Return the model as kernels read it: for any parameters, or only for ``theta``."""
+
+    @abstractmethod
+    def resume(
+        self,
+        theta: Floats,
+        table: Floats,
+        usual_dt: float,
+        states: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Return paths that carry on from ``(units, carried inputs, paths)`` states.
+
+        A unit's states are one step before its first row, whose time is the table's origin.
+        """
 
     @abstractmethod
     def path_simulator(
@@ -68,7 +71,26 @@ class HiddenStateSimulator(Simulator):
         )
         table[order, : self.n_columns] = values[:, :, 0].T
 
-    def initial_states(self, theta: Floats) -> Floats:
+    @property
+    def no_states(self) -> Floats:
+        """The ``states`` of a ``Start`` that has a function."""
+        return frozen(np.empty((0, self.n_states)))
+
+    def fixed_start(self, theta: Floats | None) -> Start:
+        """Return a start that is not random: for any parameters, or only for ``theta``."""
+        if theta is None and callable(self.initial):
+            size = self.trial_initial_state().size
+            if self._compiled_initial is None:
+                nothing = np.empty((N_TRIALS, 0))
+                functions = {"initial": getattr(self.initial, "py_func", self.initial)}
+                self._compiled_initial = compiled(
+                    functions, self.parameters, (), size, nothing, nothing, quiet=True
+                )
+            return Start(self._compiled_initial.pointer, size, self.no_states)
+        states = self._initial_states(np.empty((1, 0)) if theta is None else theta)
+        return Start(FunctionPointer(), 0, frozen(states))
+
+    def _initial_states(self, theta: Floats) -> Floats:
         """Return the initial state for each row of parameters; NaN where there is none."""
         states = np.empty((len(theta), self.n_states))
         for state, values in zip(states, theta, strict=True):
@@ -90,97 +112,9 @@ class HiddenStateSimulator(Simulator):
         except (TypeError, ValueError):
             raise ModelError(f"initial must give one or more numbers, not {value!r}.") from None
 
-    def _trial_initial_state(self) -> Floats:
+    def trial_initial_state(self) -> Floats:
+        """Return a start that is not random, at some parameters."""
         return self._initial_state(trial_points(self.parameters.lower, self.parameters.upper)[0])
-
-
-class StateSpaceSimulator(HiddenStateSimulator):
-    """The inside of a `StateSpace`."""
-
-    def __init__(
-        self,
-        advance: Function,
-        observe: Function,
-        params: Bounds,
-        initial: Initial,
-        shocks: int | Sequence[str],
-        burn_in: int,
-    ) -> None:
-        super().__init__(params, snapshot(initial), burn_in)
-        self.shock_kinds = read_kinds(shocks)
-        functions = {
-            role: snapshot(adopt(role, function, ("theta", "state", "eps"), self.parameters))
-            for role, function in {"advance": advance, "observe": observe}.items()
-        }
-        length, sizes = self._find_length_of_state(functions)
-        self.n_states = length or 1
-        self.observation = Observation([Continuous()] * sizes["observe"], self.parameters)
-
-        arguments = (
-            Argument(False, 0, length),
-            Argument(False, self.n_states, self.shock_kinds.size),
-        )
-        nothing_shared = np.empty((N_TRIALS, 0))
-        own = np.hstack(self._trial_arguments(length))
-        self.advance, self.observe = (
-            compiled({role: function}, self.parameters, arguments, sizes[role], nothing_shared, own)
-            for role, function in functions.items()
-        )
-
-    def path_simulator(
-        self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
-    ) -> PathSimulator:
-        """Run all paths side by side."""
-        steps = len(table) + self.burn_in * np.unique(table[:, UNIT]).size
-        check_path_memory(n, steps * self.shock_kinds.size + table.size)
-        shocks = draw_shocks(self.shock_kinds, steps, n, rng)
-        advance = self.advance.pointer
-        observe = self.observe.pointer
-
-        def simulate(theta: Floats) -> Floats:
-            out = np.empty((self.n_columns, len(table), n))
-            starts = self.initial_states(theta)
-            state_space_paths(advance, observe, self.burn_in, theta, starts, table, shocks, out)
-            return out
-
-        return simulate
-
-    def _trial_arguments(self, length: int | None) -> tuple[Floats, Floats]:
-        states = trial_points(np.zeros(length or 1), np.ones(length or 1))
-        shocks = draw_shocks(self.shock_kinds, N_TRIALS, 1, np.random.default_rng(0))
-        return states, shocks[:, :, 0]
-
-    def _find_length_of_state(
-        self, functions: dict[str, Function]
-    ) -> tuple[int | None, dict[str, int]]:
-        """Return the state's length, None for a number, and how many values each function gives."""
-        start = self._trial_initial_state()
-        if start.ndim > 1 or not start.size or not np.isfinite(start).all():
-            raise ModelError(f"initial must be a finite number or a flat sequence, not {start}.")
-        failures = []
-        # A lone number may stand for every component.
-        for length in [start.size] if start.ndim else [None, *range(1, MOST_COMPONENTS)]:
-            cases = [
-                (state if length else state[0], as_shocks(eps))
-                for state, eps in zip(*self._trial_arguments(length), strict=True)
-            ]
-            try:
-                sizes = {
-                    role: len(leaves(try_out(role, function, self.parameters, cases)[0]))
-                    for role, function in functions.items()
-                }
-            except ModelError:
-                raise
-            except (IndexError, TypeError, ValueError) as error:
-                failures.append(str(error))
-                continue
-            if sizes["advance"] == (length or 1):
-                return length, sizes
-            failures.append(f"advance returns {sizes['advance']} value(s) for {length or 1}")
-        raise ModelError(
-            f"The model fails for a state shaped like initial: {failures[0]}. Give initial one "
-            "value for each component of the state."
-        )
 
 
 class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
@@ -193,32 +127,66 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
         self.process = process
         self.substeps = process.substeps
         self.n_states = process.n_columns
-        if self._trial_initial_state().shape not in ((), (self.n_states,)):
+        self.shock_kinds = read_kinds(process.n_brownian)
+        if self.trial_initial_state().shape not in ((), (self.n_states,)):
             raise ValueError(f"initial must have {self.n_states} value(s), as the state has.")
         function = snapshot(adopt("observe", observe, STATE_ARGUMENTS, self.parameters))
         d = len(leaves(process.try_on_state("observe", function)[0]))
         self.observation = Observation([Continuous()] * d, self.parameters)
-        self.observe = process.compile_on_state({"observe": function}, d)
+        self._observe = process.compile_on_state({"observe": function}, d)
 
     def with_substeps(self, substeps: int) -> Self:
         """Return the model with another number of Euler steps."""
         return replaced(self, process=self.process.with_substeps(substeps), substeps=substeps)
 
+    def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
+        """Return all but the dynamics. ``observe`` reads the time, and a state in the first rows."""
+        return HiddenModel(
+            advance=FunctionPointer(),
+            observe=self._observe.pointer,
+            start=self.fixed_start(theta),
+            columns=self.observation.columns,
+            n_states=self.n_states,
+            n_carried=self.n_states,
+            lags=0,
+            n_x=0,
+            n_shocks=self.process.n_brownian,
+            burn_in=self.burn_in,
+        )
+
     def path_simulator(
         self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator
     ) -> PathSimulator:
         """Run all paths side by side."""
-        dynamics = self.process.dynamics(usual_dt)
-        counts = substeps_into_rows(dynamics, table)
+        counts = substeps_into_rows(self.process.dynamics(usual_dt), table)
         counts[opens_unit(table[:, UNIT])] = self.burn_in * self.substeps
         shocks = self.process.draw_path_shocks(table, counts, n, rng)
+        return lambda theta: self._run(theta, table, usual_dt, counts, shocks, NOT_RESUMED)
 
-        def simulate(theta: Floats) -> Floats:
-            out = np.empty((self.n_columns, len(table), n))
-            starts = self.initial_states(theta)
-            diffusion_paths(
-                dynamics, self.observe.pointer, theta, starts, table, counts, shocks, out
-            )
-            return out
+    def resume(
+        self,
+        theta: Floats,
+        table: Floats,
+        usual_dt: float,
+        states: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Run paths on from these states."""
+        counts = substeps_into_rows(self.process.dynamics(usual_dt), table)
+        shocks = self.process.draw_path_shocks(table, counts, states.shape[2], rng)
+        return self._run(theta, table, usual_dt, counts, shocks, states)
 
-        return simulate
+    def _run(
+        self,
+        theta: Floats,
+        table: Floats,
+        usual_dt: float,
+        counts: Ints,
+        shocks: Floats,
+        resumed: Floats,
+    ) -> Floats:
+        dynamics = self.process.dynamics(usual_dt)
+        starts = (self._initial_states(theta), resumed)
+        out = np.empty((self.n_columns, len(table), shocks.shape[2]))
+        diffusion_paths(dynamics, self._observe.pointer, theta, starts, table, counts, shocks, out)
+        return out

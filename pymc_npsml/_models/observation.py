@@ -8,13 +8,36 @@ import numpy as np
 
 from .._arrays import Floats, frozen
 from .._checks import interval, suggest
+from .._compile.interface import FunctionPointer
 from .._data import Frame
-from .._numerics.columns import CHOICE, CONTINUOUS, DISCRETE, PROBABILITIES, THRESHOLD, Columns
-from .outcomes import Choice, Continuous, Discrete, Outcome, Outliers, Probabilities, Threshold
+from .._numerics.columns import (
+    CHOICE,
+    CONTINUOUS,
+    DISCRETE,
+    DISCRETE_FAMILY,
+    FAMILY,
+    PROBABILITIES,
+    THRESHOLD,
+    Columns,
+)
+from .families import compile_law, law_of
+from .laws import Law
+from .outcomes import (
+    Choice,
+    Continuous,
+    Discrete,
+    Family,
+    Outcome,
+    Outliers,
+    Probabilities,
+    Threshold,
+)
 from .parameters import Parameters
+from .trials import trial_points
 
 _REAL_LINE = (-math.inf, math.inf)
 _NO_PARAMETER = -1
+_LEAST_CATEGORIES = 2
 
 
 class _Column(NamedTuple):
@@ -26,6 +49,7 @@ class _Column(NamedTuple):
     support: tuple[float, float] = _REAL_LINE
     limits: tuple[float, float] = _REAL_LINE
     cuts: Sequence[float] = ()
+    law: Law | None = None
 
 
 def _describe(outcome: Outcome) -> _Column:
@@ -41,7 +65,20 @@ def _describe(outcome: Outcome) -> _Column:
             return _Column(PROBABILITIES, width=n, n_categories=n)
         case Discrete():
             return _Column(DISCRETE)
+        case Family():
+            law = law_of(outcome)
+            return _Column(DISCRETE_FAMILY if law.discrete else FAMILY, law.n_parameters, law=law)
     raise TypeError(f"{outcome!r} is not a kind of outcome that the package knows.")
+
+
+def _settle_widths(described: list[_Column], n_results: int) -> list[_Column]:
+    """Give a categorical family the results that the other columns leave."""
+    if sum(not column.width for column in described) > 1:
+        raise ValueError(
+            'Only one column can be Family("categorical"). Use Probabilities(n) for the others.'
+        )
+    n = max(n_results - sum(column.width for column in described), _LEAST_CATEGORIES)
+    return [c if c.width else c._replace(width=n, n_categories=n) for c in described]
 
 
 class OutlierMixture(NamedTuple):
@@ -57,14 +94,19 @@ class OutlierMixture(NamedTuple):
 
 
 class Observation:
-    """What is observed of a simulator's results."""
+    """What is observed of a simulator's results, of which there are ``n_results`` if known."""
 
     def __init__(
-        self, outcomes: Sequence[Outcome], parameters: Parameters, outliers: Outliers | None = None
+        self,
+        outcomes: Sequence[Outcome],
+        parameters: Parameters,
+        outliers: Outliers | None = None,
+        n_results: int = 0,
     ) -> None:
         self.outcomes = tuple(outcomes)
-        self._described = [_describe(outcome) for outcome in outcomes]
+        self._described = _settle_widths([_describe(outcome) for outcome in outcomes], n_results)
         self.columns = _stack(self._described)
+        self._laws = [c.law and compile_law(c.law, c.width) for c in self._described]
         self.outliers = OutlierMixture()
         if outliers is not None:
             if not isinstance(outliers, Outliers):
@@ -74,6 +116,23 @@ class Observation:
 
     def __str__(self) -> str:
         return ", ".join(map(repr, self.outcomes))
+
+    def linked_columns(self) -> Columns:
+        """Return ``columns`` with the families' addresses, which hold in this process only."""
+        nowhere = FunctionPointer()
+        log_densities = [law.log_density.pointer if law else nowhere for law in self._laws]
+        quantiles = [law.quantile.pointer if law else nowhere for law in self._laws]
+        return self.columns._replace(
+            log_density=frozen(log_densities, np.int64), quantile=frozen(quantiles, np.int64)
+        )
+
+    def require_results(self, role: str, n_results: int, weighted: bool = False) -> None:
+        """Raise an error unless a function returns as many values as the outcomes need."""
+        if n_results != self.n_results + weighted:
+            raise ValueError(
+                f"{role} returns {n_results} value(s), but {self.n_results} are "
+                f"needed for {self}{', and then a weight' if weighted else ''}."
+            )
 
     @property
     def n_results(self) -> int:
@@ -101,6 +160,12 @@ class Observation:
                 frame.reject(
                     wrong, c, f"the model's categories are 0 to {last}. Recode the column."
                 )
+            elif column.law is not None:
+                law = column.law
+                wrong = (y <= law.least) | (law.discrete & (y % 1 > 0))
+                values = "whole numbers from 0" if law.discrete else "positive"
+                problem = f"the values of {outcome} are {values}. Correct it, or mark it with NaN."
+                frame.reject(wrong, c, problem)
             elif isinstance(outcome, Continuous):
                 y = np.clip(y, *column.limits)
                 problem = (
@@ -108,6 +173,18 @@ class Observation:
                     "mark it missing with NaN, or choose a model that allows it."
                 )
                 frame.reject((y <= column.support[0]) | (y >= column.support[1]), c, problem)
+
+    def trial_lags(self, lags: int, n_x: int) -> Floats:
+        """Return trial values of an x with these lags. Categories are 0, as they may be indices."""
+        columns = self.columns
+        x = trial_points(np.zeros(n_x), np.ones(n_x))
+        for k in range(min(n_x, lags * len(self.outcomes))):
+            c = k % len(self.outcomes)
+            if columns.kind[c] not in (CONTINUOUS, FAMILY):
+                x[:, k] = 0.0
+            elif np.isfinite(columns.support[c]).any():
+                x[:, k] = trial_points(*columns.support[c])[:, 0]
+        return x
 
     def draw_outliers(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
         """Return n rows, each an outlier with the mixture's probability and otherwise NaN."""
@@ -117,10 +194,13 @@ class Observation:
             chosen = rng.random(n) < (share if index == _NO_PARAMETER else theta[:, index])
             noise = rng.uniform(*ranges.T, size=rows[chosen].shape)
             censored = np.clip(noise, *self.columns.limits.T)
-            rows[chosen] = np.where(self.columns.kind == CONTINUOUS, censored, np.floor(noise))
+            continuous = np.isin(self.columns.kind, (CONTINUOUS, FAMILY))
+            rows[chosen] = np.where(continuous, censored, np.floor(noise))
         return rows
 
     def _read_ranges(self, bounds: Any) -> Floats:
+        if any(isinstance(outcome, Family) and not outcome.name for outcome in self.outcomes):
+            raise ValueError("Outliers cannot go with your own Family. Mix them into its logpdf.")
         n_open_ended = sum(not column.n_categories for column in self._described)
         pairs = list(bounds)
         if pairs and not isinstance(pairs[0], tuple | list):  # one pair for all
@@ -136,7 +216,7 @@ class Observation:
             low, high = (0, column.n_categories) if column.n_categories else ends.pop(0)
             if low < column.support[0] or high > column.support[1]:
                 raise ValueError(f"The outliers' bounds must lie within the support of {outcome}.")
-            if column.kind == DISCRETE:
+            if column.kind in (DISCRETE, DISCRETE_FAMILY) and not column.n_categories:
                 low = math.ceil(low)
                 high = math.floor(high) + 1
             ranges.append((low, high))
@@ -147,12 +227,15 @@ def _stack(described: Sequence[_Column]) -> Columns:
     cuts = np.full((len(described), max(len(column.cuts) for column in described) + 2), math.inf)
     for row, column in zip(cuts, described, strict=True):
         row[: len(column.cuts) + 1] = (-math.inf, *column.cuts)
+    nowhere = frozen([FunctionPointer()] * len(described), np.int64)
     return Columns(
         kind=frozen([column.kind for column in described], np.int64),
         offset=frozen(np.cumsum([0, *(column.width for column in described)]), np.int64),
         support=frozen([column.support for column in described]),
         limits=frozen([column.limits for column in described]),
         cuts=frozen(cuts),
+        log_density=nowhere,
+        quantile=nowhere,
     )
 
 

@@ -1,12 +1,14 @@
 """How users say what is observed of a simulator's results: one outcome for each column."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_COLUMNS, interval, whole_number
+from .._checks import MAX_COLUMNS, interval, one_of, whole_number
+from .laws import LAWS
 
 Interval = tuple[float | None, float | None]
 
@@ -102,6 +104,50 @@ class Probabilities(_Alternatives):
     """
 
 
+@dataclass(frozen=True, repr=False)
+class Family(Outcome):
+    """A value whose law is known. The simulator returns the law's parameters.
+
+    The likelihood then needs no smoothing and no solving, so prefer it wherever it applies.
+
+    Parameters
+    ----------
+    name : str, optional
+        A law, whose parameters are PyMC's, in PyMC's order: ``"normal"`` (mu, sigma),
+        ``"student_t"`` (nu, mu, sigma), ``"lognormal"`` (mu, sigma), ``"gamma"`` (alpha, beta),
+        ``"poisson"`` (mu), ``"binomial"`` (n, p), ``"negative_binomial"`` (mu, alpha) or
+        ``"categorical"`` (a probability for each category, scaled to add to one).
+    logpdf, draw : callable, optional
+        In place of a name, your own law. ``logpdf(y, *parameters)`` returns the log density or
+        probability of ``y``. ``draw(u, *parameters)`` turns a uniform ``u`` into a draw, as a
+        quantile function does. Write each parameter as an argument of its own.
+
+    Examples
+    --------
+    >>> exponential = Family(
+    ...     logpdf=lambda y, rate: math.log(rate) - rate * y,
+    ...     draw=lambda u, rate: -math.log(1 - u) / rate,
+    ... )
+    """
+
+    name: str | None = None
+    _: KW_ONLY
+    logpdf: Callable[..., Any] | None = None
+    draw: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.logpdf is None and self.draw is None and self.name is not None:
+            one_of("name", self.name, LAWS)
+        elif self.name is not None or not (callable(self.logpdf) and callable(self.draw)):
+            raise TypeError(
+                'Family takes a name, such as "poisson", or else both logpdf(y, *parameters) and '
+                "draw(u, *parameters)."
+            )
+
+    def __repr__(self) -> str:
+        return "Family(logpdf, draw)" if self.name is None else f"Family({self.name!r})"
+
+
 @dataclass(frozen=True)
 class Outliers:
     """A share of observations, such as lapses of attention, that are uniform noise.
@@ -124,7 +170,8 @@ def read_outcomes(outcomes: Outcome | Sequence[Outcome]) -> tuple[Outcome, ...]:
     listed = tuple(outcomes) if isinstance(outcomes, list | tuple) else (outcomes,)
     if not listed or not all(isinstance(outcome, Outcome) for outcome in listed):
         raise TypeError(
-            "outcomes must be one of Continuous(), Discrete(), Threshold(), Choice(n) and "
-            f"Probabilities(n) for each column of the data, not {outcomes!r}."
+            "outcomes must be one of Continuous(), Discrete(), Threshold(), Choice(n), "
+            f"Probabilities(n) and Family(name) for each column of the data, "
+            f"not {outcomes!r}."
         )
     return listed

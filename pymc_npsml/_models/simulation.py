@@ -52,7 +52,8 @@ def _first_rows(
     rng: np.random.Generator,
 ) -> Floats:
     """Return the first ``lags`` observations of the unit that starts with this row of a table."""
-    initial = simulator.initial if initial is None else initial
+    if initial is None and simulator.memory is Memory.LAGS:  # a hidden state's is not a row
+        initial = simulator.initial
     if initial is None:
         return _after_burn_in(simulator, theta, row, usual_dt, rng)
     if callable(initial):
@@ -93,7 +94,7 @@ def simulate_like(
     if not np.isfinite(values[~gaps]).all():
         raise ArithmeticError("the simulated data is not finite")
     values[gaps] = np.nan
-    return Data(replace(data.frame, values=frozen(values)), frozen(table), data.usual_dt)
+    return replace(data, frame=replace(data.frame, values=frozen(values)), table=frozen(table))
 
 
 def paths_in_data_order(

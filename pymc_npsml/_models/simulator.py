@@ -18,9 +18,10 @@ from .observation import Observation
 from .parameters import Bounds, Parameters
 from .trials import trial_points
 
-Initial = float | Sequence[float] | Callable[[Any], Any] | None
+Initial = float | Sequence[float] | Callable[..., Any] | None
 PathSimulator = Callable[[Floats], Floats]  # one row of parameters to (columns, rows, paths)
 
+NOT_RESUMED = np.empty((0, 0, 0))  # the states of paths that have a start of their own
 BURN_IN = 200  # steps, after which 2% is left of a start whose persistence is 0.98
 MOST_COMPONENTS = 50  # of a state whose length is found by trying one length after another
 _IDENTIFYING_ROWS = 20  # simulated to tell one model from another; checkpoints depend on this

@@ -10,7 +10,6 @@ from .._checks import MAX_COLUMNS, whole_number
 from .._compile.functions import CompiledFunction
 from .._compile.interface import Argument, FunctionPointer, leaves
 from .._compile.snapshot import snapshot
-from .._numerics.columns import CONTINUOUS
 from .._numerics.table import N_BOOKKEEPING
 from .kernels.discrete_time import Stepper, transition_paths, transition_series
 from .observation import Observation
@@ -25,7 +24,6 @@ from .trials import (
     adopt,
     as_shocks,
     compiled,
-    trial_points,
     try_out,
 )
 
@@ -65,12 +63,8 @@ class TransitionSimulator(DirectSimulator):
         self._least_x, self._n_results = self._find_shortest_x()
         n_values = self._n_results - 1 if self.weighted else self._n_results
         outcomes = declared or [Continuous()] * max(n_values, 1)
-        self.observation = Observation(outcomes, self.parameters, outliers)
-        if n_values != self.observation.n_results:
-            raise ValueError(
-                f"step returns {self._n_results} value(s), but {self.observation.n_results} are "
-                f"needed for {self.observation}{', and then a weight' if self.weighted else ''}."
-            )
+        self.observation = Observation(outcomes, self.parameters, outliers, n_values)
+        self.observation.require_results("step", self._n_results, self.weighted)
 
     def check_covariates(self, n_covariates: int) -> None:
         """Raise an error unless ``step`` accepts the lags and this many covariates."""
@@ -99,7 +93,7 @@ class TransitionSimulator(DirectSimulator):
             lags=self.lags,
             shock_kinds=self.shock_kinds,
             candidates=_CANDIDATES if self.weighted else 1,
-            columns=self.observation.columns,
+            columns=self.observation.linked_columns(),
         )
         outliers = self.observation.draw_outliers(theta, len(table), rng)
         transition_series(stepper, theta, past, outliers, rng, table)
@@ -143,15 +137,8 @@ class TransitionSimulator(DirectSimulator):
         return self._compiled[n_x, shared_x]
 
     def _trial_arguments(self, n_x: int) -> tuple[Floats, Floats]:
-        """Return trial values of x and eps. Lagged categories are 0, as they may be indices."""
-        columns = self.observation.columns
-        x = trial_points(np.zeros(n_x), np.ones(n_x))
-        for k in range(min(n_x, self.lags * self.n_columns)):
-            c = k % self.n_columns
-            if columns.kind[c] != CONTINUOUS:
-                x[:, k] = 0.0
-            elif np.isfinite(columns.support[c]).any():
-                x[:, k] = trial_points(*columns.support[c])[:, 0]
+        """Return trial values of x and eps."""
+        x = self.observation.trial_lags(self.lags, n_x)
         normals = np.random.default_rng(0).standard_normal((self.shock_kinds.size, N_TRIALS))
         return x, transform(_TRIAL_SPREAD * normals, self.shock_kinds).T.copy()
 

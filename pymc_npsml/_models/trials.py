@@ -84,6 +84,15 @@ def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parame
     return cast(Function, function)
 
 
+def required_arguments(function: Any) -> int:
+    """Return how many positional arguments a function must get; 0 if that cannot be told."""
+    try:
+        arguments = inspect.signature(getattr(function, "py_func", function)).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments)
+
+
 def reads(function: Function, position: int) -> bool:
     """Return whether a function may use the argument at this position."""
     if not isinstance(function, FunctionType) or function.__code__.co_argcount <= position:
@@ -189,7 +198,8 @@ def compiled(
     n_results: int,
     shared: Floats,
     own: Floats,
+    quiet: bool = False,
 ) -> CompiledFunction:
     """Return functions to be compiled, and checked on trial rows of shared and own arguments."""
     trials = TrialInputs(trial_points(parameters.lower, parameters.upper), shared, own)
-    return CompiledFunction(functions, parameters.names, arguments, n_results, trials)
+    return CompiledFunction(functions, parameters.names, arguments, n_results, trials, quiet=quiet)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, frozen
 from .._compile.interface import FunctionPointer
 from .._compile.jit import allocating, call_model, kernel, scalar
 from .vectors import fill
@@ -38,6 +38,20 @@ class Dynamics(NamedTuple):
     barriers: Floats
     substeps: int
     usual_dt: float
+
+
+# For a model in discrete time. Its plan then has a diffusion's type, and one kernel serves both.
+NO_DYNAMICS = Dynamics(
+    coefficients=FunctionPointer(),
+    jump_size=FunctionPointer(),
+    fused=FunctionPointer(),
+    n_coefficients=0,
+    n_jump_shocks=0,
+    loading=frozen(np.empty((0, 1)), np.int64),
+    barriers=frozen(np.empty((0, 2))),
+    substeps=1,
+    usual_dt=1.0,
+)
 
 
 class Substeps(NamedTuple):

@@ -52,6 +52,20 @@ def copy(out: Floats, values: Floats) -> None:
 
 
 @kernel
+def add_scaled(out: Floats, values: Floats, factor: float) -> None:
+    """Add a multiple of a vector to the start of another."""
+    for i in range(values.size):
+        out[i] += factor * values[i]
+
+
+@kernel
+def scale(values: Floats, factor: float) -> None:
+    """Multiply a vector by a number."""
+    for i in range(values.size):
+        values[i] *= factor
+
+
+@kernel
 def total(values: Floats) -> float:
     """Return the sum of a vector."""
     result = 0.0

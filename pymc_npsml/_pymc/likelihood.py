@@ -52,7 +52,7 @@ def SimulatedLikelihood(
     name : str
         The variable's name.
     model : Transition, Diffusion, StateSpace or BlackBox
-        The simulator. With a hidden state, prefer `QuasiLikelihood`.
+        The simulator.
     params : mapping
         Each parameter's prior, expression or constant: a scalar, or one value for each row.
     observed : array-like or pm.Data
@@ -63,7 +63,9 @@ def SimulatedLikelihood(
         What a predictive draw of a time series is: a new path from the observed start, or each row
         drawn given the observed rows before it.
     **options
-        The options of `NPSML`. ``dt``, ``covariates`` and ``groups`` may be ``pm.Data``.
+        The options of `ParticleFilter` for a hidden state, and otherwise those of `NPSML`. One that
+        only `NPSML` has, such as ``lags``, asks for its limited-information likelihood. ``dt``,
+        ``covariates`` and ``groups`` may be ``pm.Data``.
 
     Returns
     -------
@@ -84,7 +86,7 @@ def SimulatedLikelihood(
             "will not cover. For ones that do, pass NPSML(model, data) to QuasiLikelihood."
         )
     if one_step and not can_predict(likelihood):
-        raise ValueError('A hidden state cannot be drawn given the data. Use predictive="path".')
+        raise ValueError('This likelihood cannot draw a row given the data. Use predictive="path".')
 
     value = _observed_value(likelihood.data, observed)
     dims = (dims,) if isinstance(dims, str) else dims

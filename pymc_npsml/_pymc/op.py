@@ -22,8 +22,9 @@ from pytensor.link.numba.dispatch import numba_funcify
 from .._arrays import Floats
 from .._compile.jit import link
 from .._criterion.core import Criterion, Terms, difference_rule
-from .._criterion.protocols import Compilable, CompiledTerms, Likelihood
+from .._criterion.protocols import Compilable, CompiledTerms, Filter, Likelihood
 from .._numerics.differences import differentiate, finite_differences, within
+from .carried import CarriedGradientOp
 from .compat import DifferentiableOp
 
 _LAST = 100  # a position after all of PyTensor's own rewrites
@@ -99,6 +100,9 @@ class CriterionOp(DifferentiableOp):
         if self.jacobian:
             in_theta = grad_not_implemented(self, 0, theta, "Use fit for a Hessian.")
             return [in_theta, in_data, DisconnectedType()()]
+        if isinstance(self.criterion, Filter) and theta.type.shape[0] != 1:
+            carried = CarriedGradientOp(self.criterion, self.wanted)
+            return [carried(theta, table, outputs[0], cotangents[0]), in_data]
         derivatives = CriterionOp(self.criterion, self.wanted, jacobian=True)
         scores = cotangents[0][:, None] * derivatives(theta, table, outputs[0])
         if theta.type.shape[0] == 1:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from .._criterion.core import Criterion
 from .._criterion.options import wants_enough_draws
+from .._criterion.protocols import Filter
 from .._criterion.public import PublicCriterion, core_of
 from .._inference.adjustment import Adjustment, make_adjustment
 from .._inference.fit import fit
@@ -72,6 +73,8 @@ def QuasiLikelihood(
     if needs_fit and not isinstance(criterion, Fit):
         criterion = fit(criterion, fixed=graph.constants(core.parameters))
         core = estimate_of(criterion).criterion
+    if graph.by_row and isinstance(core, Filter):
+        core = core.suited_to(graph.nearby)
     check_start(core, graph)
 
     value = CriterionOp(core, graph.wanted)(graph.theta, own_table(core)).sum()

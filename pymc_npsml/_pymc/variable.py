@@ -54,7 +54,7 @@ class SimulatedRV(RandomVariable):
         if not within(theta, likelihood.parameters.lower, likelihood.parameters.upper):
             table[:] = np.nan
         elif self.one_step:
-            predict(likelihood, theta, table.copy(), table, rng)
+            predict(likelihood, theta, table.copy(), table[None, :, : self.n_columns], rng)
         else:
             likelihood.simulator.fill(theta, table, table, likelihood.data.usual_dt, rng)
         return np.ascontiguousarray(self.values_in(table))

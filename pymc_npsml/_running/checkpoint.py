@@ -122,6 +122,16 @@ def _decode_line(line: bytes) -> Any:
     return json.loads(text)
 
 
+def was_begun_without(location: Location, setting: str) -> bool:
+    """Return whether there is a checkpoint here, from a run that did not know this setting."""
+    path = Path(location).expanduser()
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        header = _decode_line(file.readline(_MAX_HEADER_BYTES))
+    return isinstance(header, dict) and setting not in header.get("settings", [setting])
+
+
 class Checkpoint:
     """The results on record for a run with these settings, in ``outcomes[stage, index]``.
 

@@ -45,8 +45,8 @@ class Kalman(FullLikelihood):
         y = table[:, 0]
         return lambda moved: stats.norm.logpdf(y, *kalman_predictions(y, *moved[0]))
 
-    def predict(self, theta, past, table, rng):
-        table[:, 0] = rng.normal(*kalman_predictions(past[:, 0], *theta[0]))
+    def predict(self, theta, past, out, rng):
+        out[:, :, 0] = rng.normal(*kalman_predictions(past[:, 0], *theta[0]), out.shape[:2])
 
     def report(self, theta):
         raise NotImplementedError

@@ -17,7 +17,7 @@ from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import ShockSampler
 from ..._models.simulator import DirectSimulator, Simulator
 from ..._numerics.columns import Columns
-from ..._numerics.euler import Dynamics
+from ..._numerics.euler import NO_DYNAMICS
 from ..._running.threads import split
 from .bandwidths import fixed_bandwidths, local_smoother
 from .draws import diffusion_draws, direct_draws
@@ -34,19 +34,6 @@ from .settings import Settings
 _WORTH_A_THREAD = 100_000
 _SMOOTHING_COST = 2  # of a draw, in shocks
 _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
-
-# A transition's plan has the same type as a diffusion's, so that one compiled kernel serves both.
-_NO_DYNAMICS = Dynamics(
-    coefficients=FunctionPointer(),
-    jump_size=FunctionPointer(),
-    fused=FunctionPointer(),
-    n_coefficients=0,
-    n_jump_shocks=0,
-    loading=frozen(np.empty((0, 1)), np.int64),
-    barriers=frozen(np.empty((0, 2))),
-    substeps=1,
-    usual_dt=1.0,
-)
 
 
 @dataclass(frozen=True)
@@ -90,15 +77,16 @@ def make_engine(settings: Settings, data: Data) -> Engine:
         step, owner = simulator.step(data.n_covariates, settings.seed)
         draws = direct_draws(simulator, sampler, settings.n_sim, settings.n_sets)
         plan = SmoothingPlan(
-            step, simulator.weighted, _NO_DYNAMICS, draws, *_smoothing(settings, data)
+            step, simulator.weighted, NO_DYNAMICS, draws, *_smoothing(settings, data)
         )
-        return Engine(smoothed_terms, plan, bool(step.handle), owner)
+        in_python = bool(step.handle or plan.columns.log_density[:, 1].any())
+        return Engine(smoothed_terms, plan, in_python, owner)
     if not isinstance(simulator, DiffusionSimulator):
         raise TypeError(f"A {simulator.name} cannot be simulated one step from the data.")
 
     # A likelihood's draws are not reflected: one that leaves the support counts as failed.
     dynamics = simulator.dynamics(data.usual_dt)._replace(
-        barriers=_NO_DYNAMICS.barriers,
+        barriers=NO_DYNAMICS.barriers,
         fused=simulator.fused(GUIDED_LOOP if settings.guided else FREE_LOOP),
     )
     in_python = bool(dynamics.coefficients.handle or dynamics.jump_size.handle)
@@ -113,7 +101,7 @@ def make_engine(settings: Settings, data: Data) -> Engine:
 
 def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:
     simulator = settings.simulator
-    columns = simulator.observation.columns
+    columns = simulator.observation.linked_columns()
     smoother = local_smoother(simulator, settings.n_sim, settings.sampling, settings.undersmooth)
     if settings.bandwidth is None:
         return columns, smoother

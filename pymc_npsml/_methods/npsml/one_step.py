@@ -21,6 +21,7 @@ import pandas as pd
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import warn, whole_number
 from ..._criterion.core import Description, Options, Terms, known_discontinuities
+from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
 from ..._criterion.protocols import (
     REFINEMENT,
@@ -37,13 +38,14 @@ from ..._models.diffusion import DiffusionSimulator
 from ..._models.simulator import ContinuousTime, Simulator
 from ..._numerics.columns import CONTINUOUS
 from ..._running.pickling import replaced
-from . import reports
+from .. import reports
 from .draws import least_draws
 from .engine import Driver, Engine, interpolating_starts, make_engine
 from .kernels.adjustments import Adjustments, adjust
 from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, make_interpolant
 from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
 from .kernels.smoothing import smoothed_terms
+from .kernels.standardise import HUGE
 from .settings import Settings, find_longest_span
 
 _WORTH_INTERPOLATING = 2**16  # draws in one evaluation; with fewer, it takes a fraction of a ms
@@ -72,7 +74,7 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
             shared_shocks=not settings.fresh_shocks,
         )
         self._rows = arrange(self._layout, _ONE_ROW, data.table)
-        reports.require_terms(data, self._rows, simulator)
+        reports.require_terms(data, self._rows.order.size, simulator)
         self.settings = settings.sized(self._rows, find_longest_span(simulator, data, self._rows))
         self._interpolates, self._interpolant = self._plan_interpolation(options["interpolate"])
         _ = self.engine  # so that a model's faults show now
@@ -134,9 +136,9 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         trim = float(self.settings.trim or 0.0)
         return Adjustments(observation.columns, *observation.outliers, trim)
 
-    def predict(self, theta: Floats, past: Floats, table: Floats, rng: np.random.Generator) -> None:
+    def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
         """Draw each row given its lags, which are all that it depends on."""
-        self.simulator.fill(theta, past, table, self.data.usual_dt, rng)
+        predict_from_lags(self, theta, past, out, rng)
 
     # Other draws
 
@@ -216,8 +218,12 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         notes += reports.describe_terms(report, self.data.frame, bool(self.settings.trim))
         if self._interpolates:
             notes += _check_interpolation(self.terms(theta), report)
-        if isinstance(self.simulator, DiffusionSimulator) and len(theta) == 1:
-            notes += reports.describe_jumps(self.simulator, self._rows, theta[0])
+        simulator = self.simulator
+        if isinstance(simulator, DiffusionSimulator) and simulator.max_jumps and len(theta) == 1:
+            given = self._rows.given[self._rows.order]
+            times, elapsed = given[:, -2:].T
+            expected = simulator.intensities(theta[0], given[:, :-2], times) * elapsed
+            notes += reports.describe_jumps(simulator.max_jumps, expected)
         return notes
 
     def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
@@ -251,6 +257,7 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
             self.engine.plan, self._rows, theta, middle, middle + 1, out
         )
         columns = self.simulator.observation.columns
+        draws = np.where(np.abs(draws) < HUGE, draws, np.nan)
         return reports.describe_ties(columns, draws, weights, self.data.frame)
 
 

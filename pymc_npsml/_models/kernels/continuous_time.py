@@ -19,8 +19,9 @@ from ..._numerics.euler import (
     intensity_row,
     make_paths,
 )
+from ..._numerics.normal import hashed_uniform
 from ..._numerics.table import DT, ORIGIN, gather_start, is_first_of_unit, links
-from ..._numerics.vectors import fill_rows
+from ..._numerics.vectors import copy_rows, fill_rows
 from .discrete_time import NORMAL, draw_shock
 from .observation import record_row
 
@@ -140,15 +141,6 @@ def _draw_rows(
             table[r, j] = value if math.isfinite(value) else math.inf
 
 
-@scalar
-def _hashed_uniform(key: int) -> float:
-    """Hash a key to a number in (0, 1), by the finaliser of SplitMix64."""
-    bits = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (float((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
-
-
 @kernel
 def _add_hashed_jumps(
     dynamics: Dynamics,
@@ -172,8 +164,8 @@ def _add_hashed_jumps(
         if uniform >= tail:
             break
         for j in range(len(paths.state), len(jump.inputs)):  # by Box and Muller's method
-            radius = math.sqrt(-2 * math.log(_hashed_uniform(key)))
-            jump.inputs[j, 0] = radius * math.cos(2 * math.pi * _hashed_uniform(key + 1))
+            radius = math.sqrt(-2 * math.log(hashed_uniform(key)))
+            jump.inputs[j, 0] = radius * math.cos(2 * math.pi * hashed_uniform(key + 1))
             key += 2
         _add_jump(dynamics, paths, theta, i, jump)
         probability *= expected / count
@@ -215,7 +207,7 @@ def diffusion_paths(
     dynamics: Dynamics,
     observe: FunctionPointer,
     theta: Floats,
-    starts: Floats,
+    starts: tuple[Floats, Floats],
     table: Floats,
     counts: Ints,
     shocks: Floats,
@@ -223,8 +215,10 @@ def diffusion_paths(
 ) -> None:
     """Run a jump-diffusion's paths, with ``counts[r]`` substeps into row r.
 
-    With ``observe``, a unit begins at ``starts`` and its first row's substeps are the burn-in.
-    Without, a row that has no substeps takes the table's values.
+    With ``observe``, a unit begins at the first of ``starts``, which has a state for each row of
+    ``theta``, and its first row's substeps are the burn-in. But if the second has a matrix of states
+    for each unit, it carries on from those. Without ``observe``, a row that has no substeps takes
+    the table's values.
     """
     d = len(dynamics.loading)
     n = out.shape[2]
@@ -239,7 +233,7 @@ def _run_rows(
     dynamics: Dynamics,
     observe: FunctionPointer,
     theta: Floats,
-    starts: Floats,
+    starts: tuple[Floats, Floats],
     table: Floats,
     counts: Ints,
     shocks: Floats,
@@ -248,14 +242,20 @@ def _run_rows(
 ) -> None:
     paths, jump, observed = work
     d, n = paths.state.shape
+    initial, resumed = starts
     n_used = 0
+    n_resumed = 0
     now = 0.0
     for r in range(len(table)):
         values = theta[r % len(theta)]
-        if is_first_of_unit(table, r):
+        if is_first_of_unit(table, r) and len(resumed):
+            now = table[r, ORIGIN] - table[r, DT]
+            copy_rows(paths.state, resumed[n_resumed])
+            n_resumed += 1
+        if is_first_of_unit(table, r) and not len(resumed):
             now = table[r, ORIGIN]
             substeps = Substeps(counts[r], dynamics.usual_dt / dynamics.substeps, now, 0.0, False)
-            fill_rows(paths.state, starts[r % len(theta)])
+            fill_rows(paths.state, initial[r % len(theta)])
         else:
             h = table[r, DT] / max(counts[r], 1)
             substeps = Substeps(counts[r], h, now, h, False)

@@ -1,4 +1,4 @@
-"""Simulate transitions and state-space models."""
+"""Simulate transitions."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ..._compile.jit import allocating, call_model, entry, kernel
 from ..._numerics.columns import Columns
 from ..._numerics.table import DT, count_known, gather_lags, is_first_of_unit, links
 from ..._numerics.vectors import copy, copy_rows, fill_rows
-from .observation import observe_column, pick, record_row
+from .observation import Observer, make_observer, observe, pick, record_row
 
 # A kind of shock is a number: one of these two, or the degrees of freedom of Student's t.
 NORMAL = math.inf
@@ -56,7 +56,7 @@ def transition_series(
     x = np.empty((stepper.lags - 1) * d + table.shape[1] + DT)
     shocks = np.empty((stepper.shock_kinds.size, n))
     draws = np.empty((columns.offset[-1] + 1, n))  # the last row is for a weight
-    work = (x, shocks, draws, np.empty(len(draws)))
+    work = (x, shocks, draws, np.empty((len(draws), 1)), make_observer(columns, 1))
     _draw_rows(stepper, theta, past, previous, outliers, rng, work, table)
 
 
@@ -68,10 +68,10 @@ def _draw_rows(
     previous: Ints,
     outliers: Floats,
     rng: np.random.Generator,
-    work: tuple[Floats, Floats, Floats, Floats],
+    work: tuple[Floats, Floats, Floats, Floats, Observer],
     table: Floats,
 ) -> None:
-    x, shocks, draws, draw = work
+    x, shocks, draws, draw, observer = work
     d = stepper.columns.kind.size
     n = stepper.candidates
     for r in range(len(table)):
@@ -82,10 +82,13 @@ def _draw_rows(
                 shocks[k, i] = draw_shock(rng, stepper.shock_kinds[k])
         call_model(stepper.step, theta[r % len(theta)], x, shocks, n, draws)
         chosen = pick(draws[-1], draw_shock(rng, UNIFORM)) if n > 1 else 0
-        for k in range(draw.size):
-            draw[k] = draws[k, chosen]
+        for k in range(len(draw)):
+            draw[k, 0] = draws[k, chosen]
         for c in range(d):
-            table[r, c] = observe_column(stepper.columns, c, draw, draw_shock(rng, UNIFORM))
+            observer.uniforms[c, 0] = draw_shock(rng, UNIFORM)
+        observe(stepper.columns, draw, 1, observer)
+        for c in range(d):
+            table[r, c] = observer.values[c, 0]
         if not math.isnan(outliers[r, 0]):
             copy(table[r], outliers[r])
 
@@ -117,37 +120,3 @@ def transition_paths(
             fill_rows(values, table[r, :d])
             n_known_lags = n_known_lags + 1 if count_known(table[r, :d]) == d else 0
         record_row(out, r, values)
-
-
-@entry
-def state_space_paths(
-    advance: FunctionPointer,
-    observe: FunctionPointer,
-    burn_in: int,
-    theta: Floats,
-    starts: Floats,
-    table: Floats,
-    shocks: Floats,
-    out: Floats,
-) -> None:
-    """Run a state-space model's paths. ``starts`` has a state for each row of ``theta``."""
-    n_states = starts.shape[1]
-    n = out.shape[2]
-    inputs = np.empty((n_states + shocks.shape[1], n))  # the state, then the shocks
-    state = np.empty((n_states, n))
-    observed = np.empty((len(out), n))
-    nothing_shared = np.empty(0)
-    n_used = 0
-    for r in range(len(table)):
-        values = theta[r % len(theta)]
-        steps = 1
-        if is_first_of_unit(table, r):
-            fill_rows(inputs, starts[r % len(theta)])
-            steps += burn_in
-        for _ in range(steps):
-            copy_rows(inputs[n_states:], shocks[n_used])
-            call_model(advance, values, nothing_shared, inputs, n, state)
-            copy_rows(inputs, state)
-            n_used += 1
-        call_model(observe, values, nothing_shared, inputs, n, observed)
-        record_row(out, r, observed)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._arrays import Floats
 from ...._compile.jit import entry, kernel
-from ...._numerics.columns import CONTINUOUS, Columns
+from ...._numerics.columns import CONTINUOUS, FAMILY, Columns
 from ...._numerics.vectors import smoothstep
 from .rows import LOG_DENSITY, Rows
 
@@ -40,7 +40,7 @@ def _outlier_density(adjustments: Adjustments, y: Floats) -> float:
             continue
         low, high = adjustments.ranges[c]
         floor, ceiling = columns.limits[c]
-        highest = high if columns.kind[c] == CONTINUOUS else high - 1
+        highest = high if columns.kind[c] in (CONTINUOUS, FAMILY) else high - 1
         # A censored value stands for all of the range that lies beyond its limit.
         if y[c] >= ceiling:
             density *= max(high - max(ceiling, low), 0.0)

@@ -1,9 +1,9 @@
 """What discrete and censored columns contribute to a kernel sum: one factor a draw.
 
 In Kristensen and Shin's notation the factor is ``Y2`` of eq. 7. It is an indicator (eq. 5), a
-simulated probability (eqs. 7 and 8), or a kernel integrated over the region of a latent index that
-gives the observed value (eq. 9). That kernel is logistic for one index and Gumbel for several, so
-its integral is a softmax, and a column's probabilities add to one exactly.
+simulated probability or a family's density (eqs. 7 and 8), or a kernel integrated over the region
+of a latent index that gives the observed value (eq. 9). That kernel is logistic for one index and
+Gumbel for several, so its integral is a softmax, and a column's probabilities add to one exactly.
 
 ``draws`` is ``(simulated values, n)``, ``weights`` and ``mass`` are ``(n,)``, and ``scratch`` is
 ``(2, n)``. Loops over the draws select with ``a if c else b``, ``&`` and ``|`` in place of
@@ -14,8 +14,18 @@ import math
 
 from ...._arrays import Floats, Ints
 from ...._compile.jit import kernel
-from ...._compile.simd import exp, log
-from ...._numerics.columns import CHOICE, CONTINUOUS, DISCRETE, PROBABILITIES, THRESHOLD, Columns
+from ...._compile.simd import exp
+from ...._numerics.columns import (
+    CHOICE,
+    CONTINUOUS,
+    DISCRETE,
+    PROBABILITIES,
+    THRESHOLD,
+    Columns,
+    family_log_density,
+    is_family,
+)
+from ...._numerics.supports import unconstrain
 from ...._numerics.vectors import fill, largest
 from .standardise import HUGE, Shape, fit_shape
 
@@ -27,28 +37,6 @@ _ROUNDING = 1e-9
 _NEIGHBOURS = 4
 # Keeps a log scale finite when no draw has mass, because infinity minus infinity is NaN.
 _LOWEST_SHIFT = -1e300
-
-
-@kernel
-def unconstrain(values: Floats, lower: float, upper: float) -> None:
-    """Map an interval onto the real line by a log or a logit, in place; NaN outside it."""
-    if lower > -math.inf and upper < math.inf:
-        for i in range(values.size):
-            values[i] = log((values[i] - lower) / (upper - values[i]))
-    elif lower > -math.inf:
-        for i in range(values.size):
-            values[i] = log(values[i] - lower)
-    elif upper < math.inf:
-        for i in range(values.size):
-            values[i] = -log(upper - values[i])
-
-
-@kernel
-def unconstrain_log_jacobian(value: float, lower: float, upper: float) -> float:
-    """Return the log derivative of ``unconstrain``."""
-    # An infinite bound adds 0, so one formula serves the logit and both logs.
-    slope = 1.0 / (value - lower) + 1.0 / (upper - value)
-    return math.log(slope) if slope > 0.0 else 0.0
 
 
 @kernel
@@ -176,6 +164,23 @@ def _weigh_between(
 
 
 @kernel
+def _weigh_by_family(
+    columns: Columns, c: int, value: float, draws: Floats, mass: Floats, scratch: Floats
+) -> float:
+    """Multiply masses by a family's density; return a shift likewise."""
+    scratch[1, 0] = value
+    family_log_density(columns, c, scratch[1, :1], draws, mass.size, scratch)
+    log_density = scratch[0]
+    for i in range(mass.size):
+        valid = (mass[i] > 0.0) & (log_density[i] < math.inf)
+        log_density[i] = log_density[i] if valid else -math.inf
+    shift = max(largest(log_density[: mass.size]), _LOWEST_SHIFT)
+    for i in range(mass.size):
+        mass[i] *= exp(log_density[i] - shift)
+    return shift
+
+
+@kernel
 def weigh(
     columns: Columns,
     c: int,
@@ -199,6 +204,8 @@ def weigh(
         cut[0] = ceiling if above else floor
         unconstrain(cut, columns.support[c, 0], columns.support[c, 1])
         return _weigh_beyond(own[0], cut[0], width if above else -width, mass, scratch[0])
+    if is_family(columns, c):
+        return _weigh_by_family(columns, c, value, draws, mass, scratch)
     if kind == DISCRETE:
         for i in range(mass.size):
             mass[i] = mass[i] if own[0, i] == value else 0.0

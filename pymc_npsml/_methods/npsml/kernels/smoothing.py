@@ -13,10 +13,11 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.interface import FunctionPointer
 from ...._compile.jit import allocating, call_model, entry, kernel
-from ...._numerics.columns import CONTINUOUS, DISCRETE, PROBABILITIES, Columns
+from ...._numerics.columns import CHOICE, CONTINUOUS, THRESHOLD, Columns
 from ...._numerics.euler import Dynamics
+from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
 from ...._numerics.vectors import LOG_2PI, copy, dot, fill, smoothstep, total
-from .factors import index_scale, unconstrain, unconstrain_draws, unconstrain_log_jacobian, weigh
+from .factors import index_scale, unconstrain_draws, weigh
 from .kernel_sums import (
     Grid,
     Sample,
@@ -188,7 +189,7 @@ def _weigh_pattern(
             continue
         if kind == CONTINUOUS and plan.smoother.fixed.size:
             work.widths[c] = plan.smoother.fixed[c] / _LOGISTIC_SLOPE
-        elif math.isnan(work.widths[c]) and kind != DISCRETE and kind != PROBABILITIES:
+        elif math.isnan(work.widths[c]) and kind in (CONTINUOUS, THRESHOLD, CHOICE):
             spare_row = work.active_rows[-1:]
             scale = index_scale(
                 columns, c, work.values, work.weights, work.index_shape, spare_row, sample.scratch

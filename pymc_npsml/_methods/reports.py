@@ -1,17 +1,14 @@
-"""Plain words for what can go wrong in a one-step likelihood."""
+"""Plain words for what can go wrong in a full likelihood."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._arrays import Floats
-from ..._criterion.inspection import is_surprising
-from ..._data import Data, Frame
-from ..._models.diffusion import DiffusionSimulator
-from ..._models.simulator import Simulator
-from ..._numerics.columns import CONTINUOUS, Columns
-from .kernels.rows import Rows
-from .kernels.standardise import HUGE
+from .._arrays import Floats
+from .._criterion.inspection import is_surprising
+from .._data import Data, Frame
+from .._models.simulator import Simulator
+from .._numerics.columns import CONTINUOUS, Columns
 
 _TIED = 0.05  # of the draws' weight
 _CHANCE_TIES = 2  # equal draws, as a symmetric model gives with mirrored shocks
@@ -22,11 +19,11 @@ _LOST_JUMPS = 0.001
 _MOST_LOST_JUMPS = 0.05
 
 
-def require_terms(data: Data, rows: Rows, simulator: Simulator) -> None:
+def require_terms(data: Data, n_terms: int, simulator: Simulator) -> None:
     """Raise an error if the data cannot support a likelihood."""
     frame = data.frame
     n = len(data.table)
-    if n < 2 or not rows.order.size:
+    if n < 2 or not n_terms:
         cause = f"each of its {n} rows starts a series or needs a missing value"
         if n < 2:
             cause = "it has only one row"
@@ -44,10 +41,10 @@ def require_terms(data: Data, rows: Rows, simulator: Simulator) -> None:
 
 
 def describe_ties(columns: Columns, draws: Floats, weights: Floats, frame: Frame) -> list[str]:
-    """Say so if a continuous column has atoms, for which no density exists."""
+    """Say so if a continuous column has atoms, for which no density exists. Failed draws are NaN."""
     for c in np.flatnonzero(columns.kind == CONTINUOUS):
         values = draws[columns.offset[c]]
-        kept = (weights > 0) & (np.abs(values) < HUGE)
+        kept = (weights > 0) & np.isfinite(values)
         if not kept.any():
             continue
         _, which, counts = np.unique(values[kept], return_inverse=True, return_counts=True)
@@ -78,17 +75,22 @@ def describe_impossible(report: pd.DataFrame, frame: Frame) -> list[str]:
     return [f"{cause} for {frame.row(r)}{others}, where {values} was observed."]
 
 
+def describe_failures(report: pd.DataFrame, frame: Frame) -> list[str]:
+    """Say so if more than a few draws failed."""
+    failed = report["failed_share"]
+    if not failed.mean() > _FAILED:
+        return []
+    return [
+        f"{failed.mean():.1%} of the draws failed, and {failed.max():.1%} for "
+        f"{frame.row(failed.idxmax())}. They count as zero density."
+    ]
+
+
 def describe_terms(report: pd.DataFrame, frame: Frame, trimmed: bool) -> list[str]:
     """Report failed draws, trimmed terms and rows that the model finds all but impossible."""
     rows = report.index.to_numpy()
-    failed = report["failed_share"].to_numpy()
     density = report["log_density"].to_numpy()
-    notes = []
-    if failed.mean() > _FAILED:
-        notes.append(
-            f"{failed.mean():.1%} of the draws failed, and {failed.max():.1%} for "
-            f"{frame.row(rows[failed.argmax()])}. They count as zero density."
-        )
+    notes = describe_failures(report, frame)
     if trimmed and (density == 0.0).any():
         notes.append(
             f"Trimming left out {frame.rows(rows[density == 0.0])}. Check that trim is small "
@@ -102,18 +104,13 @@ def describe_terms(report: pd.DataFrame, frame: Frame, trimmed: bool) -> list[st
     return notes
 
 
-def describe_jumps(simulator: DiffusionSimulator, rows: Rows, theta: Floats) -> list[str]:
-    """Say so if more jumps are likely between two rows than the draws allow for."""
-    if not simulator.max_jumps:
-        return []
-    given = rows.given[rows.order]
-    times, elapsed = given[:, -2:].T
-    expected = simulator.intensities(theta, given[:, :-2], times) * elapsed
-    lost = np.nan_to_num(special.pdtrc(simulator.max_jumps, expected))
+def describe_jumps(max_jumps: int, expected: Floats) -> list[str]:
+    """Say so if more jumps are likely in a step than the draws allow for."""
+    lost = np.nan_to_num(special.pdtrc(max_jumps, expected))
     if lost.mean() <= _LOST_JUMPS and lost.max() <= _MOST_LOST_JUMPS:
         return []
     return [
-        f"More than max_count={simulator.max_jumps} jumps in a step have a probability of up to "
+        f"More than max_count={max_jumps} jumps in a step have a probability of up to "
         f"{lost.max():.1%}, and are not simulated, which biases the intensity down. Raise "
         "max_count in Jumps."
     ]

@@ -1,0 +1,274 @@
+"""The likelihood of a model with a hidden state: each row's density given all the rows before it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..._arrays import Floats, Ints, frozen
+from ..._checks import whole_number
+from ..._criterion.core import Description, Options, Terms
+from ..._criterion.options import draw_variations
+from ..._criterion.protocols import (
+    REFINEMENT,
+    Adjustable,
+    Coarsenable,
+    Compilable,
+    CompiledTerms,
+    Filter,
+    Reseedable,
+    Variation,
+)
+from ..._data import Data
+from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
+from ..._models.simulator import Simulator
+from ..._models.state_space import StateSpaceSimulator
+from ..._running.pickling import replaced
+from .. import reports
+from . import cautions
+from .engine import Engine
+from .history import History
+from .kernels.plan import Process
+from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange
+from .points import least_particles
+from .probing import make_process, make_trials
+from .settings import Settings, count_kernels, make_plan, max_jumps
+from .structure import find_structure
+
+_COARSENING = 8
+_COARSEST = 64
+_PARTICLES_FOR_STATES = 2048  # at least, for many draws at one value of the parameters
+_FEW_DRAWS = 32  # of states or predictions, for which the coarse filter's particles are enough
+_MOST_HISTORY = 2**27  # numbers, or 1 GB. A longer history gets fewer particles
+
+
+class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
+    """The inside of `ParticleFilter`."""
+
+    simulator: HiddenStateSimulator
+
+    def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
+        super().__init__(simulator, data, options)
+        hidden = self.simulator
+        threads = options["threads"]
+        self._threads = None if threads is None else whole_number("threads", threads, 1)
+        layout = Layout(
+            n_columns=data.table.shape[1],
+            lags=hidden.lags,
+            advance_reads_x=isinstance(hidden, StateSpaceSimulator)
+            and hidden.takes_x("advance", "initial"),
+            components=frozen([NO_COMPONENT] * hidden.n_columns, np.int64),
+            wanders=frozen([False] * hidden.n_columns, np.int64),
+            starts_at_first_row=isinstance(hidden, HiddenDiffusionSimulator) and not hidden.burn_in,
+        )
+        if layout.advance_reads_x:
+            cautions.require_covariates(data, hidden.lags)
+        trials = make_trials(hidden, self._process, arrange(layout, data.table))
+        self.structure = find_structure(hidden, trials, solves=not options["kernel"])
+        self._layout = layout._replace(
+            components=self.structure.components, wanders=self.structure.wanders
+        )
+        self._rows = arrange(self._layout, data.table)
+        reports.require_terms(data, self.term_rows.size, simulator)
+        self.settings = Settings.of(hidden, self.structure, options)
+
+    # Evaluating
+
+    @cached_property
+    def _process(self) -> Process:
+        return make_process(self.simulator, self.data)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The kernels, with their draws."""
+        plan = make_plan(self.simulator, self._process, self.structure, self.settings)
+        return Engine(plan, self._layout)
+
+    def terms(self, theta: Floats) -> Floats:
+        """Return each row's log density."""
+        return self._terms(self._rows, theta, self._threads)
+
+    def _terms(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
+        return np.ascontiguousarray(self.engine.run(rows, theta, threads)[:, LOG_DENSITY])
+
+    def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
+        """Find the table's units once, for all the evaluations of a gradient."""
+        rows = self._arrange(table)
+        return lambda moved: self._terms(rows, moved, threads or self._threads)
+
+    def _arrange(self, table: Floats) -> Rows:
+        return self._rows if table is self.data.table else arrange(self._layout, frozen(table))
+
+    @cached_property
+    def compiled(self) -> CompiledTerms:
+        """The same work for compiled callers."""
+        return self.engine.compiled(self._rows)
+
+    # States and predictions
+
+    def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
+        """Draw each row from the state that the rows before it leave."""
+        self._history(theta, past, len(out)).predict(out, rng)
+
+    def draw_states(
+        self, theta: Floats, table: Floats, n: int, rng: np.random.Generator, smoothed: bool
+    ) -> Floats:
+        """Draw from the particles of each row, or backward through them."""
+        history = self._history(theta, table, n)
+        return history.smoothed(n, rng) if smoothed else history.filtered(n, rng)
+
+    def last_states(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Draw from the particles of each unit's last row."""
+        return self._history(theta, self.data.table, n).last(n, rng)
+
+    def _history(self, theta: Floats, table: Floats, n_draws: int) -> History:
+        source = self._for_few_draws if n_draws <= _FEW_DRAWS else self._for_many_draws
+        return History(self.simulator, self.data, source.engine, self._arrange(table), theta)
+
+    @cached_property
+    def _for_few_draws(self) -> Self:
+        return self._for_history(self.coarse().n_sim)
+
+    @cached_property
+    def _for_many_draws(self) -> Self:
+        return self._for_history(max(self.n_sim, _PARTICLES_FOR_STATES))
+
+    def _for_history(self, n: int) -> Self:
+        size = np.diff(self._rows.starts).max() * (2 * self._process.model.n_carried + 1)
+        return self._with(n_sim=int(min(n, max(_MOST_HISTORY // size, self._fewest))))
+
+    # Other draws
+
+    @property
+    def n_sim(self) -> int:
+        """The number of particles."""
+        return self.settings.n_sim
+
+    @property
+    def _fewest(self) -> int:
+        return max(_COARSEST, 2 * least_particles(max_jumps(self.simulator)))
+
+    def _with(self, **changes: Any) -> Self:
+        settings = replace(self.settings, **changes)
+        return self if settings == self.settings else replaced(self, settings=settings)
+
+    def suited_to(self, theta: Floats) -> Self:
+        """Return the likelihood for rows that share parameters as these do."""
+        return replaced(self, ties=(theta,))
+
+    def coarse(self) -> Self:
+        """Return the likelihood with fewer particles."""
+        return self._with(n_sim=min(self.n_sim, max(self.n_sim // _COARSENING, self._fewest)))
+
+    def reseeded(self, k: int) -> Self:
+        """Return the likelihood with the k-th other set of points."""
+        return self._with(seed=[*self.settings.seed, k + 1])
+
+    def refined(self) -> Self:
+        """Return the likelihood with more particles, from a seed that ``reseeded`` never gives."""
+        return self._with(seed=[*self.settings.seed, 0, 1], n_sim=REFINEMENT * self.n_sim)
+
+    def unbiased(self, n: int, k: int) -> Self:
+        """Return the k-th bootstrap filter with n particles."""
+        return self._with(method="bootstrap", n_sim=n, seed=[*self.settings.seed, 0, 2, k])
+
+    def variations(self) -> Iterator[Variation]:
+        """Yield other numbers of particles."""
+        yield from draw_variations(self.n_sim, least_particles(max_jumps(self.simulator)))
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether this is not the bootstrap filter."""
+        return self.settings.method != "bootstrap"
+
+    @property
+    def ripple_free(self) -> bool:
+        """Whether there is neither resampling nor a kernel."""
+        return self.is_smooth and not count_kernels(self.simulator, self.structure)
+
+    @property
+    def curvature_is_noisy(self) -> bool:
+        """Whether the simulation error may be more than negligible."""
+        return not self.ripple_free
+
+    # Describing
+
+    @property
+    def term_rows(self) -> Ints:
+        """The rows that have a term."""
+        return np.flatnonzero(self._rows.has_term)
+
+    @cached_property
+    def description(self) -> Description:
+        """A log-likelihood."""
+        n_used = int(self.term_rows.size)
+        method = self.settings.method
+        facts = {
+            "terms": n_used,
+            "rows without a term": self.n_terms - n_used,
+            "filter": method,
+            "draws": None if method == "grid" else self.n_sim,
+        }
+        return Description(self.options["class"], facts=facts, n_observations=n_used)
+
+    def report(self, theta: Floats) -> pd.DataFrame:
+        """Return each row's log density, effective draws, failed share and share of the grid."""
+        out = self.engine.run(self._rows, theta, self._threads)
+        columns = ["log_density", "effective_draws", "failed_share", "grid_share"]
+        return pd.DataFrame(out, columns=columns).iloc[self.term_rows]
+
+    def notes(self, theta: Floats) -> list[str]:
+        """Report what may bias the filter at an estimate."""
+        report = self.report(theta)
+        frame = self.data.frame
+        notes = reports.describe_failures(report, frame)
+        notes += cautions.describe_hard_rows(report, frame, self.n_sim)
+        if self.options["method"] == "grid" and (report.iloc[:, GRID_SHARE] < 1).any():
+            notes.append(
+                "No grid is both fine and wide enough at these parameters, so particles took over."
+            )
+        return notes + self._describe_model(theta)
+
+    def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
+        """Report a rough filter, and rows that have no density or two roots."""
+        if not self.is_smooth:
+            return [
+                "The bootstrap filter's likelihood jumps as the parameters move, which NUTS cannot "
+                "follow. Sample a Surrogate of the ParticleFilter instead."
+            ]
+        return self._describe_rows(theta) if np.isfinite(terms).all() else []
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Name the first row without a density."""
+        causes = reports.describe_impossible(self.report(theta), self.data.frame)
+        return " ".join([*causes, *self._describe_rows(theta)])
+
+    def _describe_rows(self, theta: Floats) -> list[str]:
+        # On a bound, such as a scale of zero, ties are no fault of the model.
+        if not ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all():
+            return []
+        trials = make_trials(self.simulator, self._process, self._rows, theta[[0, -1] * 2])
+        return cautions.describe_rows(trials, self.structure.roles, self.data.frame)
+
+    def _describe_model(self, theta: Floats) -> list[str]:
+        notes = self._describe_rows(theta)
+        if self.is_smooth and not self.structure.is_constant:
+            notes += cautions.describe_burn_in(self.engine, self._rows, theta)
+        simulator = self.simulator
+        if isinstance(simulator, HiddenDiffusionSimulator) and max_jumps(simulator):
+            rng = np.random.default_rng(0)
+            states = self.draw_states(theta, self.data.table, 1, rng, smoothed=False)[0]
+            intensities = simulator.process.intensities(theta[0], states, self._rows.times)
+            notes += reports.describe_jumps(max_jumps(simulator), intensities * self.data.usual_dt)
+        return notes
+
+
+def default_filter(simulator: Simulator, data: Data) -> FilterLikelihood:
+    """Return the filter that `ParticleFilter` makes when it is given no options."""
+    options = dict.fromkeys(["n_sim", "random_seed", "threads", "kernel"])
+    return FilterLikelihood(
+        simulator, data, options | {"method": "auto", "class": "ParticleFilter"}
+    )

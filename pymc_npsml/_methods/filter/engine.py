@@ -1,0 +1,81 @@
+"""Run a filter's kernels: from Python on several threads, or from compiled code."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..._arrays import Floats, frozen
+from ..._compile.jit import link
+from ..._criterion.protocols import CompiledTerms
+from ..._running.threads import split
+from .kernels.plan import Plan
+from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
+from .kernels.units import grid_units, particle_units
+
+_DRAWS_PER_THREAD = 20_000  # with fewer, handing the work over takes longer than doing it
+_NODES = 40  # as many draws as a row on the grid costs, roughly
+_MATRIX = np.zeros((1, 1))
+_NO_HISTORY = np.empty((0, 0, 0))
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A plan, and how it reads a table."""
+
+    plan: Plan
+    layout: Layout
+
+    def arrange(self, table: Floats) -> Rows:
+        """Return a table's units."""
+        return arrange(self.layout, frozen(table))
+
+    def run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
+        """Return the results of every row."""
+        plan = self.plan
+        out = np.zeros((len(rows.table), N_RESULTS))
+
+        def share(first: int, last: int) -> None:
+            if plan.lattice.is_used:
+                grid_units(plan, rows, theta, first, last, out)
+            particle_units(plan, rows, theta, first, last, out, _NO_HISTORY)
+
+        split(share, rows.firsts.size, self._count_threads(len(out), threads))
+        return out
+
+    def _count_threads(self, n_rows: int, asked: int | None) -> int:
+        model, dynamics = self.plan.process[:2]
+        pointers = (model.advance, model.observe, dynamics.coefficients, dynamics.jump_size)
+        if any(pointer.handle for pointer in pointers):  # a function in Python holds the GIL
+            return 1
+        if asked is not None:
+            return asked
+        draws = _NODES if self.plan.lattice.is_used else self.plan.particles.log_weights.shape[1]
+        return int(min(numba.config.NUMBA_NUM_THREADS, n_rows * draws // _DRAWS_PER_THREAD))
+
+    def record(self, rows: Rows, theta: Floats, unit: int, n_steps: int) -> Floats:
+        """Return the history of a unit's particles, as ``filter_unit`` writes it."""
+        n = self.plan.particles.log_weights.shape[1]
+        history = np.zeros((n_steps, 2 * self.plan.process.model.n_carried + 1, n))
+        out = np.zeros((len(rows.table), N_RESULTS))
+        particle_units(self.plan, rows, theta, unit, unit + 1, out, history)
+        return history
+
+    def compiled(self, example: Rows) -> CompiledTerms:
+        """Return the filter for compiled callers, on one thread."""
+        plan = self.plan
+        layout = self.layout
+        find_rows = link(arrange, layout, example.table)
+        on_grid = link(grid_units, plan, example, _MATRIX, 0, 0, _MATRIX)
+        by_particles = link(particle_units, plan, example, _MATRIX, 0, 0, _MATRIX, _NO_HISTORY)
+
+        def terms(rows: Rows, theta: Floats) -> Any:
+            out = np.zeros((len(rows.table), N_RESULTS))
+            if plan.lattice.is_used:
+                on_grid(plan, rows, theta, 0, rows.firsts.size, out)
+            by_particles(plan, rows, theta, 0, rows.firsts.size, out, np.empty((0, 0, 0)))
+            return out[:, LOG_DENSITY].copy()
+
+        prepare = numba.njit(lambda theta, table: find_rows(layout, table))
+        return CompiledTerms(prepare, numba.njit(terms))

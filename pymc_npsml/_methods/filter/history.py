@@ -1,0 +1,111 @@
+"""Draw hidden states and predictions from a filter's particles.
+
+Each step leaves weighted pairs of states, before and after it. A smoothed path is drawn backward
+(Godsill, Doucet and West 2004), but with no transition density: given the state after a step, it
+takes a pair that ends near there, and corrects its start by regression. That is exact for a linear
+Gaussian model, and lets the regression's errors depend on the state in others.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import Floats, Ints
+from ..._data import Data
+from ..._models.hidden import HiddenStateSimulator
+from ..._numerics.table import DT, ORIGIN, UNIT
+from .engine import Engine
+from .kernels.paths import draw_backward, draw_filtered, steps_into_rows
+from .kernels.rows import Rows
+
+_KEYS = 2**61
+
+
+@dataclass(frozen=True)
+class History:
+    """A filter's run over a table. Draws of states are ``(draws, rows, carried inputs)``.
+
+    They are NaN before a unit has its lags.
+    """
+
+    simulator: HiddenStateSimulator
+    data: Data
+    engine: Engine
+    rows: Rows
+    theta: Floats
+
+    def _units(self) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Yield each unit's rows, the steps that end at them, and its particles."""
+        rows = self.rows
+        counts = steps_into_rows(self.engine.plan.process, rows)
+        for unit, (first, end) in enumerate(zip(rows.firsts, rows.starts[1:], strict=True)):
+            if first == end:
+                continue
+            own = rows.order[first:end]
+            steps = np.cumsum(counts[own]) - 1
+            particles = self.engine.record(rows, self.theta, unit, steps[-1] + 1)
+            lost = ~particles[steps, -1].any(axis=1)
+            if lost.any():
+                raise ValueError(
+                    f"No state explains row {own[lost.argmax()]} at "
+                    f"{self.simulator.parameters.describe(self.theta[0])}. Check the row."
+                )
+            yield own, steps, particles
+
+    def _blank(self, n: int) -> Floats:
+        return np.full((n, len(self.rows.table), self.engine.plan.process.model.n_carried), np.nan)
+
+    def filtered(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draw each row's state, apart from the other rows', given the rows up to it."""
+        out = self._blank(n)
+        for own, steps, particles in self._units():
+            out[:, own] = draw_filtered(particles, n, rng.integers(_KEYS))[:, steps]
+        return out
+
+    def last(self, n: int, rng: np.random.Generator) -> Floats:
+        """Return ``(units, carried inputs, draws)`` at each unit's last row."""
+        rows = self.rows
+        out = np.full((rows.firsts.size, self.engine.plan.process.model.n_carried, n), np.nan)
+        started = np.flatnonzero(rows.firsts < rows.starts[1:])
+        for unit, (_, _, particles) in zip(started, self._units(), strict=True):
+            out[unit] = draw_filtered(particles[-1:], n, rng.integers(_KEYS))[:, 0].T
+        return out
+
+    def smoothed(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draw whole paths given all rows."""
+        out = self._blank(n)
+        supports = self.engine.plan.particles.supports
+        for own, steps, particles in self._units():
+            out[:, own] = draw_backward(particles, supports, n, rng.integers(_KEYS))[:, steps]
+        return out
+
+    def predict(self, draws: Floats, rng: np.random.Generator) -> None:
+        """Write ``(draws, rows, columns)`` values, each row given those before it."""
+        n = len(draws)
+        rows = self.rows
+        theta = self.theta
+        place = np.arange(len(rows.table))
+        unit = np.searchsorted(rows.starts, place, side="right") - 1
+        is_early = place <= rows.firsts[unit]
+        out = np.empty((self.simulator.n_columns, len(rows.table), n))
+
+        def own_theta(own: Ints) -> Floats:
+            return theta[own] if len(theta) > 1 else theta
+
+        early = rows.order[is_early]
+        usual_dt = self.data.usual_dt
+        out[:, early] = self.simulator.paths(own_theta(early), rows.table[early], usual_dt, n, rng)
+
+        # Every later row is simulated as a unit of its own, from the state at the row before.
+        later = rows.order[~is_early]
+        before = rows.order[place[~is_early] - 1]
+        table = rows.table[later]
+        table[:, UNIT] = later
+        table[:, ORIGIN] = rows.times[before] + table[:, DT]
+        states = np.ascontiguousarray(self.filtered(n, rng)[:, before].transpose(1, 2, 0))
+        if later.size:
+            out[:, later] = self.simulator.resume(own_theta(later), table, usual_dt, states, rng)
+        is_given = ~np.isnan(rows.pinned).all(axis=1)
+        is_given[rows.order[place < rows.firsts[unit]]] = True
+        draws[:, ~is_given] = out.T[:, ~is_given]

@@ -1,0 +1,417 @@
+"""The particle filters: the smooth one, and the bootstrap filter that checks it.
+
+For each row, draw states from the filtered distribution and shocks from their own; weigh them by
+the row; and take the weighted next states as the new filtered distribution. The mean weight is the
+row's density given its past.
+
+The smooth filter draws at fixed quasi-random points, through a ``guide`` and a ``cloud``. The
+bootstrap filter (Gordon, Salmond and Smith 1993) draws at random and resamples, which is rough in
+the parameters but unbiased for the likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._arrays import Floats
+from ...._compile.jit import allocating, kernel, scalar
+from ...._compile.simd import exp
+from ...._models.kernels.observation import Observer, make_observer, observe
+from ...._models.kernels.state_space import begin, next_state_row, push_lags
+from ...._numerics.euler import Substeps
+from ...._numerics.normal import derived_key, hashed_normal, hashed_uniform, normal_log_odds
+from ...._numerics.table import DT, count_known
+from ...._numerics.vectors import copy, copy_rows, dot, fill, fill_rows, largest, scale, total
+from .cloud import (
+    Cloud,
+    CloudWork,
+    copy_cloud,
+    fit_cloud,
+    fix_component,
+    make_cloud,
+    make_cloud_work,
+    redraw,
+)
+from .directions import Axes, find_directions, make_axes
+from .guide import Guide, Target, count_probes, fit_guide, make_guide, place, reset_guide, steer
+from .observation import Draws, Row, make_draws, make_row, set_row, weigh
+from .plan import Particles, Plan
+from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows, read_x, starts_alike
+from .step import Step, count_coordinates, count_steps, is_diffusion, make_shocks, set_noise
+
+# Directions are found at this point of the cloud. At its very centre a slope may vanish by symmetry.
+_OFF_CENTRE = 0.3
+_SOLVER_ERROR = 1e-6  # of a step's noise: far above what solving leaves in an observed component
+_STRIDE = 1_000_003  # a prime, which deals resampled particles out among the counts of jumps
+
+
+class Work(NamedTuple):
+    """Working memory.
+
+    ``carried`` has the particles' carried inputs after a step. The smooth filter keeps the cloud
+    with which a unit ``opened``, and what it was made from, since the next unit's may be the same.
+    """
+
+    draws: Draws
+    probes: Draws
+    row: Row
+    axes: Axes
+    guide: Guide
+    cloud: Cloud
+    cloud_work: CloudWork
+    opened: Cloud
+    opened_from: Floats
+    observer: Observer
+    points: Floats
+    carried: Floats
+    weights: Floats
+    scratch: Floats
+    x: Floats
+    nothing: Floats
+
+
+class Visit(NamedTuple):
+    """A step's values to be weighed and pinned, and its ``number``, which picks its draws."""
+
+    step: Step
+    seen: Floats
+    pinned: Floats
+    number: int
+
+
+class Outcome(NamedTuple):
+    """What a step found."""
+
+    log_density: float
+    effective_draws: float
+    failed_share: float
+
+
+@scalar
+def _is_smooth(particles: Particles) -> bool:
+    return len(particles.points) > 0
+
+
+@allocating
+def make_work(plan: Plan) -> Work:
+    """Allocate for one thread."""
+    process = plan.process
+    model = process.model
+    particles = plan.particles
+    n = particles.log_weights.shape[1]
+    c = model.n_carried
+    most = c + model.n_shocks
+    n_probes = max(2 * model.n_shocks, count_probes(most if particles.n_guided else 0))
+    return Work(
+        draws=make_draws(process, plan.roles, n, particles.jump_owners),
+        probes=make_draws(process, plan.roles, n_probes, particles.jump_owners[:0]),
+        row=make_row(process),
+        axes=make_axes(process),
+        guide=make_guide(most, n_probes),
+        cloud=make_cloud(c),
+        cloud_work=make_cloud_work(c, n),
+        opened=make_cloud(c),
+        opened_from=np.full(2, -1.0),
+        observer=make_observer(model.columns, n),
+        points=np.zeros((count_coordinates(process), n)),
+        carried=np.zeros((c, n)),
+        weights=np.empty(n),
+        scratch=np.empty((most + 1, n)),
+        x=np.empty(model.n_x),
+        nothing=np.full(model.columns.kind.size, np.nan),
+    )
+
+
+@kernel
+def filter_unit(
+    plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work, out: Floats, history: Floats
+) -> None:
+    """Fill ``out`` for a unit's rows.
+
+    If ``history`` has room, it receives each step from the first row's on: the particles' carried
+    inputs before and after, and their weights.
+    """
+    process = plan.process
+    dynamics = process.dynamics
+    first = rows.firsts[unit]
+    n_recorded = 0
+    unclaimed = 0.0  # the log mass that steps without a term have lost
+    for k in range(first, rows.starts[unit + 1]):
+        r = rows.order[k]
+        values = theta[r % len(theta)]
+        read_x(rows, process.model.lags, k, work.x)
+        if k == first:
+            unclaimed = _open_unit(plan, rows, theta, r, work)
+            n_steps = 1
+            substeps = _standing(plan, rows.times[r], process.model.burn_in > 0)
+        else:
+            n_steps = count_steps(process, rows.table[r, DT])
+            h = rows.table[r, DT] / (n_steps * dynamics.substeps)
+            substeps = Substeps(dynamics.substeps, h, rows.times[rows.order[k - 1]], h, False)
+        outcome = Outcome(-math.inf, 0.0, 0.0)
+        for j in range(n_steps):  # a long interval takes several steps of the usual length
+            if not unclaimed > -math.inf:
+                break
+            start = substeps.start + j * substeps.n * substeps.tick
+            step = Step(values, Substeps(substeps.n, substeps.h, start, substeps.tick, False), True)
+            number = r + j * len(rows.table)
+            visit = Visit(step, rows.seen[r], rows.pinned[r], number)
+            if j < n_steps - 1:
+                visit = Visit(step, work.nothing, work.nothing, number)
+            outcome = _visit(plan, rows, visit, work, history[n_recorded : n_recorded + 1])
+            unclaimed += outcome.log_density
+            n_recorded += 1
+        out[r, LOG_DENSITY] = unclaimed if rows.has_term[r] else 0.0
+        out[r, EFFECTIVE_DRAWS] = outcome.effective_draws
+        out[r, FAILED_SHARE] = outcome.failed_share
+        if count_known(rows.seen[r]) and unclaimed > -math.inf:
+            unclaimed = 0.0
+
+
+@kernel
+def _standing(plan: Plan, time: float, moves: bool) -> Substeps:
+    """Return a diffusion's substeps in the burn-in, during which the clock stands still."""
+    dynamics = plan.process.dynamics
+    h = dynamics.usual_dt / dynamics.substeps
+    return Substeps(dynamics.substeps if moves else 0, h, time, 0.0, False)
+
+
+@kernel
+def _open_unit(plan: Plan, rows: Rows, theta: Floats, r: int, work: Work) -> float:
+    """Start the state and burn it in, up to the step into row r. Return the log mass that is left."""
+    process = plan.process
+    model = process.model
+    particles = plan.particles
+    values = theta[r % len(theta)]
+    smooth = _is_smooth(particles)
+    earlier = int(work.opened_from[0])
+    if smooth and earlier >= 0 and starts_alike(rows, theta, r, earlier, particles.start_reads_x):
+        copy_cloud(work.cloud, work.opened)
+    else:
+        # The bootstrap filter's units must be independent, and the smooth one's all alike.
+        number = -1 if smooth else -1 - r * (model.burn_in + 1)
+        lost = _begin(plan, values, number, work)
+        step = Step(values, _standing(plan, rows.times[r], True), True)
+        # A diffusion's step into its first row is the last of its burn-in.
+        for j in range(1, model.burn_in + 1 - is_diffusion(process)):
+            if lost > -math.inf:
+                visit = Visit(step, work.nothing, work.nothing, number - j)
+                lost += _visit(plan, rows, visit, work, work.cloud.quantiles[:0]).log_density
+        copy_cloud(work.opened, work.cloud)
+        work.opened_from[0] = r
+        work.opened_from[1] = lost
+    for j in range(model.n_states, model.n_carried):  # the burn-in made lags of its own
+        fix_component(work.cloud, j, work.x[j - model.n_states])
+        fill(work.carried[j], work.x[j - model.n_states])
+    log_mass: float = work.opened_from[1]
+    return log_mass
+
+
+@kernel
+def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
+    """Draw the initial states, and return the log mass of those that do not fail."""
+    model = plan.process.model
+    inputs = work.draws.batch.inputs
+    n = work.weights.size
+    _draw_points(plan.particles, number, work.points, work.draws.log_weight)
+    _share_calm(plan.particles, work.draws.log_weight)
+    fill(work.draws.log_weight[plan.particles.n_calm :], -math.inf)
+    fill_rows(inputs[model.n_states :], work.x)
+    make_shocks(plan.process, work.points[model.n_carried :][: model.n_shocks], n, inputs)
+    begin(model, theta, 0, inputs, n)
+    copy_rows(work.carried, inputs[: model.n_carried])
+    outcome = _normalise(plan.particles, n, work)
+    fill(work.cloud_work.floors, 0.0)
+    _keep(plan.particles, number, n, work)
+    return outcome.log_density
+
+
+@kernel
+def _draw_points(particles: Particles, number: int, points: Floats, log_weight: Floats) -> None:
+    which = number % len(particles.log_weights)
+    copy(log_weight, particles.log_weights[which])
+    if _is_smooth(particles):
+        copy_rows(points, particles.points[which])
+        return
+    key = derived_key(derived_key(particles.key, number), 0)
+    for j in range(len(particles.supports), len(points)):
+        own = points[j]
+        for i in range(own.size):
+            own[i] = hashed_normal(key + j * own.size + i)
+
+
+@kernel
+def _share_calm(particles: Particles, log_weight: Floats) -> None:
+    """Without a guide, let the two blocks of calm particles each count by its size."""
+    if particles.n_guided:
+        guided = math.log(particles.n_guided / particles.n_calm)
+        blind = math.log(1.0 - particles.n_guided / particles.n_calm)
+        for i in range(particles.n_calm):
+            log_weight[i] += guided if i < particles.n_guided else blind
+
+
+@kernel
+def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> Outcome:
+    """Take one step, and leave the new filtered distribution in the work."""
+    process = plan.process
+    model = process.model
+    particles = plan.particles
+    draws = work.draws
+    inputs = draws.batch.inputs
+    set_row(model.columns, plan.roles.pivots, visit.seen, work.row)
+    n = _propose(plan, visit, work)
+    for j in range(model.n_carried - model.n_states, model.n_x):
+        fill(inputs[model.n_states + j, :n], work.x[j])
+    if is_diffusion(process):
+        key = derived_key(derived_key(particles.key, visit.number), 1)
+        rest = work.points[model.n_carried + model.n_shocks :]
+        set_noise(process.dynamics, draws.batch.noise, rest, key)
+    place(process, plan.roles, work.row, work.axes, work.points, n, draws)
+    weigh(process, plan.roles, visit.step, work.row, draws, n)
+    if is_diffusion(process) and not visit.step.substeps.n:
+        fill(draws.log_weight[particles.n_calm :], -math.inf)  # no time, and so no jumps
+
+    _carry(plan, rows, visit, n, work)
+    outcome = _normalise(particles, n, work)
+    if len(record):
+        c = model.n_carried
+        copy_rows(record[0], inputs[:c])
+        copy_rows(record[0, c:], work.carried)
+        fill(record[0, -1], 0.0)
+        copy(record[0, -1], work.weights[:n])
+    floors = work.cloud_work.floors
+    fill(floors, 0.0)
+    for j in range(model.n_states):
+        floors[j] = _SOLVER_ERROR * work.axes.noise[j]
+    if outcome.log_density > -math.inf:
+        _keep(particles, visit.number, n, work)
+    return outcome
+
+
+@kernel
+def _propose(plan: Plan, visit: Visit, work: Work) -> int:
+    """Find the row's directions; set the points, their log weights and their states.
+
+    Return how many particles the step needs: one, if nothing is left to chance.
+    """
+    process = plan.process
+    model = process.model
+    particles = plan.particles
+    draws = work.draws
+    probes = work.probes
+    guide = work.guide
+    smooth = _is_smooth(particles)
+    typical = probes.batch.inputs
+    fill_rows(typical[model.n_states :], work.x)
+    for j in range(model.n_carried):
+        fill(guide.points[j], _OFF_CENTRE)
+        fill(typical[j], work.carried[j, 0])
+    if smooth:
+        redraw(work.cloud, guide.points, typical.shape[1], probes.scratch[0], typical)
+    find_directions(process, plan.roles, visit.step, probes.batch, work.row, work.axes)
+
+    n = work.weights.size
+    if not smooth:
+        _draw_points(particles, visit.number, work.points, draws.log_weight)
+        copy_rows(draws.batch.inputs, work.carried)
+        return n
+    size = reset_guide(guide, work.cloud, plan.roles, work.row)
+    draws_lags = model.n_carried > model.n_states and count_known(visit.seen) < visit.seen.size
+    draws_within = work.row.counts[1] > work.row.counts[0]
+    if not (size or draws_lags or draws_within or is_diffusion(process)):
+        n = 1
+        draws.log_weight[0] = 0.0
+    else:
+        _draw_points(particles, visit.number, work.points, draws.log_weight)
+        if particles.n_guided and count_known(visit.seen):
+            target = Target(process, plan.roles, visit.step, work.row, work.axes, work.cloud)
+            fit_guide(target, guide, probes)
+            n_guided = particles.n_guided
+            steer(guide, n_guided, particles.n_calm, work.points, draws.log_weight, work.scratch)
+        else:
+            _share_calm(particles, draws.log_weight)
+    redraw(work.cloud, work.points, n, draws.scratch[0], draws.batch.inputs)
+    return n
+
+
+@kernel
+def _carry(plan: Plan, rows: Rows, visit: Visit, n: int, work: Work) -> None:
+    """Gather the next states and lags. A lag that is missing is each particle's own draw."""
+    model = plan.process.model
+    batch = work.draws.batch
+    d = model.n_states
+    for j in range(model.n_carried):
+        copy(work.carried[j], batch.inputs[next_state_row(model) + j if j < d else j, :n])
+    for c in range(visit.pinned.size):
+        if not math.isnan(visit.pinned[c]):
+            fill(work.carried[rows.components[c]], visit.pinned[c])
+    if model.n_carried == d:
+        return
+    observer = work.observer
+    known = rows.table[visit.number, : visit.seen.size] if visit.number >= 0 else visit.seen
+    if count_known(known) < known.size:
+        for c in range(known.size):
+            normals = work.points[model.n_carried + model.n_shocks + c]
+            for i in range(n):
+                observer.uniforms[c, i] = 1.0 / (1.0 + exp(-normal_log_odds(normals[i])))
+        observe(model.columns, batch.results, n, observer)
+    for c in range(known.size):
+        if not math.isnan(known[c]):
+            fill(observer.values[c], known[c])
+    push_lags(work.carried[d:], observer.values)
+
+
+@kernel
+def _normalise(particles: Particles, n: int, work: Work) -> Outcome:
+    """Turn log weights into weights that add to one. A draw that failed gets none."""
+    log_weight = work.draws.log_weight[:n]
+    weights = work.weights[:n]
+    for j in range(len(work.carried)):
+        values = work.carried[j]
+        lower, upper = particles.supports[j]
+        for i in range(n):
+            is_sound = (lower <= values[i]) & (values[i] <= upper) & (abs(values[i]) < math.inf)
+            log_weight[i] = log_weight[i] if is_sound | (log_weight[i] == -math.inf) else math.nan
+    n_failed = 0
+    for i in range(n):
+        is_sound = log_weight[i] < math.inf
+        n_failed += not is_sound
+        log_weight[i] = log_weight[i] if is_sound else -math.inf
+    top = largest(log_weight)
+    if top == -math.inf:
+        fill(weights, 0.0)
+        return Outcome(-math.inf, 0.0, n_failed / n)
+    for i in range(n):
+        weights[i] = exp(log_weight[i] - top)
+    mass = total(weights)
+    scale(weights, 1.0 / mass)
+    effective = 1.0 / dot(weights, weights) if n > 1 else work.weights.size
+    return Outcome(top + math.log(mass), effective, n_failed / n)
+
+
+@kernel
+def _keep(particles: Particles, number: int, n: int, work: Work) -> None:
+    """Make the weighted particles the filtered distribution: a cloud, or else by resampling."""
+    weights = work.weights[:n]
+    if _is_smooth(particles):
+        fit_cloud(work.cloud, work.carried, weights, particles.supports, work.cloud_work)
+        return
+    c = len(work.carried)
+    copy_rows(work.scratch, work.carried)
+    key = derived_key(derived_key(particles.key, number), 2)
+    offset = hashed_uniform(key)
+    slot = int(hashed_uniform(key + 1) * n)
+    stride = _STRIDE % n if n % _STRIDE else 1
+    last = n - 1
+    while last and not weights[last]:
+        last -= 1
+    ancestor = 0
+    below = weights[0]
+    for i in range(n):  # systematic resampling
+        while below * n < i + offset and ancestor < last:
+            ancestor += 1
+            below += weights[ancestor]
+        slot += stride - n if slot + stride >= n else stride
+        for j in range(c):
+            work.carried[j, slot] = work.scratch[j, ancestor]

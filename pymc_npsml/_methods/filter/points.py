@@ -1,0 +1,106 @@
+"""The particles' points and their weights.
+
+The smooth filter's points are quasi-random. Those that matter most come first, are drawn wide, and
+are given exactly the normal law's mean and covariance. Rows take turns among several sets, so that
+the error of one set does not add up along the series.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Floats, Ints, frozen
+from ..._checks import within_memory
+from ..._models.shocks import ShockSampler
+from .kernels.plan import NOT_SOLVED, Process, Roles
+
+_N_SETS = 31  # a prime, so that it is out of step with seasons and with panels' lengths
+_LEAST_SETS = 3
+_MOST_NUMBERS = 2**23  # in all sets, which get fewer beyond it
+_BLIND_SHARE = 1 / 8
+_MOST_GUIDED = 24  # dimensions. Beyond them the guide would take longer than the particles
+_POINTS_PER_MATCH = 4  # for each coordinate whose covariances are made exact
+_LEAST_BLOCK = 8
+_ARRAYS_PER_COORDINATE = 8  # of working memory
+
+
+class Blocks(NamedTuple):
+    """How many particles follow the guide, and how many others have 0, 1, 2 and more jumps."""
+
+    n_guided: int
+    sizes: list[int]
+
+    @property
+    def jump_owners(self) -> Ints:
+        """The particle of each jump."""
+        counts = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return frozen(np.repeat(self.n_guided + np.arange(counts.size), counts), np.int64)
+
+
+def least_particles(max_jumps: int) -> int:
+    """Return the fewest particles that fill every block."""
+    return 2 * _LEAST_BLOCK * (1 + max_jumps)
+
+
+def make_blocks(process: Process, n: int, max_jumps: int, smooth: bool) -> Blocks:
+    """Share out n particles. Half have no jumps, and the rest get fewer as they get more."""
+    shares = 1 / np.arange(1, max_jumps + 1)
+    spare = n // 2 - _LEAST_BLOCK * max_jumps
+    jumping = [_LEAST_BLOCK + int(spare * share / shares.sum()) for share in shares]
+    n_calm = n - sum(jumping)
+    model = process.model
+    if not smooth or model.n_carried + model.n_shocks > _MOST_GUIDED:
+        return Blocks(0, [n_calm, *jumping])
+    n_blind = max(int(_BLIND_SHARE * n_calm), _LEAST_BLOCK)
+    return Blocks(n_calm - n_blind, [n_blind, *jumping])
+
+
+def bootstrap_weights(blocks: Blocks) -> Floats:
+    """Return the log weights of random draws, as one set."""
+    weights = [-math.log(size) - math.lgamma(count + 1) for count, size in enumerate(blocks.sizes)]
+    return frozen([np.repeat(weights, blocks.sizes)])
+
+
+def make_points(
+    process: Process, roles: Roles, blocks: Blocks, n_coordinates: int, seed: list[int]
+) -> tuple[Floats, Floats]:
+    """Return sets of points, and their log weights. Each block's add to one over its jumps' orders."""
+    n = blocks.n_guided + sum(blocks.sizes)
+    n_sets = int(np.clip(_MOST_NUMBERS // (n * n_coordinates), _LEAST_SETS, _N_SETS))
+    size = n * n_coordinates * (n_sets + _ARRAYS_PER_COORDINATE)
+    within_memory(f"{n:,} particles", size, "Lower n_sim.")
+    sampler = ShockSampler("sobol", np.random.default_rng(seed))
+    points = np.empty((n_sets, n_coordinates, n))
+    log_weights = np.empty((n_sets, n))
+    first = 0
+    for count, size in [(0, blocks.n_guided), *enumerate(blocks.sizes)]:
+        order, n_leading = _order_coordinates(process, roles, n_coordinates, count > 0)
+        for own, own_weights in zip(points, log_weights, strict=True) if size else ():
+            z, weights = sampler.normals(n_coordinates, size, widened=n_leading)
+            own[order, first : first + size] = _matched(z, weights)
+            own_weights[first : first + size] = np.log(weights) - math.lgamma(count + 1)
+        first += size
+    return frozen(points), frozen(log_weights)
+
+
+def _order_coordinates(
+    process: Process, roles: Roles, n_coordinates: int, has_jumps: bool
+) -> tuple[list[int], int]:
+    """Return the rows of the points, with those that every row needs first; and their number."""
+    model = process.model
+    is_free = roles.used.astype(bool)
+    is_free[roles.pivots[roles.pivots != NOT_SOLVED]] = False
+    jumps = range(n_coordinates - process.dynamics.n_jump_shocks * has_jumps, n_coordinates)
+    leading = [*jumps, *range(model.n_states), *(model.n_carried + np.flatnonzero(is_free))]
+    shocks = range(model.n_carried, model.n_carried + model.n_shocks)
+    return list(dict.fromkeys([*leading, *shocks, *range(n_coordinates)])), len(leading)
+
+
+def _matched(z: Floats, weights: Floats) -> Floats:
+    """Give points mean 0 and variance 1, and as many as they can bear no correlation."""
+    z = z - (z @ weights)[:, None]
+    z /= np.sqrt(z**2 @ weights)[:, None]
+    leading = z[: weights.size // _POINTS_PER_MATCH]
+    leading[:] = np.linalg.solve(np.linalg.cholesky((leading * weights) @ leading.T), leading)
+    return z

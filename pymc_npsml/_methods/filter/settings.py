@@ -1,0 +1,116 @@
+"""Which filter runs, and with what draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import frozen
+from ..._checks import MAX_ROWS, one_of, seed_for, whole_number
+from ..._criterion.core import Options
+from ..._criterion.options import is_auto
+from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
+from ..._models.state_space import StateSpaceSimulator
+from ..._numerics.columns import DISCRETE
+from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
+from .kernels.step import count_coordinates
+from .points import bootstrap_weights, least_particles, make_blocks, make_points
+from .solvability import has_index
+from .structure import NO_LATTICE, Structure
+
+METHODS = ("auto", "grid", "particles", "bootstrap")
+
+_PARTICLES = 512
+_PARTICLES_WITH_JUMPS = 1024
+_BLIND_PARTICLES = 4096  # where no guide helps: for a kernel, a Discrete column or the bootstrap
+_BANDWIDTH = 0.5  # times Silverman's power of the number of draws
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A filter's ``method``, which is not ``"auto"``; its number of particles; and their seed."""
+
+    method: str
+    n_sim: int
+    seed: list[int]
+
+    @classmethod
+    def of(
+        cls, simulator: HiddenStateSimulator, structure: Structure, options: Options
+    ) -> "Settings":
+        """Check the options, and choose what they leave open."""
+        method = _choose_method(structure, options["method"])
+        n_sim = options["n_sim"]
+        if n_sim is None or is_auto(n_sim):
+            is_discrete = (simulator.observation.columns.kind == DISCRETE).any()
+            if method == "bootstrap" or is_discrete or count_kernels(simulator, structure):
+                n_sim = _BLIND_PARTICLES
+            else:
+                n_sim = _PARTICLES_WITH_JUMPS if max_jumps(simulator) else _PARTICLES
+        n_sim = max(
+            whole_number("n_sim", n_sim, 1, MAX_ROWS), least_particles(max_jumps(simulator))
+        )
+        return cls(method, n_sim, seed_for("filter", options["random_seed"]))
+
+
+def _choose_method(structure: Structure, asked: str) -> str:
+    one_of("method", asked, METHODS)
+    if structure.discrete.any():
+        if asked in ("grid", "particles"):
+            raise ValueError(
+                f"method={asked!r} needs a continuous state, but component "
+                f"{structure.discrete.argmax()} moves only by jumps. Leave method out."
+            )
+        return "bootstrap"
+    if asked == "grid" and structure.off_grid:
+        raise ValueError(f"The model cannot go on a grid: {structure.off_grid}. Leave method out.")
+    if asked == "auto":
+        return "particles" if structure.off_grid else "grid"
+    return asked
+
+
+def max_jumps(simulator: HiddenStateSimulator) -> int:
+    """Return the most jumps in a step."""
+    return simulator.process.max_jumps if isinstance(simulator, HiddenDiffusionSimulator) else 0
+
+
+def count_kernels(simulator: HiddenStateSimulator, structure: Structure) -> int:
+    """Return how many columns get a kernel."""
+    unsolved = structure.roles.pivots == NOT_SOLVED
+    return int((has_index(simulator.observation.columns) & unsolved).sum())
+
+
+def make_plan(
+    simulator: HiddenStateSimulator, process: Process, structure: Structure, settings: Settings
+) -> Plan:
+    """Return all that the kernels read."""
+    model = process.model
+    if structure.is_constant:
+        process = process._replace(model=model._replace(burn_in=min(model.burn_in, 1)))
+    n = settings.n_sim
+    bandwidth = _BANDWIDTH * n ** (-1 / (count_kernels(simulator, structure) + 4))
+    roles = structure.roles._replace(bandwidth=bandwidth)
+
+    smooth = settings.method != "bootstrap"
+    blocks = make_blocks(process, n, max_jumps(simulator), smooth)
+    if smooth:
+        n_coordinates = count_coordinates(process)
+        points, log_weights = make_points(process, roles, blocks, n_coordinates, settings.seed)
+    else:
+        points = frozen(np.empty((0, 0, 0)))
+        log_weights = bootstrap_weights(blocks)
+    unbounded = np.tile([-np.inf, np.inf], (model.n_carried - model.n_states, 1))
+    reads_x = isinstance(simulator, StateSpaceSimulator) and simulator.takes_x(
+        "initial", *(["advance"] if model.burn_in else [])
+    )
+    particles = Particles(
+        points=points,
+        log_weights=log_weights,
+        key=int(np.random.default_rng(settings.seed).integers(2**61)),
+        n_guided=blocks.n_guided,
+        n_calm=blocks.n_guided + blocks.sizes[0],
+        jump_owners=blocks.jump_owners,
+        supports=frozen(np.vstack([structure.supports, unbounded])),
+        start_reads_x=reads_x,
+    )
+    lattice = structure.lattice if settings.method == "grid" else NO_LATTICE
+    return Plan(process, roles, particles, lattice)

@@ -1,0 +1,1 @@
+"""Hidden states and forecasts, drawn from a fit or a posterior."""
