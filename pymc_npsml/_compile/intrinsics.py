@@ -65,28 +65,39 @@ def add_spline(cells: Floats, at: int, f: float, weight: float) -> None:
 
 
 @intrinsic
-def _add_block_at(_: Any, out: Any, at: Any, values: Any, start: Any, factor: Any) -> Any:
+def _add_blocks_at(_: Any, out: Any, values: Any, n: Any, factor: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        def four_at(address: Any, index: Any, lane: int) -> Any:
-            first = builder.inttoptr(address, ir.DoubleType().as_pointer())
-            place = builder.gep(first, [builder.add(index, index.type(lane))])
-            return builder.bitcast(place, _FOUR_DOUBLES.as_pointer())
+        target, source = (builder.inttoptr(at, _FOUR_DOUBLES.as_pointer()) for at in given[:2])
+        factors = _in_every_lane(builder, given[3])
+        word = given[2].type
+        before = builder.block
+        body = builder.append_basic_block()
+        after = builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        done = builder.phi(word)
+        done.add_incoming(word(0), before)
+        for k in range(BLOCK // _FOUR_DOUBLES.count):
+            index = [builder.add(done, word(k))]
+            term = builder.load(builder.gep(source, index), align=_BYTES)
+            total = builder.load(builder.gep(target, index), align=_BYTES)
+            total = builder.fadd(builder.fmul(term, factors, flags=_FUSED), total, flags=_FUSED)
+            builder.store(total, builder.gep(target, index), align=_BYTES)
+        more = builder.add(done, word(BLOCK // _FOUR_DOUBLES.count))
+        done.add_incoming(more, body)
+        n_done = builder.mul(more, word(_FOUR_DOUBLES.count))
+        builder.cbranch(builder.icmp_signed("<", n_done, given[2]), body, after)
+        builder.position_at_end(after)
 
-        factors = _in_every_lane(builder, given[4])
-        for lane in range(0, BLOCK, _FOUR_DOUBLES.count):
-            target = four_at(given[0], given[1], lane)
-            source = builder.load(four_at(given[2], given[3], lane), align=_BYTES)
-            product = builder.fmul(source, factors, flags=_FUSED)
-            total = builder.fadd(product, builder.load(target, align=_BYTES), flags=_FUSED)
-            builder.store(total, target, align=_BYTES)
-
-    return numba.none(numba.uintp, numba.int64, numba.uintp, numba.int64, numba.float64), emit
+    return numba.none(numba.int64, numba.int64, numba.int64, numba.float64), emit
 
 
 @scalar
-def add_block(out: Floats, at: int, values: Floats, start: int, factor: float) -> None:
-    """Add a multiple of ``BLOCK`` values from ``start`` to those of ``out`` from ``at``.
+def add_blocks(out: Floats, at: int, values: Floats, start: int, n: int, factor: float) -> None:
+    """Add a multiple of n values from ``start`` to those of ``out`` from ``at``.
 
-    A loop this short would take longer to choose its vector instructions than to run them.
+    n is a positive multiple of ``BLOCK``. A plain loop this short would take longer to choose its
+    vector instructions than to run them.
     """
-    _add_block_at(out.ctypes.data, at, values.ctypes.data, start, factor)
+    target = np.int64(out.ctypes.data) + _BYTES * at
+    _add_blocks_at(target, np.int64(values.ctypes.data) + _BYTES * start, n, factor)

@@ -13,7 +13,7 @@ from .._checks import one_of
 from .._data import Data
 from .._models.absent import NO_SIMULATOR
 from .._models.simulator import Simulator
-from .._numerics.differences import DifferenceRule, differentiate, within
+from .._numerics.differences import ACROSS_JUMPS, DifferenceRule, StepControl, differentiate, within
 from .._running.pickling import Portable
 
 Options = Mapping[str, Any]
@@ -112,6 +112,11 @@ class Criterion(Portable, ABC):
     def terms(self, theta: Floats) -> Floats:
         """Return the terms at parameters within the bounds; minus infinity where one has none."""
 
+    @property
+    def wide_steps(self) -> StepControl:
+        """How to difference in the ``discontinuous`` parameters."""
+        return ACROSS_JUMPS
+
     def linearise(self, theta: Floats, forward: bool = False) -> Linearisation:
         """Return the value and the gradient, with the terms' scores as the root.
 
@@ -167,6 +172,7 @@ def difference_rule(
         wanted=frozen(~parameters.held & np.asarray(wanted), bool),
         discontinuous=frozen(known_discontinuities(criterion), bool),
         central=not forward and criterion.options.get("differences") != "forward",
+        across=criterion.wide_steps,
     )
 
 

@@ -8,7 +8,7 @@ from .._arrays import Bools, Floats
 from .._checks import warn
 from .._models.simulator import Memory
 from .._numerics.carried import carried_gradient
-from .._numerics.discontinuities import find_discontinuities
+from .._numerics.discontinuities import find_discontinuities, has_ripples
 from .core import Criterion, Terms, difference_rule, jacobian, known_discontinuities
 from .protocols import Emulator, Fallible, Filter, FullLikelihood, Likelihood, RowScores, StandIn
 
@@ -53,6 +53,9 @@ def look_for_discontinuities(
     if isinstance(criterion, Emulator):
         return known
     rule = difference_rule(criterion, ~known & wanted)
+    if isinstance(criterion, Filter):  # whose simulation error counts the ripples
+        criterion.discontinuous = known | has_ripples(terms_near(criterion, theta), theta, rule)
+        return criterion.discontinuous
     found = find_discontinuities(terms_near(criterion, theta), theta, rule)
     criterion.discontinuous = known | found
     if found.any() and not quiet:

@@ -10,6 +10,7 @@ import pandas as pd
 from .._arrays import Floats, Ints
 from .._data import Data
 from .._models.simulator import Simulator
+from .._numerics.differences import StepControl, across_ripples
 from .core import Criterion, Options, Terms
 
 
@@ -73,11 +74,16 @@ class Filter(FullLikelihood):
 
     ties: tuple[Floats, ...] = ()
 
+    @property
+    def wide_steps(self) -> StepControl:
+        """Steps across the ripples that particles can leave, which make it ``discontinuous``."""
+        return across_ripples(self.n_terms)
+
     @abstractmethod
     def draw_states(
         self, theta: Floats, table: Floats, n: int, rng: np.random.Generator, smoothed: bool
     ) -> Floats:
-        """Return ``(draws, rows, carried inputs)``: paths given all rows, or each given its past."""
+        """Return ``(draws, rows, carried inputs)``, given all rows or those up to each."""
 
     @abstractmethod
     def last_states(self, theta: Floats, n: int, rng: np.random.Generator) -> Floats:

@@ -49,7 +49,7 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
 
 
 def _standard_moves(term: PosteriorTerm) -> dict[str, Floats]:
-    """Return how all parameters move, by regression, as each one's mean over the rows rises by 1 sd."""
+    """Return how all parameters move, by regression, as each one's row mean rises by 1 sd."""
     departures = term.thetas - term.thetas.mean(axis=0)
     return {
         name: np.tensordot(own / own.std(), departures, 1) / own.size

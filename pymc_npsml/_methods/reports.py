@@ -41,7 +41,7 @@ def require_terms(data: Data, n_terms: int, simulator: Simulator) -> None:
 
 
 def describe_ties(columns: Columns, draws: Floats, weights: Floats, frame: Frame) -> list[str]:
-    """Say so if a continuous column has atoms, for which no density exists. Failed draws are NaN."""
+    """Say so if a continuous column has atoms, which have no density. Failed draws are NaN."""
     for c in np.flatnonzero(columns.kind == CONTINUOUS):
         values = draws[columns.offset[c]]
         kept = (weights > 0) & np.isfinite(values)

@@ -140,7 +140,7 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
         return replaced(self, process=self.process.with_substeps(substeps), substeps=substeps)
 
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
-        """Return all but the dynamics. ``observe`` reads the time, and a state in the first rows."""
+        """Return all but the dynamics. ``observe`` reads the time, and the state's own rows."""
         return HiddenModel(
             advance=FunctionPointer(),
             observe=self._observe.pointer,

@@ -238,7 +238,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
         return {role: len(leaves(self._try(role, length, n_x))) for role in self.arguments}
 
     def _lengths_of_state(self, n_x: int) -> list[int | None]:
-        """Return the lengths that ``initial`` allows. A lone number may stand for each component."""
+        """Return the lengths that ``initial`` allows. One number may stand for each component."""
         if "initial" in self.arguments:
             start = np.array(self._try("initial", None, n_x), float)
         else:
@@ -271,7 +271,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
 
 
 def _attempt(failures: list[str], function: Any, *arguments: Any) -> Any:
-    """Return a trial's result; or None, and keep the cause, if arguments of another size may work."""
+    """Return a trial's result; or None, and keep the cause, if other sizes may work."""
     try:
         return function(*arguments)
     except ModelError:

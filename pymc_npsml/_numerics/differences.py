@@ -35,6 +35,7 @@ _CENTRAL = StepControl(first=6e-6, least=1e-8, ideal=1e-5, most=1e-3)
 _FORWARD = StepControl(first=1e-7, least=1e-10, ideal=3e-8, most=1e-6)
 # A longer step averages over more of the terms' jumps, and suffers more from curvature.
 ACROSS_JUMPS = StepControl(first=5e-2, least=1e-2, ideal=4e-2, most=1.5e-1)
+_RIPPLE_STEP = 0.35  # the mean size of standardised scores, times the step in standard errors
 # Bounds the cost of a parameter that has no effect, yet lets a step grow by a factor of 1e21.
 MAX_ATTEMPTS = 8
 # Rounding grows with a term, so beyond about this size its change is measured relative to it.
@@ -55,7 +56,8 @@ class DifferenceRule(NamedTuple):
     """How to difference. Each array has one value a parameter.
 
     ``lower`` and ``upper`` are the bounds. Only the ``wanted`` parameters are moved. Those in which
-    the terms are ``discontinuous`` get long two-sided steps, even if the rule is not ``central``.
+    the terms are ``discontinuous`` get long two-sided steps, even if the rule is not ``central``,
+    under the control ``across``.
     """
 
     lower: Floats
@@ -63,6 +65,13 @@ class DifferenceRule(NamedTuple):
     wanted: Bools
     discontinuous: Bools
     central: bool
+    across: StepControl = ACROSS_JUMPS
+
+
+def across_ripples(n_terms: int) -> StepControl:
+    """Return the control for a log-likelihood's steps of about half a standard error."""
+    ideal = _RIPPLE_STEP / math.sqrt(n_terms)
+    return StepControl(first=2 * ideal, least=ideal / 2, ideal=ideal, most=2 * ideal)
 
 
 @entry
@@ -169,7 +178,7 @@ def finite_differences(
         if not rule.wanted[j]:
             continue
         if rule.discontinuous[j]:
-            control = ACROSS_JUMPS
+            control = rule.across
         elif rule.central:
             control = _CENTRAL
         else:

@@ -6,6 +6,7 @@ the fundamental theorem of calculus: over a moderate span, the slopes must add u
 they do not, bisection tells a true jump from a sharp bend.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._numerics.differences import (
     LARGE_TERM,
     MAX_ATTEMPTS,
     DifferenceRule,
+    StepControl,
     move,
     rescale,
 )
@@ -31,6 +33,8 @@ _SLOPE_STEP = 1e-6  # of the span: so short that it seldom holds a jump
 _UNEXPLAINED = 0.01
 _SMALLEST_JUMP = 1e-7  # far above the terms' rounding
 _BISECTIONS = 24  # a kink's bend halves each time, and 2**-24 is below the smallest jump
+_RIPPLE_SPAN = 0.06  # about so many standard errors, over four steps
+_ROUGH = 0.15  # a fourth difference, over a true second one
 
 
 def find_discontinuities(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> Bools:
@@ -39,9 +43,27 @@ def find_discontinuities(evaluate: _Evaluate, theta: Floats, rule: DifferenceRul
     terms = evaluate(theta)
     with np.errstate(all="ignore"):
         for j in np.flatnonzero(rule.wanted).tolist():
-            section = _section(evaluate, theta, j, terms, rule)
+            section = _section(evaluate, theta, j, terms, rule, ACROSS_JUMPS)
             found[j] = _slopes_fall_short(section) and _has_jump(section)
     return found
+
+
+def has_ripples(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> bool:
+    """Return whether a log-likelihood is too rough near ``theta`` for short second differences.
+
+    Over such steps a smooth one's fourth differences are far smaller than its second.
+    """
+    terms = evaluate(theta)
+    change = _RIPPLE_SPAN / math.sqrt(terms.size)
+    control = StepControl(first=change, least=change / 2, ideal=change, most=2 * change)
+    with np.errstate(all="ignore"):
+        for j in np.flatnonzero(rule.wanted).tolist():
+            section = _section(evaluate, theta, j, terms, rule, control)
+            values = np.array([section(node) for node in np.linspace(0, 1, 5)])
+            first, fourth = (_sizes(np.diff(values, k, axis=0)[0]) for k in (1, 4))
+            if np.linalg.norm(fourth) > _ROUGH * (first @ first) + _SMALLEST_JUMP:
+                return True
+    return False
 
 
 def _sizes(changes: Floats) -> Floats:
@@ -50,17 +72,22 @@ def _sizes(changes: Floats) -> Floats:
 
 
 def _section(
-    evaluate: _Evaluate, theta: Floats, j: int, terms: Floats, rule: DifferenceRule
+    evaluate: _Evaluate,
+    theta: Floats,
+    j: int,
+    terms: Floats,
+    rule: DifferenceRule,
+    control: StepControl,
 ) -> _Section:
-    """Return the scaled terms along a move of parameter j that changes them by a few percent."""
+    """Return the scaled terms along a move of parameter j that changes them as asked."""
     scale = 1 + np.abs(terms) / LARGE_TERM
-    step = ACROSS_JUMPS.first
+    step = control.first
     for _ in range(MAX_ATTEMPTS):
         moved = move(theta, j, step, rule, False)
         change = _sizes((evaluate(moved) - terms) / scale).mean()
-        if ACROSS_JUMPS.least <= change <= ACROSS_JUMPS.most:
+        if control.least <= change <= control.most:
             break
-        step = rescale(step, change, ACROSS_JUMPS.ideal)
+        step = rescale(step, change, control.ideal)
     span = moved - theta
     return lambda fraction: evaluate(theta + fraction * span) / scale
 

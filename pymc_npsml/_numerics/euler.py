@@ -17,6 +17,7 @@ import numpy as np
 from .._arrays import Floats, Ints, frozen
 from .._compile.interface import FunctionPointer
 from .._compile.jit import allocating, call_model, kernel, scalar
+from .supports import reflect
 from .vectors import fill
 
 
@@ -127,7 +128,8 @@ def integrate(
         _find_coefficients(dynamics, paths, theta, k == 0 and substeps.same_start)
         shocks = perturb(source, dynamics, paths, theta, substeps, k)
         _diffuse(paths, shocks.z, substeps.h)
-        _reflect(paths.state, dynamics.barriers)
+        for j in range(len(dynamics.barriers)):
+            reflect(paths.state[j], dynamics.barriers[j, 0], dynamics.barriers[j, 1])
 
 
 @kernel
@@ -156,15 +158,3 @@ def _diffuse(paths: Paths, shocks: Floats, h: float) -> None:
             z = shocks[k]
             for i in range(u.size):
                 u[i] += load[i] * root * z[i]
-
-
-@kernel
-def _reflect(state: Floats, barriers: Floats) -> None:
-    for j in range(len(barriers)):
-        u = state[j]
-        lower = barriers[j, 0]
-        upper = barriers[j, 1]
-        if lower > -math.inf or upper < math.inf:
-            for i in range(u.size):
-                value = 2 * lower - u[i] if u[i] < lower else u[i]
-                u[i] = 2 * upper - value if value > upper else value

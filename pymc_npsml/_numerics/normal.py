@@ -104,5 +104,5 @@ def hashed_normal(key: int) -> float:
 
 @scalar
 def derived_key(key: int, number: int) -> int:
-    """Return the start of a run of keys that has nothing to do with this key's, or another number's."""
+    """Return the start of a run of keys that is unrelated to this key's, or another number's."""
     return int(hashed_uniform(key + number) * 2.0**61)

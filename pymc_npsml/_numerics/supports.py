@@ -41,3 +41,12 @@ def constrain(values: Floats, lower: float, upper: float) -> None:
     elif upper < math.inf:
         for i in range(values.size):
             values[i] = upper - exp(-values[i])
+
+
+@kernel
+def reflect(values: Floats, lower: float, upper: float) -> None:
+    """Reflect values that overshoot an interval, in place."""
+    if lower > -math.inf or upper < math.inf:
+        for i in range(values.size):
+            value = 2 * lower - values[i] if values[i] < lower else values[i]
+            values[i] = 2 * upper - value if value > upper else value

@@ -21,6 +21,7 @@ _STEEPEST = 100  # a gradient this long counts as one standard error away, whate
 
 # Second differences step this many standard errors: well above rounding, or across many jumps.
 _STEP = 0.02
+_STEP_ACROSS_RIPPLES = 1.0
 _STEP_ACROSS_JUMPS = 1.5
 _SHARE_OF_ROOM = 0.3  # so that two steps together stay within the bounds
 _SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
@@ -117,7 +118,8 @@ def _second_differences(problem: Problem, theta: Floats, axes: Floats) -> Floats
     centre = np.clip(theta, problem.lower + margin, problem.upper - margin)
     room = problem.room(centre)[:, None]
     reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
-    usual = _STEP_ACROSS_JUMPS if problem.is_discontinuous else _STEP
+    wide = _STEP_ACROSS_RIPPLES if problem.only_ripples else _STEP_ACROSS_JUMPS
+    usual = wide if problem.is_discontinuous else _STEP
     steps = np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), usual)
     top = problem.terms(centre)
 

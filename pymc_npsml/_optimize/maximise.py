@@ -30,6 +30,10 @@ _NEWTON_STEPS = 12
 _HALVINGS = 25  # of a Newton step that loses
 _LEAST_GAIN = 1e-9  # more than rounding
 
+_STEPS_THROUGH_RIPPLES = 5
+_NEAR_AMONG_RIPPLES = 0.12  # standard errors
+_RIPPLE_HEIGHT = 0.3  # that a step may lose
+
 _SIMPLEX_RESTARTS = 6
 _SIMPLEX_SIZE = 0.2  # of each parameter's size
 _SIMPLEX_TOLERANCE = 1e-3  # of the first simplex
@@ -42,6 +46,10 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
         return maximise_from(problem, _best_of(problem, starts))
     coarse = problem.coarse()
     theta = search_for_start(coarse, given)
+    if problem.only_ripples:
+        theta = _approach_through_ripples(problem, coarse, theta)
+        if problem.is_discontinuous:
+            return maximise_from(problem, theta)
     if problem.ripple_free and problem.is_finite(theta):
         optimum = _try_scoring(problem, theta)
         if optimum is not None:
@@ -52,6 +60,11 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
 def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curvature:
     """Search from a point where the function is finite, and measure the top."""
     jumps = problem.look_for_discontinuities(theta)
+    if jumps and problem.only_ripples:
+        optimum = _newton(problem, fisher_scoring(problem, theta, _NEAR_AMONG_RIPPLES))
+        theta = optimum.theta
+        if jumps := problem.look_afresh(theta):
+            return optimum
     near = _near(problem)
     if scoring:
         theta = scoring_with_restarts(problem, theta, _SCORING_SLACK * near)
@@ -108,6 +121,20 @@ def _try_scoring(problem: Problem, theta: Floats) -> Curvature | None:
     return optimum if is_regular and is_maximum(problem, optimum) else None
 
 
+def _approach_through_ripples(problem: Problem, coarse: Problem, theta: Floats) -> Floats:
+    """Score on the coarse function, and look for ripples in the other where that ends."""
+    nearer = theta
+    if coarse.is_finite(theta):
+        was_rippled = coarse.look_for_discontinuities(theta)
+        nearer = fisher_scoring(coarse, theta, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
+        if not was_rippled and coarse.look_for_discontinuities(nearer):
+            nearer = fisher_scoring(coarse, nearer, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
+    if not problem.is_finite(nearer):
+        return theta
+    problem.look_for_discontinuities(nearer)
+    return nearer
+
+
 def _approach(problem: Problem, coarse: Problem, given: Floats, theta: Floats) -> Floats:
     """Return a finite point near the maximum, found on the coarse function if there is one."""
     if coarse is problem:
@@ -141,6 +168,8 @@ def _first_simplex(problem: Problem, theta: Floats) -> Floats:
 
 def _newton(problem: Problem, theta: Floats) -> Curvature:
     """Take Newton steps, halved until they gain, while the point is not a checked maximum."""
+    if problem.only_ripples and problem.is_discontinuous:
+        return _newton_through_ripples(problem, theta)
     near = _near(problem)
     here = measure_curvature(problem, theta)
     for _ in range(_NEWTON_STEPS):
@@ -158,10 +187,25 @@ def _newton(problem: Problem, theta: Floats) -> Curvature:
     return here
 
 
-def _line_search(problem: Problem, here: Curvature) -> Floats | None:
+def _newton_through_ripples(problem: Problem, theta: Floats) -> Curvature:
+    """Go where wide differences are level. The highest point is only the top of some ripple."""
+    here = measure_curvature(problem, theta)
+    for _ in range(_STEPS_THROUGH_RIPPLES):
+        if here.concave and here.distance < _NEAR_AMONG_RIPPLES:
+            break
+        better = _line_search(problem, here, -_RIPPLE_HEIGHT)
+        if better is None:
+            break
+        here = measure_curvature(problem, better)
+    return here
+
+
+def _line_search(
+    problem: Problem, here: Curvature, least_gain: float = _LEAST_GAIN
+) -> Floats | None:
     step = here.axes @ here.newton_step()
     for k in range(_HALVINGS):
         trial: Floats = np.clip(here.theta + step / 2**k, problem.lower, problem.upper)
-        if problem.value(trial) > here.value + _LEAST_GAIN:
+        if problem.value(trial) > here.value + least_gain:
             return trial
     return None

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats
 from .._criterion.core import Criterion, Linearisation, evaluate, known_discontinuities
 from .._criterion.inspection import explain_failure, look_for_discontinuities
-from .._criterion.protocols import Coarsenable, SelfStarting
+from .._criterion.protocols import Coarsenable, Filter, SelfStarting
 
 __all__ = ["Linearisation", "Problem", "TypicalValues"]
 
@@ -63,6 +63,16 @@ class Problem:
     def look_for_discontinuities(self, theta: Floats, quiet: bool = False) -> bool:
         """Return whether the function jumps near a point. If so, gradients take wide steps."""
         return bool(look_for_discontinuities(self._criterion, theta[None], quiet=quiet).any())
+
+    @property
+    def only_ripples(self) -> bool:
+        """Whether any jumps are a simulation's noise, around a smooth log-likelihood."""
+        return isinstance(self._criterion, Filter)
+
+    def look_afresh(self, theta: Floats) -> bool:
+        """Look as if nothing had been found before, since ripples may be local."""
+        self._criterion.discontinuous = None
+        return self.look_for_discontinuities(theta)
 
     def explain_failure(self, theta: Floats) -> str:
         """Say why the function has no value here."""

@@ -69,7 +69,7 @@ def forecast(
     data = source.criterion.data
     if simulator.memory is Memory.UNKNOWN:
         raise TypeError(
-            f"A {simulator.name} makes whole data sets, and cannot carry one on. Write the model as "
+            f"A {simulator.name} makes whole data sets, and cannot carry one on. Write it as "
             "a Transition or a StateSpace."
         )
     size = source.n_draws * steps * last_rows(data).size * data.table.shape[1]

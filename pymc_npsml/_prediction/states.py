@@ -62,8 +62,8 @@ def states(
     simulator = source.criterion.simulator
     if not isinstance(simulator, HiddenStateSimulator):
         raise TypeError(
-            f"A {simulator.name} has no hidden state to draw. A StateSpace has one, and so has what "
-            "Diffusion.observed_as returns."
+            f"A {simulator.name} has no hidden state to draw. A StateSpace has one, and so has "
+            "what Diffusion.observed_as returns."
         )
     data = source.criterion.data
     size = source.n_draws * len(data.table) * simulator.n_states

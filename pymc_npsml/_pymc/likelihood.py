@@ -17,7 +17,7 @@ from .._checks import one_of, warn
 from .._criterion.core import Criterion
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import FullLikelihood
+from .._criterion.protocols import Filter, FullLikelihood
 from .._criterion.public import PublicCriterion, core_of
 from .._data import Data
 from .._inference.fit import fit
@@ -25,6 +25,7 @@ from .._inference.result import estimate_of
 from .._methods.default import default_likelihood
 from .._models.api import Model
 from .._numerics.table import DT, ORIGIN, UNIT
+from .._running.pickling import replaced
 from . import compat
 from .inputs import PYTHON, ParameterGraph, check_start, read_params
 from .variable import SimulatedRV
@@ -65,7 +66,8 @@ def SimulatedLikelihood(
     **options
         The options of `ParticleFilter` for a hidden state, and otherwise those of `NPSML`. One that
         only `NPSML` has, such as ``lags``, asks for its limited-information likelihood. ``dt``,
-        ``covariates`` and ``groups`` may be ``pm.Data``.
+        ``covariates`` and ``groups`` may be ``pm.Data``. A filter's ``differences`` are forward by
+        default.
 
     Returns
     -------
@@ -79,6 +81,9 @@ def SimulatedLikelihood(
     criterion = default_likelihood(model, values.pop("observed"), **values, **options)
     graph = read_params(core_of(criterion), params, context)
     likelihood = _with_draws_for(criterion, graph)
+    if isinstance(likelihood, Filter) and "differences" not in options:
+        # A sampler needs no more digits, and each evaluation is a whole run of the filter.
+        likelihood = replaced(likelihood, options={**likelihood.options, "differences": "forward"})
     check_start(likelihood, graph)
     if not likelihood.description.calibrated:
         warn(

@@ -19,9 +19,15 @@ from numba.core.registry import cpu_target
 from numba.core.utils import pysignature
 from numba.extending import lower_builtin, type_callable
 
+from .references import as_passed, promise_unchanged, refer
+
 
 class _DeferredLibrary(JITCodeLibrary):
     """LLVM code that is kept as it is, to be linked into a caller."""
+
+    def add_ir_module(self, module: Any) -> None:
+        promise_unchanged(module, cpu_target.target_context.get_abi_sizeof)
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -43,7 +49,7 @@ class _WholeLibrary(JITCodeLibrary):
 
 
 class WholeProgram(compiler.Compiler):
-    """The pipeline of an outermost caller. Named tuples of arrays are hundreds of words to pass."""
+    """The pipeline of an outermost caller."""
 
     def compile_extra(self, function: Any) -> Any:
         """Compile the function into a ``_WholeLibrary``."""
@@ -103,14 +109,23 @@ def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bo
             typing_context, target_context, function, argument_types, None, flags, {}, library
         )
 
+    def passed(kind: Any) -> Any:
+        # What an allocating function returns may hold its arguments, and outlive the call.
+        return kind if allocates else as_passed(kind)
+
     def infer(*argument_types: Any) -> Any:
-        return compiled(tuple(map(numba.types.unliteral, argument_types))).signature
+        given = tuple(map(numba.types.unliteral, argument_types))
+        return compiled(tuple(map(passed, given))).signature.return_type(*given)
 
     infer.__signature__ = pysignature(function)  # type: ignore[attr-defined]
     type_callable(function)(lambda _: infer)
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        callee = compiled(tuple(signature.args))
+        callee = compiled(tuple(map(passed, signature.args)))
+        values = [
+            value if kind == passed(kind) else refer(context, builder, kind, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
         context.add_linking_libs([callee.library])
         return context.call_internal(builder, callee.fndesc, callee.signature, values)

@@ -97,5 +97,5 @@ def describe_burn_in(engine: Engine, rows: Rows, theta: Floats) -> list[str]:
     return [
         f"The state has not forgotten its start after burn_in={model.burn_in} steps: with more, "
         f"the log-likelihood moves by {change:.2g}. Draw the start from its own law, with "
-        "initial(theta, eps) and burn_in=0, or raise burn_in. If the start is known, pass burn_in=0."
+        "initial(theta, eps) and burn_in=0, or raise burn_in. For a known start, pass burn_in=0."
     ]

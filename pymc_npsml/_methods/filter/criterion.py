@@ -1,4 +1,4 @@
-"""The likelihood of a model with a hidden state: each row's density given all the rows before it."""
+"""The likelihood of a model with a hidden state: each row's density given the rows before it."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -12,7 +12,7 @@ from ..._criterion.protocols import CompiledTerms
 from ..._running.threads import split
 from .kernels.plan import Plan
 from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
-from .kernels.units import grid_units, particle_units
+from .kernels.units import grid_units, has_work_left, particle_units
 
 _DRAWS_PER_THREAD = 20_000  # with fewer, handing the work over takes longer than doing it
 _NODES = 40  # as many draws as a row on the grid costs, roughly
@@ -39,7 +39,8 @@ class Engine:
         def share(first: int, last: int) -> None:
             if plan.lattice.is_used:
                 grid_units(plan, rows, theta, first, last, out)
-            particle_units(plan, rows, theta, first, last, out, _NO_HISTORY)
+            if not plan.lattice.is_used or has_work_left(rows, first, last, out):
+                particle_units(plan, rows, theta, first, last, out, _NO_HISTORY)
 
         split(share, rows.firsts.size, self._count_threads(len(out), threads))
         return out
@@ -68,13 +69,15 @@ class Engine:
         layout = self.layout
         find_rows = link(arrange, layout, example.table)
         on_grid = link(grid_units, plan, example, _MATRIX, 0, 0, _MATRIX)
+        is_left = link(has_work_left, example, 0, 0, _MATRIX)
         by_particles = link(particle_units, plan, example, _MATRIX, 0, 0, _MATRIX, _NO_HISTORY)
 
         def terms(rows: Rows, theta: Floats) -> Any:
             out = np.zeros((len(rows.table), N_RESULTS))
             if plan.lattice.is_used:
                 on_grid(plan, rows, theta, 0, rows.firsts.size, out)
-            by_particles(plan, rows, theta, 0, rows.firsts.size, out, np.empty((0, 0, 0)))
+            if is_left(rows, 0, rows.firsts.size, out):
+                by_particles(plan, rows, theta, 0, rows.firsts.size, out, np.empty((0, 0, 0)))
             return out[:, LOG_DENSITY].copy()
 
         prepare = numba.njit(lambda theta, table: find_rows(layout, table))

@@ -75,9 +75,9 @@ class History:
     def smoothed(self, n: int, rng: np.random.Generator) -> Floats:
         """Draw whole paths given all rows."""
         out = self._blank(n)
-        supports = self.engine.plan.particles.supports
+        bounds = self.engine.plan.particles.supports, self.engine.plan.particles.touches
         for own, steps, particles in self._units():
-            out[:, own] = draw_backward(particles, supports, n, rng.integers(_KEYS))[:, steps]
+            out[:, own] = draw_backward(particles, *bounds, n, rng.integers(_KEYS))[:, steps]
         return out
 
     def predict(self, draws: Floats, rng: np.random.Generator) -> None:

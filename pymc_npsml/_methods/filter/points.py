@@ -13,10 +13,16 @@ import numpy as np
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import within_memory
 from ..._models.shocks import ShockSampler
-from .kernels.plan import NOT_SOLVED, Process, Roles
+from .kernels.plan import NOT_SOLVED, Process
+from .kernels.step import count_coordinates
+from .structure import Structure
 
 _N_SETS = 31  # a prime, so that it is out of step with seasons and with panels' lengths
 _LEAST_SETS = 3
+_IDLE_SHARE = 0.2  # so many more sets serve the start, the burn-in and missing rows
+# The cloud trusts its particles up to the normal score beyond which this many lie, or the last.
+_TAIL_POINTS = 24
+_LAST_TAIL = 4.0
 _MOST_NUMBERS = 2**23  # in all sets, which get fewer beyond it
 _BLIND_SHARE = 1 / 8
 _MOST_GUIDED = 24  # dimensions. Beyond them the guide would take longer than the particles
@@ -43,56 +49,71 @@ def least_particles(max_jumps: int) -> int:
     return 2 * _LEAST_BLOCK * (1 + max_jumps)
 
 
-def make_blocks(process: Process, n: int, max_jumps: int, smooth: bool) -> Blocks:
+def make_blocks(process: Process, n: int, max_jumps: int, is_guided: bool) -> Blocks:
     """Share out n particles. Half have no jumps, and the rest get fewer as they get more."""
     shares = 1 / np.arange(1, max_jumps + 1)
     spare = n // 2 - _LEAST_BLOCK * max_jumps
     jumping = [_LEAST_BLOCK + int(spare * share / shares.sum()) for share in shares]
     n_calm = n - sum(jumping)
     model = process.model
-    if not smooth or model.n_carried + model.n_shocks > _MOST_GUIDED:
+    if not is_guided or model.n_carried + model.n_shocks > _MOST_GUIDED:
         return Blocks(0, [n_calm, *jumping])
     n_blind = max(int(_BLIND_SHARE * n_calm), _LEAST_BLOCK)
     return Blocks(n_calm - n_blind, [n_blind, *jumping])
 
 
-def bootstrap_weights(blocks: Blocks) -> Floats:
-    """Return the log weights of random draws, as one set."""
+class Points(NamedTuple):
+    """The fields of ``Particles`` that have these names."""
+
+    points: Floats
+    log_weights: Floats
+    n_idle: int
+    tail: float
+
+
+def bootstrap_points(blocks: Blocks) -> Points:
+    """Return no points, and the log weights of random draws as one set."""
     weights = [-math.log(size) - math.lgamma(count + 1) for count, size in enumerate(blocks.sizes)]
-    return frozen([np.repeat(weights, blocks.sizes)])
+    return Points(frozen(np.empty((0, 0, 0))), frozen([np.repeat(weights, blocks.sizes)]), 0, 0.0)
 
 
-def make_points(
-    process: Process, roles: Roles, blocks: Blocks, n_coordinates: int, seed: list[int]
-) -> tuple[Floats, Floats]:
-    """Return sets of points, and their log weights. Each block's add to one over its jumps' orders."""
+def make_points(process: Process, structure: Structure, blocks: Blocks, seed: list[int]) -> Points:
+    """Return sets of points and their log weights. With k jumps, a block's add to ``1 / k!``."""
     n = blocks.n_guided + sum(blocks.sizes)
+    n_coordinates = count_coordinates(process)
     n_sets = int(np.clip(_MOST_NUMBERS // (n * n_coordinates), _LEAST_SETS, _N_SETS))
-    size = n * n_coordinates * (n_sets + _ARRAYS_PER_COORDINATE)
+    n_idle = math.ceil(n_sets * _IDLE_SHARE)
+    size = n * n_coordinates * (n_idle + n_sets + _ARRAYS_PER_COORDINATE)
     within_memory(f"{n:,} particles", size, "Lower n_sim.")
     sampler = ShockSampler("sobol", np.random.default_rng(seed))
-    points = np.empty((n_sets, n_coordinates, n))
-    log_weights = np.empty((n_sets, n))
-    first = 0
-    for count, size in [(0, blocks.n_guided), *enumerate(blocks.sizes)]:
-        order, n_leading = _order_coordinates(process, roles, n_coordinates, count > 0)
-        for own, own_weights in zip(points, log_weights, strict=True) if size else ():
+    points = np.empty((n_idle + n_sets, n_coordinates, n))
+    log_weights = np.empty((n_idle + n_sets, n))
+    for s in range(len(points)):
+        first = 0
+        for count, size in [(0, blocks.n_guided), *enumerate(blocks.sizes)][not blocks.n_guided :]:
+            order, n_leading = _order_coordinates(process, structure, s < n_idle, count > 0)
             z, weights = sampler.normals(n_coordinates, size, widened=n_leading)
-            own[order, first : first + size] = _matched(z, weights)
-            own_weights[first : first + size] = np.log(weights) - math.lgamma(count + 1)
-        first += size
-    return frozen(points), frozen(log_weights)
+            points[s, order, first : first + size] = _matched(z, weights)
+            log_weights[s, first : first + size] = np.log(weights) - math.lgamma(count + 1)
+            first += size
+    leading = _order_coordinates(process, structure, False, False)[0][0]
+    reached = np.quantile(np.abs(points[n_idle:, leading]), max(1 - 2 * _TAIL_POINTS / n, 0.5))
+    return Points(frozen(points), frozen(log_weights), n_idle, min(reached, _LAST_TAIL))
 
 
 def _order_coordinates(
-    process: Process, roles: Roles, n_coordinates: int, has_jumps: bool
+    process: Process, structure: Structure, is_idle: bool, has_jumps: bool
 ) -> tuple[list[int], int]:
-    """Return the rows of the points, with those that every row needs first; and their number."""
+    """Return the rows of the points, with those that a step needs most first; and their number."""
     model = process.model
-    is_free = roles.used.astype(bool)
-    is_free[roles.pivots[roles.pivots != NOT_SOLVED]] = False
+    roles = structure.roles
+    n_coordinates = count_coordinates(process)
+    is_free = structure.drives if is_idle else roles.used.astype(bool)
+    if not is_idle:
+        is_free[roles.pivots[roles.pivots != NOT_SOLVED]] = False
     jumps = range(n_coordinates - process.dynamics.n_jump_shocks * has_jumps, n_coordinates)
-    leading = [*jumps, *range(model.n_states), *(model.n_carried + np.flatnonzero(is_free))]
+    hidden = [j for j in range(model.n_states) if j not in structure.components]
+    leading = [*jumps, *hidden, *(model.n_carried + np.flatnonzero(is_free))]
     shocks = range(model.n_carried, model.n_carried + model.n_shocks)
     return list(dict.fromkeys([*leading, *shocks, *range(n_coordinates)])), len(leading)
 

@@ -12,16 +12,14 @@ from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.columns import DISCRETE
 from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
-from .kernels.step import count_coordinates
-from .points import bootstrap_weights, least_particles, make_blocks, make_points
+from .points import bootstrap_points, least_particles, make_blocks, make_points
 from .solvability import has_index
 from .structure import NO_LATTICE, Structure
 
 METHODS = ("auto", "grid", "particles", "bootstrap")
 
-_PARTICLES = 512
-_PARTICLES_WITH_JUMPS = 1024
-_BLIND_PARTICLES = 4096  # where no guide helps: for a kernel, a Discrete column or the bootstrap
+_GUIDED_PARTICLES = 512
+_BLIND_PARTICLES = 4096
 _BANDWIDTH = 0.5  # times Silverman's power of the number of draws
 
 
@@ -41,11 +39,9 @@ class Settings:
         method = _choose_method(structure, options["method"])
         n_sim = options["n_sim"]
         if n_sim is None or is_auto(n_sim):
-            is_discrete = (simulator.observation.columns.kind == DISCRETE).any()
-            if method == "bootstrap" or is_discrete or count_kernels(simulator, structure):
-                n_sim = _BLIND_PARTICLES
-            else:
-                n_sim = _PARTICLES_WITH_JUMPS if max_jumps(simulator) else _PARTICLES
+            is_guided = _is_guided(simulator, structure, method)
+            n_sim = _GUIDED_PARTICLES if is_guided else _BLIND_PARTICLES
+            n_sim *= 2 if max_jumps(simulator) else 1  # since half of them have jumps
         n_sim = max(
             whole_number("n_sim", n_sim, 1, MAX_ROWS), least_particles(max_jumps(simulator))
         )
@@ -66,6 +62,13 @@ def _choose_method(structure: Structure, asked: str) -> str:
     if asked == "auto":
         return "particles" if structure.off_grid else "grid"
     return asked
+
+
+def _is_guided(simulator: HiddenStateSimulator, structure: Structure, method: str) -> bool:
+    """Return whether a guide helps. It needs one smooth mode, and no kernel."""
+    is_discrete = (simulator.observation.columns.kind == DISCRETE).any()
+    is_rough = is_discrete or structure.is_multimodal or count_kernels(simulator, structure)
+    return method != "bootstrap" and not is_rough
 
 
 def max_jumps(simulator: HiddenStateSimulator) -> int:
@@ -91,25 +94,25 @@ def make_plan(
     roles = structure.roles._replace(bandwidth=bandwidth)
 
     smooth = settings.method != "bootstrap"
-    blocks = make_blocks(process, n, max_jumps(simulator), smooth)
-    if smooth:
-        n_coordinates = count_coordinates(process)
-        points, log_weights = make_points(process, roles, blocks, n_coordinates, settings.seed)
-    else:
-        points = frozen(np.empty((0, 0, 0)))
-        log_weights = bootstrap_weights(blocks)
+    is_guided = _is_guided(simulator, structure, settings.method)
+    blocks = make_blocks(process, n, max_jumps(simulator), is_guided)
+    points = (
+        make_points(process, structure, blocks, settings.seed)
+        if smooth
+        else bootstrap_points(blocks)
+    )
     unbounded = np.tile([-np.inf, np.inf], (model.n_carried - model.n_states, 1))
     reads_x = isinstance(simulator, StateSpaceSimulator) and simulator.takes_x(
         "initial", *(["advance"] if model.burn_in else [])
     )
     particles = Particles(
-        points=points,
-        log_weights=log_weights,
+        *points,
         key=int(np.random.default_rng(settings.seed).integers(2**61)),
         n_guided=blocks.n_guided,
         n_calm=blocks.n_guided + blocks.sizes[0],
         jump_owners=blocks.jump_owners,
         supports=frozen(np.vstack([structure.supports, unbounded])),
+        touches=frozen(np.pad(structure.touches, (0, len(unbounded))), np.int64),
         start_reads_x=reads_x,
     )
     lattice = structure.lattice if settings.method == "grid" else NO_LATTICE

@@ -30,8 +30,9 @@ _TINY = 1e-12
 
 
 class Shocks(NamedTuple):
-    """Whether each shock ``moves`` the state, and whether it is ``used`` in a step at all."""
+    """Whether each shock ``starts`` the state, ``moves`` it, and is ``used`` in a step at all."""
 
+    starts: Bools
     moves: Bools
     used: Bools
 
@@ -39,13 +40,13 @@ class Shocks(NamedTuple):
 def find_effects(trials: Sequence[Trial]) -> Shocks:
     """Return what each shock does. Far out, a comparison with a rare event shows too."""
     k = len(trials[0].z)
-    moves = np.zeros(k, bool)
-    used = np.zeros(k, bool)
+    starts, moves, used = np.zeros((3, k), bool)
     for trial, j in itertools.product(trials, range(k)):
         other = trial.with_shock(j, -5.0 * trial.z[j])
+        starts[j] |= changes(trial.started, other.started).any()
         moves[j] |= changes(trial.following, other.following).any()
         used[j] |= moves[j] or changes(trial.results, other.results).any()
-    return Shocks(moves, used)
+    return Shocks(starts, moves, used)
 
 
 def changes(a: Floats, b: Floats) -> Bools:
@@ -75,7 +76,7 @@ def find_roles(trials: Sequence[Trial], shocks: Shocks, solves: bool) -> Roles:
         pivots = _pivots(columns.kind.size, solved, np.flatnonzero(solvable)[: len(solved)])
         roles = Roles(used, frozen(solvable, np.int64), pivots, 0.0)
         trip = round_trip(trials, roles)
-        if trip.other_roots <= MOST_OTHER_ROOTS and trip.rootless <= _MOST_ROOTLESS:
+        if trip.is_unique:
             best = roles._replace(pivots=_steadiest_pivots(trip.directions, solved, solvable))
     return best
 
@@ -140,6 +141,11 @@ class RoundTrip(NamedTuple):
     other_roots: float
     rootless: float
     directions: Floats
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the shocks came back."""
+        return self.other_roots <= MOST_OTHER_ROOTS and self.rootless <= _MOST_ROOTLESS
 
 
 def round_trip(trials: Sequence[Trial], roles: Roles) -> RoundTrip:

@@ -1,6 +1,8 @@
 """What a filter needs to know of a model, learnt by trying it at parameters all over its bounds."""
 
+import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +15,17 @@ from ..._numerics.columns import CHOICE, CONTINUOUS, DISCRETE
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
 from .probing import Trial, differ
-from .solvability import Shocks, changes, find_effects, find_roles, has_index
+from .solvability import Shocks, changes, find_effects, find_roles, has_index, round_trip
 
 _NUDGE = 1e-7  # of a shock, which a discrete state all but never notices
 _MOST_NOTICED = 0.1  # as a share of the draws that a whole new shock changes
-_EXTREME = 30.0  # times a shock
+_FAR = 5.0  # times a shock
+_WIDTHS = (1.0, 5.0, 30.0)  # times the shocks
+_STEEP = 30.0
 _TINY = 1e-9  # times a state
 
 _NONE = frozen(np.empty(0), np.int64)
-NO_LATTICE = Lattice(False, _NONE, _NONE, _NONE, advance_reads_x=False, is_gaussian=False)
+NO_LATTICE = Lattice(False, _NONE, _NONE, _NONE, False, False, False)
 
 
 class NoDensityError(ValueError):
@@ -29,13 +33,17 @@ class NoDensityError(ValueError):
 
 
 class Structure(NamedTuple):
-    """A model's structure. ``supports`` and ``discrete`` are for each component of the state.
+    """A model's structure. Fields that ``Particles`` or ``Layout`` have too are as there.
 
-    ``components`` and ``wanders`` are as in ``Layout``. Without a lattice, ``off_grid`` says why.
+    A shock ``drives`` the state if it moves it or starts it. The model ``is_multimodal`` if a row
+    may have explanations that are far apart. Without a lattice, ``off_grid`` says why.
     """
 
     roles: Roles
+    drives: Bools
     supports: Floats
+    touches: Bools
+    is_multimodal: bool
     discrete: Bools
     is_constant: bool
     components: Ints
@@ -61,10 +69,14 @@ def find_structure(
     roles = find_roles(trials, shocks, solves)
     is_constant = not any(changes(trial.states, trial.following).any() for trial in trials)
     components, wanders = _find_components(simulator, trials)
+    supports, touches = _find_bounds(simulator, trials)
     lattice = _find_lattice(simulator, trials, shocks, roles, is_constant)
     return Structure(
         roles=roles,
-        supports=_find_supports(simulator, trials),
+        drives=shocks.moves | shocks.starts,
+        supports=supports,
+        touches=touches,
+        is_multimodal=_has_switches(trials) or _has_folds(trials),
         discrete=_is_discrete(trials, lambda t: t.following)
         | _is_discrete(trials, lambda t: t.started),
         is_constant=is_constant,
@@ -97,18 +109,60 @@ def _is_discrete(trials: Sequence[Trial], states: Callable[[Trial], Floats]) -> 
     return np.asarray((noticed < _MOST_NOTICED * moved) & (noticed <= moved // 1000))
 
 
-def _find_supports(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> Floats:
-    """Return each component's bounds: a diffusion's own, or else 0 if nothing takes it below."""
-    if isinstance(simulator, HiddenDiffusionSimulator):
-        return simulator.process.observation.columns.support
-    positive = np.ones(simulator.n_states, bool)
+def _has_switches(trials: Sequence[Trial]) -> bool:
+    """Return whether a shock acts on the results only by jumps, as in a mixture."""
+    for j in range(len(trials[0].z)):
+        noticed = [
+            changes(t.results, t.with_shock(j, t.z[j] + _NUDGE).results).any() for t in trials
+        ]
+        moved = [changes(t.results, t.with_shock(j, -_FAR * t.z[j]).results).any() for t in trials]
+        if any(moved) and not any(noticed):
+            return True
+    return False
+
+
+def _has_folds(trials: Sequence[Trial]) -> bool:
+    """Return whether a result both rises and falls with a component, as its square does."""
+    if trials[0].process.model.advance.address == 0:
+        return False  # a diffusion's results are solved for, and so have passed a stricter test
     for trial in trials:
-        positive &= ~(trial.following <= 0).any(axis=1)
-        for z in (trial.z, _EXTREME * trial.z):
-            positive &= ~(trial.with_shocks(z).started < 0).any(axis=1)
-            for states in (trial.states, _TINY * trial.states):
-                positive &= ~(trial.with_states(states).with_shocks(z).following < 0).any(axis=1)
-    return frozen(np.where(positive[:, None], [0.0, np.inf], [-np.inf, np.inf]))
+        ordered = np.sort(trial.following, axis=1)
+        for j, values in enumerate(ordered):
+            states = np.repeat(trial.following[:, :1], values.size, axis=1)
+            states[j] = values
+            alike = replace(trial, given=np.repeat(trial.given[:, :1], values.size, axis=1))
+            alike = alike.with_states(states).with_shocks(np.repeat(trial.z[:, :1], values.size, 1))
+            before, after = alike.standing_results[:, :-1], alike.standing_results[:, 1:]
+            is_step = differ(before, after)
+            if ((is_step & (after > before)).any(1) & (is_step & (after < before)).any(1)).any():
+                return True
+    return False
+
+
+def _find_bounds(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> tuple[Floats, Bools]:
+    """Return the supports, and whether each component touches its own.
+
+    They are a diffusion's, or else have a lower bound of 0 if nothing takes a component below.
+    """
+    if isinstance(simulator, HiddenDiffusionSimulator):
+        supports = simulator.process.observation.columns.support
+        return supports, np.isfinite(supports).any(axis=1)
+    touches, is_negative = np.zeros((2, simulator.n_states), bool)
+    for trial, width in itertools.product(trials, _WIDTHS):
+        wide = trial.with_shocks(width * trial.z)
+        for states in (
+            wide.started,
+            wide.following,
+            wide.with_states(_TINY * wide.states).following,
+        ):
+            is_negative |= (states < 0).any(axis=1)
+        # On a log scale, a component that is a product of its shocks has modest slopes.
+        nudged = wide.with_shocks(wide.z + _NUDGE).following
+        with np.errstate(all="ignore"):
+            touches |= (np.abs(np.log(nudged / wide.following)) > _STEEP * _NUDGE).any(axis=1)
+        touches |= (trial.following == 0).any(axis=1)
+    supports = np.where(is_negative[:, None], [-np.inf, np.inf], [0.0, np.inf])
+    return supports, touches & ~is_negative
 
 
 def _find_components(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> tuple[Ints, Ints]:
@@ -153,7 +207,7 @@ def _find_lattice(
         return "its state is not one number that moves in discrete time"
     columns = simulator.observation.columns
     normal = simulator.shock_kinds == NORMAL
-    starts = _reads(trials, lambda trial: trial.started)[0]
+    starts = shocks.starts
     if not (shocks.moves.any() or (is_constant and starts.any())):
         return "no shock moves its state"
     is_normal = normal[shocks.moves | starts].all()
@@ -172,7 +226,11 @@ def _find_lattice(
     own_shocks = reads.argmax(axis=1)
     has_own = (reads.sum(axis=1) == solved).all() and (reads.sum(axis=0) + shocks.moves <= 1).all()
     needs_draws = np.isin(columns.kind, (CHOICE, DISCRETE)) | (has_index(columns) & ~solved)
-    if not has_own or needs_draws.any():
+    alone = roles._replace(
+        solvable=frozen(reads.any(axis=0), np.int64),
+        pivots=frozen(np.where(solved, own_shocks, NOT_SOLVED), np.int64),
+    )
+    if not has_own or needs_draws.any() or not round_trip(trials, alone).is_unique:
         return "not each column has a Family, or just one shock of its own that can be solved for"
     is_gaussian = (
         simulator.observation.is_direct
@@ -180,16 +238,19 @@ def _find_lattice(
         and _is_affine(trials, lambda trial: trial.standing_results)
         and not simulator.takes_x("observe")
     )
+    is_linear = _is_affine(trials, lambda trial: trial.following, in_states=True)
     moving, starting = (frozen(np.flatnonzero(each), np.int64) for each in (shocks.moves, starts))
     own_shocks = frozen(own_shocks, np.int64)
-    return Lattice(True, moving, starting, own_shocks, advance_reads_x, bool(is_gaussian))
+    return Lattice(
+        True, moving, starting, own_shocks, advance_reads_x, is_linear, bool(is_gaussian)
+    )
 
 
 def _reads(trials: Sequence[Trial], values: Callable[[Trial], Floats]) -> Bools:
     """Return whether each of some values depends on each shock."""
     found = [
         [
-            changes(values(trial), values(trial.with_shock(j, -5.0 * z)))
+            changes(values(trial), values(trial.with_shock(j, -_FAR * z)))
             for j, z in enumerate(trial.z)
         ]
         for trial in trials
@@ -197,14 +258,19 @@ def _reads(trials: Sequence[Trial], values: Callable[[Trial], Floats]) -> Bools:
     return np.asarray(np.any(found, axis=(0, 3)).T)
 
 
-def _is_affine(trials: Sequence[Trial], values: Callable[[Trial], Floats]) -> bool:
-    """Return whether some values are affine in the shocks, far into their tails."""
+def _is_affine(
+    trials: Sequence[Trial], values: Callable[[Trial], Floats], in_states: bool = False
+) -> bool:
+    """Return whether some values are affine in the shocks, and perhaps the states, even far out."""
     for trial in trials:
-        other = 5.0 * np.roll(trial.z, 1, axis=1)
-        ends = values(trial), values(trial.with_shocks(other))
-        middle = values(trial.with_shocks((trial.z + other) / 2))
+        z = _FAR * np.roll(trial.z, 1, axis=1)
+        far = _FAR * np.roll(trial.following, 1, axis=1) * np.geomspace(1e-3, 1e6, z.shape[1])
+        states = far if in_states else trial.states
+        ends = values(trial), values(trial.with_states(states).with_shocks(z))
+        halfway = trial.with_states((trial.states + states) / 2).with_shocks((trial.z + z) / 2)
         with np.errstate(all="ignore"):
             size = np.abs(ends[0]) + np.abs(ends[1])
-            if differ(size + middle, size + (ends[0] + ends[1]) / 2).any():
+            is_lost = np.isfinite(ends[0]) & np.isnan(ends[1]) & np.isfinite(states).all(axis=0)
+            if (is_lost | differ(size + values(halfway), size + (ends[0] + ends[1]) / 2)).any():
                 return False
     return True

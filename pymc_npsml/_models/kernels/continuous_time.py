@@ -216,9 +216,9 @@ def diffusion_paths(
     """Run a jump-diffusion's paths, with ``counts[r]`` substeps into row r.
 
     With ``observe``, a unit begins at the first of ``starts``, which has a state for each row of
-    ``theta``, and its first row's substeps are the burn-in. But if the second has a matrix of states
-    for each unit, it carries on from those. Without ``observe``, a row that has no substeps takes
-    the table's values.
+    ``theta``, and its first row's substeps are the burn-in. But if the second has a matrix of
+    states for each unit, it carries on from those. Without ``observe``, a row that has no substeps
+    takes the table's values.
     """
     d = len(dynamics.loading)
     n = out.shape[2]

@@ -46,7 +46,7 @@ def _observe_draw(columns: Columns, c: int, own: Floats, uniform: float) -> floa
 
 
 class Observer(NamedTuple):
-    """Working memory to observe many draws: their uniforms, ``(columns, n)``, and the ``values``."""
+    """Working memory to observe n draws: ``(columns, n)`` uniforms, and the ``values``."""
 
     uniforms: Floats
     values: Floats

@@ -18,13 +18,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal, special
 
-from ...._arrays import Floats, frozen
+from ...._arrays import Floats, Ints, frozen
 from ...._compile.intrinsics import add_spline
 from ...._compile.jit import allocating, kernel
 from ...._compile.simd import log
 from ...._numerics.normal import normal_quantile
-from ...._numerics.supports import constrain, unconstrain
+from ...._numerics.supports import constrain, reflect, unconstrain
 from ...._numerics.vectors import add_scaled, copy, copy_rows, dot, fill, smoothstep
 
 # Whitened values are squashed into this many standard deviations, and binned there. Up to about
@@ -42,9 +43,19 @@ _CELL = 2 * _REACH / _N_CELLS
 _KNOTS = frozen(_CELL * np.arange(_N_CELLS + 1) - _REACH)
 _KNOT_WEIGHTS = frozen(np.exp(-(_KNOTS**2) / 2) / np.exp(-(_KNOTS**2) / 2).sum())
 _KNOT_VARIANCE = float(_KNOT_WEIGHTS @ _KNOTS**2)
-# Particles thin out in the tails. From this score, over one more, they give way to a normal's tail,
-# so that an outlier finds states to explain it.
-_TAIL = 3.0
+
+# A moving average that keeps a parabola, and so the skewness and kurtosis; and the normal weights
+# of the cells at which it is taken, per squared cell.
+_SMOOTHER = frozen(signal.savgol_coeffs(13, 2))
+_RIPPLE_NOISE = 0.7  # their mean square that is put down to chance, times the effective particles
+_RIPPLE_CELLS = (
+    _CELL * (np.arange(_N_CELLS + 7 - _SMOOTHER.size) + _SMOOTHER.size // 2 - 2.5) - _REACH
+)
+_RIPPLE_WEIGHTS = frozen(special.softmax(-(_RIPPLE_CELLS**2) / 2) / _CELL**2)
+
+# The logarithm of a particle at its bound would swing wildly with the parameters. So a bound that
+# can be touched is moved out, by this share of its distance from the mean.
+_MARGIN = 0.5
 
 _ROUNDING = 1e-13  # of a component's size, under which its spread is not real
 _NEGLIGIBLE = 1e-6  # the share of a spread that is real, under which it is dropped
@@ -53,20 +64,27 @@ _NEGLIGIBLE = 1e-6  # the share of a spread that is real, under which it is drop
 class Cloud(NamedTuple):
     """The map. Coordinate j has no effect if ``factor[j, j]`` is 0.
 
-    ``quantiles[j, cell]`` are the coefficients of a cubic. Component j lies within ``supports[j]``,
-    whose scale its mean and its row of the factor are on. If all particles agree on it, it has no
-    bounds, and is copied to the last bit.
+    ``quantiles[j, cell]`` are the coefficients of a cubic. Component j's mean and its row of the
+    factor are on the scale of the interval ``scales[j]``. If all particles agree on it, that is the
+    real line, so that it is copied to the last bit. The last two fields are as in ``Particles``.
     """
 
     mean: Floats
     factor: Floats
     quantiles: Floats
+    scales: Floats
     supports: Floats
+    touches: Ints
 
 
 class CloudWork(NamedTuple):
-    """Working memory. ``floors`` has the spread of each component that counts as none."""
+    """Working memory. ``floors`` has the spread of each component that counts as none.
 
+    Particles thin out in the tails. From the score ``tail``, over one more, they give way to a
+    normal's tail, so that an outlier finds states to explain it.
+    """
+
+    tail: float
     floors: Floats
     places: Floats
     bins: Floats
@@ -74,16 +92,22 @@ class CloudWork(NamedTuple):
 
 
 @allocating
-def make_cloud(c: int) -> Cloud:
-    """Allocate for c components."""
-    return Cloud(np.empty(c), np.zeros((c, c)), np.empty((c, _N_CELLS, 4)), np.empty((c, 2)))
+def make_cloud(supports: Floats, touches: Ints) -> Cloud:
+    """Allocate for components with these bounds."""
+    c = touches.size
+    quantiles = np.empty((c, _N_CELLS, 4))
+    return Cloud(np.empty(c), np.zeros((c, c)), quantiles, np.empty((c, 2)), supports, touches)
 
 
 @allocating
-def make_cloud_work(c: int, n: int) -> CloudWork:
+def make_cloud_work(c: int, n: int, tail: float) -> CloudWork:
     """Allocate for c components and n particles."""
     return CloudWork(
-        np.zeros(c), np.empty(n), np.empty((2, _N_BINS + 4)), np.empty((2, _N_CELLS + 6))
+        tail,
+        np.zeros(c),
+        np.empty(n),
+        np.empty((2, _N_BINS + 4)),
+        np.empty((2, _N_CELLS + 6)),
     )
 
 
@@ -92,7 +116,7 @@ def copy_cloud(out: Cloud, cloud: Cloud) -> None:
     """Copy a cloud."""
     copy(out.mean, cloud.mean)
     copy_rows(out.factor, cloud.factor)
-    copy_rows(out.supports, cloud.supports)
+    copy_rows(out.scales, cloud.scales)
     for j in range(cloud.mean.size):
         copy_rows(out.quantiles[j], cloud.quantiles[j])
 
@@ -102,8 +126,8 @@ def fix_component(cloud: Cloud, j: int, value: float) -> None:
     """Give a component one value. Its coordinate may still move later components."""
     cloud.mean[j] = value
     fill(cloud.factor[j], 0.0)
-    cloud.supports[j, 0] = -math.inf
-    cloud.supports[j, 1] = math.inf
+    cloud.scales[j, 0] = -math.inf
+    cloud.scales[j, 1] = math.inf
 
 
 @kernel
@@ -118,7 +142,36 @@ def redraw(cloud: Cloud, u: Floats, n: int, scratch: Floats, out: Floats) -> Non
             for later in range(j, c):
                 if cloud.factor[later, j]:
                     add_scaled(out[later], scratch[:n], cloud.factor[later, j])
-        constrain(out[j, :n], cloud.supports[j, 0], cloud.supports[j, 1])
+        _bring_within(cloud, j, out[j, :n])
+
+
+@kernel
+def redraw_normal(cloud: Cloud, u: Floats, n: int, out: Floats) -> None:
+    """Write the states at n points, as if every quantile function were a normal's."""
+    for j in range(cloud.mean.size):
+        fill(out[j, :n], cloud.mean[j])
+        for earlier in range(j + 1):
+            if cloud.factor[j, earlier]:
+                add_scaled(out[j], u[earlier, :n], cloud.factor[j, earlier])
+        _bring_within(cloud, j, out[j, :n])
+
+
+@kernel
+def _bring_within(cloud: Cloud, j: int, values: Floats) -> None:
+    constrain(values, cloud.scales[j, 0], cloud.scales[j, 1])
+    if cloud.touches[j]:
+        reflect(values, cloud.supports[j, 0], cloud.supports[j, 1])
+
+
+@kernel
+def normal_score(cubics: Floats, value: float) -> float:
+    """Invert a quantile function, taken as straight between its knots."""
+    cell = 0
+    while cell < _N_CELLS - 2 and cubics[cell + 1, 0] < value:
+        cell += 1
+    low = cubics[cell, 0]
+    score: float = _CELL * (cell + (value - low) / (cubics[cell + 1, 0] - low)) - _REACH
+    return score
 
 
 @kernel
@@ -135,14 +188,12 @@ def _apply_quantiles(cubics: Floats, u: Floats, out: Floats) -> None:
 
 
 @kernel
-def fit_cloud(
-    cloud: Cloud, values: Floats, weights: Floats, supports: Floats, work: CloudWork
-) -> None:
+def fit_cloud(cloud: Cloud, values: Floats, weights: Floats, work: CloudWork) -> None:
     """Fit the map to particles whose weights add to one. Their ``values`` are overwritten."""
     c = cloud.mean.size
     n = weights.size
     for j in range(c):
-        _centre(cloud, j, values[j, :n], weights, supports[j], work.floors)
+        _centre(cloud, j, values[j, :n], weights, work.floors)
     for j in range(c):
         own = values[j, :n]
         variance = _weighted_dot(weights, own, own)
@@ -171,9 +222,7 @@ def _weighted_dot(weights: Floats, left: Floats, right: Floats) -> float:
 
 
 @kernel
-def _centre(
-    cloud: Cloud, j: int, values: Floats, weights: Floats, support: Floats, floors: Floats
-) -> None:
+def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Floats) -> None:
     """Set a component's mean and scale, and leave its departures from the mean in its values."""
     first = 0
     while first < weights.size - 1 and not weights[first]:
@@ -187,8 +236,13 @@ def _centre(
     if not n_others:
         fill(values, 0.0)
         return
-    lower, upper = support
-    copy(cloud.supports[j], support)
+    lower, upper = cloud.supports[j]
+    if cloud.touches[j]:
+        middle = dot(weights, values)
+        lower -= _MARGIN * (middle - lower)
+        upper += _MARGIN * (upper - middle)
+    cloud.scales[j, 0] = lower
+    cloud.scales[j, 1] = upper
     unconstrain(values, lower, upper)
     mean = dot(weights, values)
     for i in range(values.size):
@@ -233,16 +287,33 @@ def _fit_quantiles(
         if 0.0 < place < _N_CELLS + 3:
             cell = int(place)
             add_spline(rises, cell, place - cell, _BIN_WIDTHS[b])
-    _set_cubics(rises, share, work.slopes[1], cubics)
+    _damp_ripples(rises, _RIPPLE_NOISE * dot(weights, weights), work.slopes[1])
+    _set_cubics(rises, share, work.tail, work.slopes[1], cubics)
 
 
 @kernel
-def _set_cubics(rises: Floats, share: float, heights: Floats, cubics: Floats) -> None:
-    """Sum the rises into a spline with mean 0 and variance 1. ``heights[k]`` is at the knot k - 1."""
+def _damp_ripples(rises: Floats, noise: float, smooth: Floats) -> None:
+    """Draw the rises toward their moving average, unless they are further from it than noise is."""
+    half = _SMOOTHER.size // 2
+    inner = rises[half:-half]
+    fill(smooth, 0.0)
+    for k in range(_SMOOTHER.size):
+        add_scaled(smooth, rises[k:][: inner.size], _SMOOTHER[k])
+    energy = 0.0
+    for k in range(inner.size):
+        energy += _RIPPLE_WEIGHTS[k] * (inner[k] - smooth[k]) ** 2
+    kept = energy**2 / (energy**2 + noise**2)
+    for k in range(inner.size):
+        inner[k] = smooth[k] + kept * (inner[k] - smooth[k])
+
+
+@kernel
+def _set_cubics(rises: Floats, share: float, tail: float, heights: Floats, cubics: Floats) -> None:
+    """Sum the rises into a standardised spline. ``heights[k]`` is at the knot k - 1."""
     heights[0] = 0.0
     for k in range(1, _N_CELLS + 3):
         score = _CELL * (k - 1.5) - _REACH
-        trust = share * (1.0 - smoothstep(abs(score) - _TAIL))
+        trust = share * (1.0 - smoothstep(abs(score) - tail))
         heights[k] = heights[k - 1] + trust * rises[k + 1] + (1.0 - trust) * _CELL
     mean = 0.0
     square = 0.0

@@ -98,7 +98,7 @@ def _add_gradient(values: Floats, weight: float, out: Floats) -> None:
 
 @kernel
 def _index_gradient(columns: Columns, c: int, y: float, results: Floats, out: Floats) -> None:
-    """Write a column's gradient. A choice's is of its lead over the mean rival, which has no kink."""
+    """Write a column's gradient. A choice's is of its lead over the mean rival, with no kink."""
     first = columns.offset[c]
     width = columns.offset[c + 1] - first
     fill(out, 0.0)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.intrinsics import BLOCK, add_block
-from ...._compile.jit import allocating, kernel
+from ...._compile.intrinsics import BLOCK, add_blocks
+from ...._compile.jit import allocating, kernel, scalar
 from ...._compile.simd import exp
 from ...._numerics.table import count_known
 from ...._numerics.vectors import add_scaled, copy, dot, fill, largest, smoothstep
@@ -53,9 +53,11 @@ _N_SPACINGS = 7  # a finer grid would take longer than the particles
 # The mean error of a row's density at which a grid starts to fade out, and at which it is gone.
 _GOOD = 2e-6
 _BAD = 2e-5
-_FIRST_REACH = 7.5  # it doubles twice; the normal density underflows at 38
-_N_REACHES = 3
+_FIRST_REACH = 7.0
+_LONGER_REACH = 1.7
+_LAST_REACH = 37.0  # beyond which the normal density underflows
 _MOST_LOST = 1e-7  # of the mass, in the tails
+_LANE = 4  # nodes. A window is whole lanes, so that its loops need no scalar ending
 _MOST_NODES = N_NODES // 2  # in a window, so that a frame seldom has to move
 
 # The entries of ``tally``: the sum of the rows' errors; the mass that the lower and the upper tail
@@ -120,8 +122,8 @@ def filter_on_grid(
         if not tally[_CROWDING] < 1.0:
             break
         if not finished and tally[_ERROR] < _BAD * own.size:
-            reach *= 2.0
-            if reach >= _FIRST_REACH * 2**_N_REACHES:
+            reach *= _LONGER_REACH
+            if reach > _LAST_REACH:
                 break
             continue
         trust = 1.0 - smoothstep((tally[_ERROR] / own.size - _GOOD) / (_BAD - _GOOD))
@@ -167,7 +169,8 @@ def _run(
             return False
         fill(grid.results[r], 0.0)
         if rows.has_term[r]:
-            _observe(plan, values, ruler, cutoff, rows.seen[r], grid, grid.results[r])
+            is_last = k == end - 1 or not plan.lattice.moving.size
+            _observe(plan, values, ruler, cutoff, rows.seen[r], is_last, grid, grid.results[r])
         if not (
             tally[_ERROR] < _BAD * (end - first) and tally[_LOST] + tally[_LOST + 1] < _MOST_LOST
         ):
@@ -196,14 +199,15 @@ def _open_unit(
         return ruler
 
     set_frame(grid.nodes, -N_NODES // 2)
-    _start(start_sd / ruler.spacing + 0.0 * mean, reach, window)
+    _start(start_sd / ruler.spacing if math.isfinite(mean) else math.nan, reach, window)
     cutoff = math.exp(-0.5 * reach**2)
-    for _ in range(plan.process.model.burn_in if plan.lattice.moving.size else 0):
+    burn_in = 0 if plan.lattice.is_linear else plan.process.model.burn_in
+    for _ in range(burn_in):
         if window.tally[_CROWDING] < 1.0:
             _advance(plan, values, ruler, cutoff, grid)
     if window.tally[_CROWDING] < 1.0:
         # The burn-in forgets its errors as it does its start.
-        window.tally[_ERROR] /= max(plan.process.model.burn_in, 1)
+        window.tally[_ERROR] /= max(burn_in, 1)
         opening[0] = r
         opening[1] = reach
         opening[2] = frame_of(grid.nodes)
@@ -219,19 +223,20 @@ def _start(sd: float, reach: float, window: Window) -> None:
     """Put a normal law at the frame's middle. Its standard deviation is in units of the spacing."""
     tally = window.tally
     fill(tally, 0.0)
-    tally[_CROWDING] = 2 * (reach * sd + 1) / _MOST_NODES
+    tally[_CROWDING] = 2 * (reach * sd + _LANE) / _MOST_NODES
     if not tally[_CROWDING] < 1.0:
         return
-    half = int(reach * sd)
+    half = (int(reach * sd) // _LANE + 1) * _LANE
     window.ends[0] = N_NODES // 2 - half
-    window.ends[1] = N_NODES // 2 + half + 1
+    window.ends[1] = N_NODES // 2 + half
     mass = window.mass[window.ends[0] : window.ends[1]]
     if sd:
         normal_masses(half, sd, mass)
         tally[_PRECISION] = 1.0 / sd**2
         tally[_ERROR] = quadrature_error(tally[_PRECISION])
     else:
-        mass[0] = 1.0
+        fill(mass, 0.0)
+        mass[half] = 1.0
         tally[_PRECISION] = -math.inf  # a known state needs no quadrature
 
 
@@ -246,10 +251,14 @@ def _advance(plan: Plan, theta: Floats, ruler: Ruler, cutoff: float, grid: Grid)
         return
     low, high = window.ends
     mass = window.mass[low:high]
-    if tally[_PRECISION] >= 0.0:
-        precision = tally[_PRECISION] + dot(mass, nodes.sharpness[low:high])
-        tally[_ERROR] += quadrature_error(precision)
-    tally[_ERROR] += dot(mass, nodes.aliasing[low:high])
+    sharpness = nodes.sharpness[low:high]
+    aliasing = nodes.aliasing[low:high]
+    precision = tally[_PRECISION]
+    error = 0.0
+    for i in range(mass.size):
+        precision += mass[i] * sharpness[i]
+        error += mass[i] * aliasing[i]
+    tally[_ERROR] += error + (quadrature_error(precision) if precision > 0.0 else 0.0)
     tally[_PRECISION] = 0.0
 
     moved = grid.spare
@@ -258,11 +267,7 @@ def _advance(plan: Plan, theta: Floats, ruler: Ruler, cutoff: float, grid: Grid)
     offsets = nodes.offsets[low:high]
     lengths = nodes.lengths[low:high]
     for i in range(mass.size):
-        target = targets[i]
-        offset = offsets[i]
-        weight = mass[i]
-        for k in range(0, lengths[i], BLOCK):
-            add_block(moved, target + k, nodes.weights, offset + k, weight)
+        add_blocks(moved, targets[i], nodes.weights, offsets[i], lengths[i], mass[i])
     _trim(moved, first, end, cutoff, window)
     copy(window.mass[window.ends[0] :], moved[window.ends[0] : window.ends[1]])
 
@@ -301,20 +306,35 @@ def _find_targets(plan: Plan, theta: Floats, ruler: Ruler, grid: Grid) -> tuple[
     return 0, 0
 
 
+@scalar
+def _lane_mass(mass: Floats, first: int) -> float:
+    result = 0.0
+    for k in range(_LANE):
+        result += mass[np.uint64(first + k)]
+    return result
+
+
 @kernel
 def _trim(mass: Floats, first: int, end: int, cutoff: float, window: Window) -> None:
-    """Make the window the part of a range that has more than a trace of the mass."""
-    while end - first > 1 and mass[first] < cutoff:
-        first += 1
-    while end - first > 1 and mass[end - 1] < cutoff:
-        end -= 1
+    """Make the window a range without its outer lanes that have only a trace of the mass."""
+    while end - first > _LANE and _lane_mass(mass, first) < cutoff:
+        first += _LANE
+    while end - first > _LANE and _lane_mass(mass, end - _LANE) < cutoff:
+        end -= _LANE
     window.ends[0] = first
     window.ends[1] = end
 
 
 @kernel
 def _observe(
-    plan: Plan, theta: Floats, ruler: Ruler, cutoff: float, y: Floats, grid: Grid, out: Floats
+    plan: Plan,
+    theta: Floats,
+    ruler: Ruler,
+    cutoff: float,
+    y: Floats,
+    is_last: bool,
+    grid: Grid,
+    out: Floats,
 ) -> None:
     """Weigh the mass by a row, and write the row's results."""
     window = grid.window
@@ -346,6 +366,9 @@ def _observe(
     # The row would have weighed a lost tail at least as it does the window's end.
     tally[_LOST] = (tally[_LOST] + cutoff) * density[0] / marginal
     tally[_LOST + 1] = (tally[_LOST + 1] + cutoff) * density[-1] / marginal
-    tally[_PRECISION] = 4.0 * math.pi * squares**2  # as a normal law's would be
-    tally[_ERROR] += quadrature_error(tally[_PRECISION]) + failed
+    # Neighbours' masses have the correlation exp(-precision / 4), however many modes there are.
+    correlation = dot(mass[1:], mass) / squares
+    tally[_PRECISION] = 8.0 * (1.0 - correlation) / (1.0 + correlation)
+    # A move that follows counts this precision too.
+    tally[_ERROR] += failed + (quadrature_error(tally[_PRECISION]) if is_last else 0.0)
     _trim(window.mass, low, high, cutoff, window)

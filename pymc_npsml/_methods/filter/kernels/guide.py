@@ -7,7 +7,8 @@ Laplace's approximation to their posterior, ``xi = centre + root eta``, and weig
 linear Gaussian model that approximation is exact, and so is the filter.
 
 Newton's method finds the mode. Its steps fade out as they get short, and its line search takes an
-average, so that the guide is continuous in the parameters.
+average, so that the guide is continuous in the parameters. It takes the cloud for a normal one,
+since the ripples of its quantile functions would mislead it, and the result is mapped back.
 
 The other particles stay blind, and take over wherever the guide is thin, as at a second mode.
 """
@@ -20,16 +21,20 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, kernel, scalar
 from ...._numerics.normal import softplus
-from ...._numerics.vectors import add_scaled, copy, dot, fill, smoothstep
-from .cloud import Cloud, redraw
+from ...._numerics.vectors import add_scaled, copy, dot, fill, scale, smoothstep
+from .cloud import Cloud, normal_score, redraw_normal
 from .directions import Axes, is_free, rotate
 from .observation import Draws, Row, weigh
-from .plan import Process, Roles
+from .plan import Particles, Process, Roles
 from .step import Step
 
 _STEP = 0.5  # of the differences, in the guide's standard deviations: wide enough to span a kink
-_LEAST_PIVOT = 0.25  # of the curvature, so that an iteration at most doubles the guide's width
+# Of the curvature, so that the guide gets at most twice as wide as it was, or as the prior is.
+_LEAST_PIVOT = 0.25
 _MOST_ITERATIONS = 30
+_PATIENCE = 6  # iterations, after which the steps shrink, so that one that circles is not chaotic
+_FADING = 0.7
+_SPAN = 1.5  # standard deviations of the guide, over which a quantile function's slope is taken
 # Sizes of an update, in the guide's standard deviations: under the first it is the last one, and
 # over the second it gets a line search. Each takes full effect at twice that size.
 _SETTLED = 0.5
@@ -141,7 +146,7 @@ def _log_posterior(target: Target, guide: Guide, draws: Draws, n: int) -> None:
             add_scaled(own, guide.eta[b, :n], guide.root[a, b])
         for i in range(n):
             log_weight[i] -= 0.5 * own[i] * own[i]
-    redraw(cloud, guide.points, n, draws.scratch[0], draws.batch.inputs)
+    redraw_normal(cloud, guide.points, n, draws.batch.inputs)
     place(process, roles, row, axes, guide.points, n, draws)
     weigh(process, roles, step, row, draws, n)
 
@@ -153,19 +158,36 @@ def fit_guide(target: Target, guide: Guide, probes: Draws) -> None:
     for j in range(len(guide.points)):
         fill(guide.points[j], 0.0)
     gate = 1.0
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         _set_probes(guide.eta, size)
         _log_posterior(target, guide, probes, count_probes(size))
         if not _differentiate(probes.log_weight, gate, guide):
-            return
-        stretch = _factorise(guide.curvature, size)
+            break
+        stretch = _factorise(guide)
         length = _newton_move(guide)
         search = smoothstep(length / _LONG - 1.0)
         multiple = 1.0 + search * (_line_search(target, guide, probes) - 1.0) if search else 1.0
         _update(guide, multiple)
         gate *= smoothstep((length + stretch) / _SETTLED - 1.0)
+        gate *= _FADING if iteration >= _PATIENCE else 1.0
         if not gate:
-            return
+            break
+    _follow_quantiles(target.cloud, guide)
+
+
+@kernel
+def _follow_quantiles(cloud: Cloud, guide: Guide) -> None:
+    """Move the guide to the points at which the cloud has the states that a normal one would."""
+    size = guide.size[0]
+    for a in range(size):
+        if guide.free[a] < cloud.mean.size:
+            root = guide.root[a, :size]
+            span = _SPAN * math.sqrt(dot(root, root))
+            low = normal_score(cloud.quantiles[guide.free[a]], guide.centre[a] - span)
+            high = normal_score(cloud.quantiles[guide.free[a]], guide.centre[a] + span)
+            if high > low:
+                guide.centre[a] = (low + high) / 2
+                scale(root, (high - low) / (2 * span))
 
 
 @kernel
@@ -204,23 +226,28 @@ def _differentiate(values: Floats, gate: float, guide: Guide) -> bool:
 
 
 @kernel
-def _factorise(matrix: Floats, size: int) -> float:
-    """Overwrite a lower triangle by its Cholesky factor, with a floor under the pivots.
+def _factorise(guide: Guide) -> float:
+    """Overwrite the curvature's lower triangle by its Cholesky factor, with floors on pivots.
 
     Return how far that is from the identity.
     """
+    matrix = guide.curvature
     stretch = 0.0
-    for a in range(size):
-        for b in range(a + 1):
-            value = matrix[a, b] - dot(matrix[a, :b], matrix[b, :b])
-            if a > b:
-                matrix[a, b] = value / matrix[b, b]
-                stretch += matrix[a, b] ** 2
-                continue
-            if value < 2 * _LEAST_PIVOT:  # a parabola joins the floor to the pivot, with no kink
-                value = _LEAST_PIVOT + max(value, 0.0) ** 2 / (4 * _LEAST_PIVOT)
-            matrix[a, a] = math.sqrt(value)
-            stretch += (matrix[a, a] - 1.0) ** 2 / matrix[a, a]
+    for b in range(guide.size[0]):
+        squared_width = 0.0
+        for a in range(b + 1):
+            squared_width += guide.root[a, b] ** 2
+        floor = _LEAST_PIVOT * max(squared_width, 1.0)
+        found = max(matrix[b, b] - dot(matrix[b, :b], matrix[b, :b]), 0.0)
+        # A parabola joins the floor to the pivot, with no kink.
+        pivot = floor + found**2 / (4 * floor) if found < 2 * floor else found
+        matrix[b, b] = math.sqrt(pivot)
+        stretch += (matrix[b, b] - 1.0) ** 2 / matrix[b, b]
+        for a in range(b + 1, guide.size[0]):
+            # Where the posterior is not concave, its twists would only compound.
+            twist = (matrix[a, b] - dot(matrix[a, :b], matrix[b, :b])) * found / pivot
+            matrix[a, b] = twist / matrix[b, b]
+            stretch += matrix[a, b] ** 2
     return math.sqrt(stretch)
 
 
@@ -241,7 +268,7 @@ def _newton_move(guide: Guide) -> float:
 
 @kernel
 def _line_search(target: Target, guide: Guide, probes: Draws) -> float:
-    """Return an average of the multiples of the move that gain the most. The last one tried is 0."""
+    """Return an average of the move's multiples that gain the most. The last one tried is 0."""
     for a in range(guide.size[0]):
         multiple = _LONGEST
         for i in range(N_LENGTHS):
@@ -281,13 +308,15 @@ def _update(guide: Guide, multiple: float) -> None:
 
 @kernel
 def steer(
-    guide: Guide, n_guided: int, n_calm: int, points: Floats, log_weight: Floats, work: Floats
+    guide: Guide, particles: Particles, points: Floats, log_weight: Floats, work: Floats
 ) -> None:
     """Move the first points by the guide, and weight them and the blind ones as one mixture.
 
     ``work`` has a row for each of the guide's dimensions, and one more.
     """
     size = guide.size[0]
+    n_guided = particles.n_guided
+    n_calm = particles.n_calm
     log_ratio = work[-1, :n_calm]  # of the guide's density to the prior's
     log_volume = 0.0
     for a in range(size):
@@ -309,6 +338,6 @@ def steer(
         eta = work[a]
         for i in range(n_calm):
             log_ratio[i] += 0.5 * (xi[i] * xi[i] - eta[i] * eta[i])
-    log_odds = math.log((1 - _DEFENCE) / _DEFENCE)
+    log_odds = -math.log(_DEFENCE)
     for i in range(n_calm):
         log_weight[i] += (log_odds if i < n_guided else 0.0) - softplus(log_ratio[i] + log_odds)

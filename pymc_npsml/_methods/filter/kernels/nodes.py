@@ -123,7 +123,10 @@ def set_frame(nodes: Nodes, first: int) -> None:
 
 @kernel
 def start_moments(plan: Plan, theta: Floats, nodes: Nodes) -> tuple[float, float, float]:
-    """Return the start's mean and standard deviation, and that of a move from its mean."""
+    """Return the start's mean and standard deviation, and that of a move from its mean.
+
+    A linear state's start is that after its burn-in, since it stays normal.
+    """
     model = plan.process.model
     inputs = nodes.draws.batch.inputs
     starting = plan.lattice.starting
@@ -137,7 +140,18 @@ def start_moments(plan: Plan, theta: Floats, nodes: Nodes) -> tuple[float, float
         variance += (inputs[0, a + 1] - mean) ** 2
     _set_inputs(plan, nodes, 1)
     _find_moves(plan, theta, nodes, 1)
-    return mean, math.sqrt(variance), math.sqrt(nodes.moments[1, 0])
+    drift = nodes.moments[0, 0] - mean
+    move_variance = nodes.moments[1, 0]
+    if plan.lattice.is_linear and plan.lattice.moving.size:
+        span = abs(mean) + math.sqrt(move_variance)
+        inputs[0, 0] = mean + span
+        _find_moves(plan, theta, nodes, 1)
+        slope = (nodes.moments[0, 0] - mean - drift) / span
+        for _ in range(model.burn_in):
+            mean += drift
+            drift *= slope
+            variance = slope**2 * variance + move_variance
+    return mean, math.sqrt(variance), math.sqrt(move_variance)
 
 
 @kernel
@@ -222,19 +236,17 @@ def _tabulate_moves(
 def _tabulate_move(
     reach: float, nodes: Nodes, i: int, centre: float, sd: float, slope: float
 ) -> bool:
-    """Write node i's move, given in units of the spacing. One that fails counts as all error."""
+    """Write node i's move, given in units of the spacing. One that fails is all error."""
     nodes.offsets[i] = nodes.marks[_N_USED]
     if not abs(centre) + sd + slope < _FARTHEST:
-        nodes.targets[i] = i - i % BLOCK
-        nodes.lengths[i] = 0
-        nodes.sharpness[i] = 0.0
-        nodes.aliasing[i] = 1.0
-        return True
+        centre = i
+        sd = 0.0
+        slope = 1.0
     sd = max(sd, _NARROWEST)
     nodes.sharpness[i] = (min(max(slope, 1.0) / sd, 1.0 / _NARROWEST)) ** 2
     nodes.aliasing[i] = quadrature_error(nodes.sharpness[i])
     first = math.ceil(centre - reach * sd) // BLOCK * BLOCK
-    length = (math.floor(centre + reach * sd) // BLOCK + 1) * BLOCK - first
+    length = max((math.floor(centre + reach * sd) // BLOCK + 1) * BLOCK - first, BLOCK)
     if nodes.offsets[i] + length > N_WEIGHTS:
         return False
     nodes.targets[i] = first

@@ -46,8 +46,10 @@ _FAR = 1e4  # standard deviations, which stand for infinity where a difference i
 
 
 class Row(NamedTuple):
-    """A row's equations. The first ``counts[0]`` of the ``solved`` columns are to meet a value, and
-    the rest of the first ``counts[1]`` to lie in an interval.
+    """A row's equations.
+
+    The first ``counts[0]`` of the ``solved`` columns are to meet a value, and the rest of the first
+    ``counts[1]`` to lie in an interval.
     """
 
     equations: Equations

@@ -32,6 +32,7 @@ from .cloud import (
     make_cloud,
     make_cloud_work,
     redraw,
+    redraw_normal,
 )
 from .directions import Axes, find_directions, make_axes
 from .guide import Guide, Target, count_probes, fit_guide, make_guide, place, reset_guide, steer
@@ -40,7 +41,7 @@ from .plan import Particles, Plan
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows, read_x, starts_alike
 from .step import Step, count_coordinates, count_steps, is_diffusion, make_shocks, set_noise
 
-# Directions are found at this point of the cloud. At its very centre a slope may vanish by symmetry.
+# Directions are found at this point of the cloud. At its centre a slope may vanish by symmetry.
 _OFF_CENTRE = 0.3
 _SOLVER_ERROR = 1e-6  # of a step's noise: far above what solving leaves in an observed component
 _STRIDE = 1_000_003  # a prime, which deals resampled particles out among the counts of jumps
@@ -109,9 +110,9 @@ def make_work(plan: Plan) -> Work:
         row=make_row(process),
         axes=make_axes(process),
         guide=make_guide(most, n_probes),
-        cloud=make_cloud(c),
-        cloud_work=make_cloud_work(c, n),
-        opened=make_cloud(c),
+        cloud=make_cloud(particles.supports, particles.touches),
+        cloud_work=make_cloud_work(c, n, particles.tail),
+        opened=make_cloud(particles.supports, particles.touches),
         opened_from=np.full(2, -1.0),
         observer=make_observer(model.columns, n),
         points=np.zeros((count_coordinates(process), n)),
@@ -179,7 +180,7 @@ def _standing(plan: Plan, time: float, moves: bool) -> Substeps:
 
 @kernel
 def _open_unit(plan: Plan, rows: Rows, theta: Floats, r: int, work: Work) -> float:
-    """Start the state and burn it in, up to the step into row r. Return the log mass that is left."""
+    """Start the state and burn it in, up to the step into row r. Return the log mass left."""
     process = plan.process
     model = process.model
     particles = plan.particles
@@ -193,8 +194,9 @@ def _open_unit(plan: Plan, rows: Rows, theta: Floats, r: int, work: Work) -> flo
         number = -1 if smooth else -1 - r * (model.burn_in + 1)
         lost = _begin(plan, values, number, work)
         step = Step(values, _standing(plan, rows.times[r], True), True)
-        # A diffusion's step into its first row is the last of its burn-in.
-        for j in range(1, model.burn_in + 1 - is_diffusion(process)):
+        # A diffusion's step into its first row is the last of its burn-in. Steps count down, so
+        # that a longer burn-in ends with the same draws.
+        for j in range(model.burn_in - is_diffusion(process), 0, -1):
             if lost > -math.inf:
                 visit = Visit(step, work.nothing, work.nothing, number - j)
                 lost += _visit(plan, rows, visit, work, work.cloud.quantiles[:0]).log_density
@@ -214,7 +216,7 @@ def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
     model = plan.process.model
     inputs = work.draws.batch.inputs
     n = work.weights.size
-    _draw_points(plan.particles, number, work.points, work.draws.log_weight)
+    _draw_points(plan.particles, number, True, work.points, work.draws.log_weight)
     _share_calm(plan.particles, work.draws.log_weight)
     fill(work.draws.log_weight[plan.particles.n_calm :], -math.inf)
     fill_rows(inputs[model.n_states :], work.x)
@@ -228,12 +230,16 @@ def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
 
 
 @kernel
-def _draw_points(particles: Particles, number: int, points: Floats, log_weight: Floats) -> None:
-    which = number % len(particles.log_weights)
-    copy(log_weight, particles.log_weights[which])
+def _draw_points(
+    particles: Particles, number: int, is_idle: bool, points: Floats, log_weight: Floats
+) -> None:
     if _is_smooth(particles):
+        n_idle = particles.n_idle
+        which = number % n_idle if is_idle else n_idle + number % (len(particles.points) - n_idle)
+        copy(log_weight, particles.log_weights[which])
         copy_rows(points, particles.points[which])
         return
+    copy(log_weight, particles.log_weights[0])
     key = derived_key(derived_key(particles.key, number), 0)
     for j in range(len(particles.supports), len(points)):
         own = points[j]
@@ -308,12 +314,13 @@ def _propose(plan: Plan, visit: Visit, work: Work) -> int:
         fill(guide.points[j], _OFF_CENTRE)
         fill(typical[j], work.carried[j, 0])
     if smooth:
-        redraw(work.cloud, guide.points, typical.shape[1], probes.scratch[0], typical)
+        redraw_normal(work.cloud, guide.points, typical.shape[1], typical)
     find_directions(process, plan.roles, visit.step, probes.batch, work.row, work.axes)
 
     n = work.weights.size
+    is_idle = not count_known(visit.seen)
     if not smooth:
-        _draw_points(particles, visit.number, work.points, draws.log_weight)
+        _draw_points(particles, visit.number, is_idle, work.points, draws.log_weight)
         copy_rows(draws.batch.inputs, work.carried)
         return n
     size = reset_guide(guide, work.cloud, plan.roles, work.row)
@@ -323,12 +330,11 @@ def _propose(plan: Plan, visit: Visit, work: Work) -> int:
         n = 1
         draws.log_weight[0] = 0.0
     else:
-        _draw_points(particles, visit.number, work.points, draws.log_weight)
-        if particles.n_guided and count_known(visit.seen):
+        _draw_points(particles, visit.number, is_idle, work.points, draws.log_weight)
+        if particles.n_guided and not is_idle:
             target = Target(process, plan.roles, visit.step, work.row, work.axes, work.cloud)
             fit_guide(target, guide, probes)
-            n_guided = particles.n_guided
-            steer(guide, n_guided, particles.n_calm, work.points, draws.log_weight, work.scratch)
+            steer(guide, particles, work.points, draws.log_weight, work.scratch)
         else:
             _share_calm(particles, draws.log_weight)
     redraw(work.cloud, work.points, n, draws.scratch[0], draws.batch.inputs)
@@ -395,7 +401,7 @@ def _keep(particles: Particles, number: int, n: int, work: Work) -> None:
     """Make the weighted particles the filtered distribution: a cloud, or else by resampling."""
     weights = work.weights[:n]
     if _is_smooth(particles):
-        fit_cloud(work.cloud, work.carried, weights, particles.supports, work.cloud_work)
+        fit_cloud(work.cloud, work.carried, weights, work.cloud_work)
         return
     c = len(work.carried)
     copy_rows(work.scratch, work.carried)

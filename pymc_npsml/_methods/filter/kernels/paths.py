@@ -7,7 +7,7 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.jit import entry, kernel
 from ...._numerics.normal import hashed_uniform
-from ...._numerics.supports import constrain, unconstrain
+from ...._numerics.supports import constrain, reflect, unconstrain
 from ...._numerics.table import DT
 from ...._numerics.vectors import add_scaled, copy, dot, fill
 from .plan import Process
@@ -61,7 +61,7 @@ def draw_filtered(history: Floats, n: int, key: int) -> Floats:
 
 
 @entry
-def draw_backward(history: Floats, supports: Floats, n: int, key: int) -> Floats:
+def draw_backward(history: Floats, supports: Floats, touches: Ints, n: int, key: int) -> Floats:
     """Return ``(draws, steps, components)`` paths. The history is overwritten."""
     c = len(supports)
     out = np.empty((n, len(history), c))
@@ -71,12 +71,19 @@ def draw_backward(history: Floats, supports: Floats, n: int, key: int) -> Floats
         copy(paths[c + j], last[:, 0, j])
     candidates = np.zeros(max(n * _N_CANDIDATES // 4, 4 * _N_CANDIDATES), np.int64)
     is_whole = np.empty(c, np.int64)
+    scales = supports.copy()
+    for j in range(c):
+        if touches[j]:
+            scales[j, 0] = -math.inf
+            scales[j, 1] = math.inf
     for step in range(len(history) - 1, -1, -1):
         for j in range(c):
             copy(out[:, step, j], paths[c + j])
         key += candidates.size + n + 2
         _choose(history[step, -1], key, candidates)
-        _step_back(history[step], supports, candidates, is_whole, paths)
+        _step_back(history[step], scales, candidates, is_whole, paths)
+        for j in range(c):
+            reflect(paths[c + j], supports[j, 0], supports[j, 1])
     return out
 
 

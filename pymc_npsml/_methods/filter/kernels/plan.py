@@ -39,21 +39,26 @@ class Particles(NamedTuple):
     """The draws of a particle filter.
 
     ``points[s]`` is a set of standard normal coordinates, in the rows that ``step`` lists, and
-    ``log_weights[s]`` undo their widening. The bootstrap filter has no points, and hashes ``key``.
+    ``log_weights[s]`` undo their widening. The first ``n_idle`` sets are for steps that weigh no
+    row. Points reach the normal score ``tail``. The bootstrap filter has none, and hashes ``key``.
 
     The first ``n_guided`` particles follow the guide, and the rest of the first ``n_calm`` do not.
-    Those have no jumps. Each jump of the others has an entry in ``jump_owners``. Carried input j
-    lies within ``supports[j]``. Whether units with the same parameters all start alike depends on
-    ``start_reads_x``.
+    Those have no jumps. Each jump of the others has an entry in ``jump_owners``.
+
+    Carried input j lies within ``supports[j]``, and ``touches[j]`` says if it can reach them.
+    Whether units with the same parameters all start alike depends on ``start_reads_x``.
     """
 
     points: Floats
     log_weights: Floats
+    n_idle: int
+    tail: float
     key: int
     n_guided: int
     n_calm: int
     jump_owners: Ints
     supports: Floats
+    touches: Ints
     start_reads_x: bool
 
 
@@ -61,8 +66,9 @@ class Lattice(NamedTuple):
     """How a scalar state goes on a grid, if that ``is_used``.
 
     The state is affine in the normal shocks that are listed as ``moving`` it, and its start in the
-    ``starting`` ones. Each solved column has one other shock, in ``own_shocks``. The observation
-    ``is_gaussian`` if it is affine in those and does not read x.
+    ``starting`` ones. It ``is_linear`` if it is affine in its last value too. Each solved column
+    has one other shock, in ``own_shocks``. The observation ``is_gaussian`` if it is affine in those
+    and does not read x.
     """
 
     is_used: bool
@@ -70,6 +76,7 @@ class Lattice(NamedTuple):
     starting: Ints
     own_shocks: Ints
     advance_reads_x: bool
+    is_linear: bool
     is_gaussian: bool
 
 

@@ -122,17 +122,20 @@ class _Problem(NamedTuple):
 
 @kernel
 def _find_residuals(problem: _Problem, base: Floats, t: Floats, out: Floats) -> None:
-    process, batch, step, equations, solved, n = problem
+    batch = problem.batch
+    equations = problem.equations
+    solved = problem.solved
+    n = problem.n
     for j in range(len(base)):
         copy(batch.z[j], base[j, :n])
         for a in range(solved.size):
             if equations.directions[solved[a], j]:
                 add_scaled(batch.z[j], t[a, :n], equations.directions[solved[a], j])
-    simulate(process, batch, step, n)
+    simulate(problem.process, batch, problem.step, n)
     for a in range(solved.size):
         c = solved[a]
         residual = out[a, :n]
-        latent_index(process.model.columns, c, equations.y[c], batch.results, residual)
+        latent_index(problem.process.model.columns, c, equations.y[c], batch.results, residual)
         target = equations.targets[c]
         for i in range(n):
             residual[i] -= target

@@ -41,7 +41,7 @@ from .plan import Process
 
 
 class Step(NamedTuple):
-    """The parameters, a diffusion's substeps, and whether the state ``moves`` or is only observed."""
+    """The parameters, a diffusion's substeps, and whether the state ``moves`` or is only seen."""
 
     theta: Floats
     substeps: Substeps
@@ -52,8 +52,8 @@ class Noise(NamedTuple):
     """What drives a batch of a diffusion besides ``z``, and working memory.
 
     ``bridges`` has each substep's departures. Jump e belongs to the draw ``owners[e]``, and comes
-    in the substep ``at[e]`` with the shocks ``jump_shocks[:, e]``. ``log_weight`` is the log density
-    of a draw's jumps.
+    in the substep ``at[e]`` with the shocks ``jump_shocks[:, e]``. ``log_weight`` is the log
+    density of a draw's jumps.
     """
 
     bridges: Floats
@@ -190,7 +190,7 @@ def set_noise(dynamics: Dynamics, noise: Noise, points: Floats, key: int) -> Non
 
 @kernel
 def _set_sums(shocks: Floats, owners: Ints, totals: Floats) -> None:
-    """Shift each owner's shocks, which are adjacent, so that their standardised sum is its total."""
+    """Shift each owner's adjacent shocks, so that their standardised sum is its total."""
     first = 0
     while first < owners.size:
         end = first

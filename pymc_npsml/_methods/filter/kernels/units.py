@@ -32,11 +32,16 @@ def particle_units(
 
     ``history`` is as in ``filter_unit``, and so of use for one unit only.
     """
+    results = np.empty((len(out), N_RESULTS))
+    _run_particles(plan, rows, theta, first, last, make_work(plan), results, out, history)
+
+
+@entry
+def has_work_left(rows: Rows, first: int, last: int, out: Floats) -> bool:
+    """Return whether the grid has left any of the units' results to the particles."""
     while first < last and not _share_left(rows, first, out):
         first += 1
-    if first < last:
-        results = np.empty((len(out), N_RESULTS))
-        _run_particles(plan, rows, theta, first, last, make_work(plan), results, out, history)
+    return first < last
 
 
 @kernel
