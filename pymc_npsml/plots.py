@@ -1,6 +1,6 @@
 """Plots of a fit. Each takes matplotlib axes, or makes new ones, and returns them.
 
-For a posterior, use ArviZ's own plots.
+`states` and `forecast` also take draws from a posterior. For the rest of one, use ArviZ's plots.
 """
 
 from collections.abc import Sequence
@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import special
 
 from ._arrays import Floats
-from ._checks import share, suggest
+from ._checks import share, suggest, whole_number
 from ._criterion.core import Criterion, reported_value
 from ._criterion.inspection import can_predict
 from ._criterion.public import core_of
+from ._data import Data
 from ._diagnostics.check import MATERIAL
 from ._diagnostics.predictions import censored_values, pit_residuals, predictive_draws
 from ._inference.result import Fit, estimate_of
@@ -22,11 +23,15 @@ from ._methods.surrogate.api import Surrogate
 from ._methods.surrogate.criterion import SurfaceCriterion
 from ._models.parameters import Parameters
 from ._optimize.problem import Problem
+from ._prediction.forecast import forecast as _draw_forecast
+from ._prediction.states import states as _draw_states
 
-__all__ = ["bands", "density", "pit", "profile", "sensitivity", "surface"]
+__all__ = ["bands", "density", "forecast", "pit", "profile", "sensitivity", "states", "surface"]
 
 _SIMULATED_VALUES = 200_000  # for a smooth histogram
 _BAND_DRAWS = 400  # for each row's quantiles
+_PAST_PER_STEP = 4  # rows of the data that are drawn before a forecast
+_LEAST_PAST = 30
 _MOST_CATEGORIES = 60  # of whole numbers that get a bar each
 _LEAST_BINS = 10
 _MOST_BINS = 80
@@ -60,15 +65,50 @@ def _criterion_and_theta(result: Fit) -> tuple[Criterion, Floats]:
     return estimate.criterion, estimate.theta[None]
 
 
-def _find_column(criterion: Criterion, column: Any) -> tuple[int, str]:
+def _find_column(names: Sequence[Any], column: Any) -> tuple[int, str]:
     """Return a column's position, given that or its name, and a label for it."""
-    names = criterion.data.frame.names
     if column not in names and column not in range(len(names)):
         raise ValueError(f"The data has no column {column!r}. {suggest(column, map(str, names))}")
     c = names.index(column) if column in names else column
     if isinstance(names[c], str):
-        return c, names[c].replace("$", r"\$")  # or matplotlib would read it as mathematics
+        return c, _as_text(names[c])
     return c, "value" if len(names) == 1 else f"column {c}"
+
+
+def _as_text(label: Any) -> str:
+    return str(label).replace("$", r"\$")  # or matplotlib would read it as mathematics
+
+
+def _positions(index: pd.Index) -> Any:
+    """Return the labels of rows if they make an axis, and otherwise their numbers."""
+    x = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    return x if x.dtype.kind in "iufM" and x.is_monotonic_increasing else np.arange(len(x))
+
+
+def _quantiles(draws: Floats, alpha: float) -> Floats:
+    """Return the lower end, the median and the upper end of each column's finite draws."""
+    levels = [share("alpha", alpha) / 2, 0.5, 1 - alpha / 2]
+    return np.asarray(pd.DataFrame(draws).where(np.isfinite(draws)).quantile(levels))
+
+
+def _draw_fan(ax: Any, x: Any, draws: Floats, alpha: float) -> None:
+    low, median, high = _quantiles(draws, alpha)
+    label = f"{100 * (1 - alpha):g}% band"
+    if len(x) == 1:  # a band over one point has no width
+        ax.errorbar(x, median, [median - low, high - median], fmt="o", label=f"median, {label}")
+        return
+    [line] = ax.plot(x, median, linewidth=1, label="median")
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, linewidth=0, label=label)
+
+
+def _finish_series(ax: Any, x: Any, label: str, unit: Any = None) -> Any:
+    if x.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(ylabel=label if unit is None else f"{label}, unit {_as_text(unit)}")
+    ax.legend(frameon=False)
+    return ax
 
 
 def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
@@ -77,7 +117,7 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     A series is simulated one step from the data if its model allows.
     """
     criterion, theta = _criterion_and_theta(result)
-    c, label = _find_column(criterion, column)
+    c, label = _find_column(criterion.data.frame.names, column)
     values = censored_values(criterion)[:, c]
     draws = predictive_draws(criterion, theta, max(_SIMULATED_VALUES // values.size, 2))[:, :, c]
     values = values[~np.isnan(values)]
@@ -104,31 +144,112 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
 
 
 def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> Any:
-    """Draw the data within its one-step predictive band; for a hidden state, that of paths."""
+    """Draw the data within its one-step predictive band, or else within that of whole paths."""
     criterion, theta = _criterion_and_theta(result)
-    c, label = _find_column(criterion, column)
     frame = criterion.data.frame
-    draws = pd.DataFrame(predictive_draws(criterion, theta, _BAND_DRAWS)[:, :, c])
-    ends = draws.where(np.isfinite(draws)).quantile([share("alpha", alpha) / 2, 1 - alpha / 2])
-    x = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if x.dtype.kind not in "iufM" or not x.is_monotonic_increasing:
-        x = np.arange(len(x))
+    c, label = _find_column(frame.names, column)
+    low, _, high = _quantiles(predictive_draws(criterion, theta, _BAND_DRAWS)[:, :, c], alpha)
+    x = _positions(frame.index)
     kind = "one-step prediction" if can_predict(criterion) else "of simulated paths"
 
     ax = _axes(ax)
-    ax.fill_between(
-        x, *ends.to_numpy(), alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% {kind}"
-    )
+    ax.fill_between(x, low, high, alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% {kind}")
     ax.plot(x, frame.values[:, c], color="black", linewidth=0.8, label="data")
-    ax.set(ylabel=label)
-    ax.legend(frameon=False)
-    return ax
+    return _finish_series(ax, x, label)
+
+
+def states(
+    result: Any, component: int = 0, alpha: float = 0.1, ax: Any = None, *, unit: Any = None
+) -> Any:
+    """Draw the median and a band of one component of the hidden state.
+
+    ``result`` is a fit, or what `pymc_npsml.states` returned, perhaps transformed. Of a panel, one
+    ``unit`` is drawn: by default the first.
+    """
+    draws = _draw_states(result) if isinstance(result, Fit) else _require_draws(result, "row")
+    label = _as_text(draws.name or "state")
+    if "component" in draws.dims:
+        n = draws.sizes["component"]
+        draws = draws.isel(component=whole_number("component", component, 0, n - 1))
+        label += f" {component}" if n > 1 else ""
+    if (unit := _find_unit(draws, unit)) is not None:
+        draws = draws.isel(row=draws.unit.values == unit)
+    x = _positions(draws.get_index("row"))
+
+    ax = _axes(ax)
+    _draw_fan(ax, x, draws.transpose("draw", "row").values, alpha)
+    return _finish_series(ax, x, label, unit)
+
+
+def forecast(
+    result: Any,
+    steps: Any = None,
+    column: Any = 0,
+    alpha: float = 0.1,
+    ax: Any = None,
+    *,
+    unit: Any = None,
+    data: Any = None,
+) -> Any:
+    """Draw the median and a band of a forecast, after the data's last rows.
+
+    ``result`` is a fit, with a number of ``steps``. Or it is what `pymc_npsml.forecast` returned,
+    and ``data`` may be the one series that this carries on. ``unit`` is as for `states`.
+    """
+    is_fit = isinstance(result, Fit)
+    draws = _draw_forecast(result, steps) if is_fit else _require_draws(result, "step")
+    draws = draws.isel(step=slice(steps))
+    c, label = _find_column(np.atleast_1d(draws.column).tolist(), column)
+    if "column" in draws.dims:
+        draws = draws.isel(column=c)
+    if (unit := _find_unit(draws, unit)) is not None and "unit" in draws.dims:
+        draws = draws.sel(unit=unit)
+    if is_fit and data is None:
+        data = _series_of(estimate_of(result).criterion.data, c, unit)
+    past = pd.Series([] if data is None else data, dtype=float)
+    past = past.iloc[-max(_PAST_PER_STEP * draws.sizes["step"], _LEAST_PAST) :]
+    x = np.arange(1 - past.size, draws.sizes["step"] + 1)
+    labels = draws.row.to_index() if "row" in draws.coords else None
+    is_labelled = labels is not None and (past.empty or past.index.dtype.kind == labels.dtype.kind)
+    if labels is not None and is_labelled:
+        x = _positions(past.index.append(labels) if past.size else labels)
+
+    ax = _axes(ax)
+    if past.size:
+        ax.plot(x[: past.size], past.to_numpy(), color="black", linewidth=0.8, label="data")
+    _draw_fan(ax, x[past.size :], draws.transpose("draw", "step").values, alpha)
+    ax.set(xlabel="" if is_labelled else "steps after the last row")
+    return _finish_series(ax, x, label, unit)
+
+
+def _require_draws(draws: Any, dimension: str) -> Any:
+    if not {"draw", dimension} <= set(getattr(draws, "dims", ())):
+        source = "states" if dimension == "row" else "forecast"
+        raise TypeError(f"This plot takes a Fit, or what npsml.{source} returned.")
+    return draws
+
+
+def _find_unit(draws: Any, unit: Any) -> Any:
+    """Return the label of a panel's unit; None if there is no panel."""
+    labels = pd.unique(np.ravel(draws.coords.get("unit", []))).tolist()
+    if unit is None:
+        return labels[0] if labels else None
+    if unit not in labels:
+        raise ValueError(f"The data has no unit {unit!r}. {suggest(unit, map(str, labels))}")
+    return unit
+
+
+def _series_of(data: Data, c: int, unit: Any) -> pd.Series:
+    series = pd.Series(data.frame.values[:, c], data.frame.index)
+    if data.unit_labels is None:
+        return series
+    return series[data.units == data.unit_labels.get_loc(unit)]
 
 
 def pit(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     """Draw the PIT residuals' distribution function less the uniform's, in a 95% band."""
     criterion, theta = _criterion_and_theta(result)
-    c, _ = _find_column(criterion, column)
+    c, _ = _find_column(criterion.data.frame.names, column)
     if not can_predict(criterion):
         raise ValueError("PIT residuals need a model that can be simulated one step from the data.")
     ranks = pit_residuals(criterion, theta)[:, c]

@@ -53,7 +53,7 @@ def fit(
 
     Parameters
     ----------
-    criterion : NPSML, SNE, SNM, SNPMD or Surrogate
+    criterion : NPSML, ParticleFilter, SNE, SNM, SNPMD or Surrogate
         What to maximise.
     start : mapping, optional
         Start values for some or all parameters. The others are found by a search over many orders

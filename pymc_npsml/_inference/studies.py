@@ -11,8 +11,7 @@ from scipy import special
 from .._arrays import Floats
 from .._checks import Seed, share, warn, whole_number
 from .._criterion.public import PublicCriterion
-from .._methods.default import default_likelihood
-from .._methods.npsml.api import NPSML
+from .._methods.default import default_likelihood, unfiltered_likelihood
 from .._models.api import Model, simulator_of
 from .._models.simulator import ContinuousTime
 from .._running.checkpoint import was_begun_without
@@ -203,9 +202,8 @@ def recover(
     layout = {"dt": dt, "covariates": covariates, "groups": groups}
     n = whole_number("n_samples", n_samples, 2)
     size = whole_number("size", size, 1)
-    # A study whose checkpoint does not name its default has NPSML's results on record.
-    is_npsml = checkpoint is not None and was_begun_without(checkpoint, _DEFAULT)
-    default = NPSML if is_npsml else default_likelihood
+    is_unfiltered = checkpoint is not None and was_begun_without(checkpoint, _DEFAULT)
+    default = unfiltered_likelihood if is_unfiltered else default_likelihood
     trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha), default)
 
     runner = Runner(n_jobs, progressbar, checkpoint, random_seed, trial.settings)

@@ -26,3 +26,8 @@ def default_likelihood(model: Model, data: Any, **options: Any) -> PublicCriteri
         with contextlib.suppress(NoDensityError):
             return ParticleFilter(model, data, **options)
     return NPSML(model, data, **options)
+
+
+def unfiltered_likelihood(model: Model, data: Any, **options: Any) -> PublicCriterion:
+    """Return the criterion behind a checkpoint of `recover` that names no default."""
+    return NPSML(model, data, **options)

@@ -45,9 +45,8 @@ def carried_gradient(
             return by_unit(function(changed))
 
         alone = rule._replace(wanted=np.arange(rule.wanted.size) == j)
-        return (
-            differentiate(unit_sums, typical, by_unit(terms), alone)[own, j] / np.bincount(own)[own]
-        )
+        slopes = differentiate(unit_sums, typical, by_unit(terms), alone)
+        return np.asarray(slopes[own, j] / np.bincount(own)[own])
 
     for j in np.flatnonzero(rule.wanted).tolist():
         keys = [np.arange(unit.size)] if ties is None else [each[:, j] for each in (theta, *ties)]

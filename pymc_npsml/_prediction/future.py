@@ -17,7 +17,7 @@ _LEAST_DATES = 3  # from which pandas infers a frequency
 def last_rows(data: Data) -> Ints:
     """Return each unit's last row."""
     order = data.unit_order
-    return order[np.diff(data.units[order], append=np.inf) != 0]
+    return np.compress(np.diff(data.units[order], append=np.inf) != 0, order)
 
 
 def future_table(simulator: Simulator, data: Data, steps: int, dt: Any, covariates: Any) -> Floats:

@@ -268,5 +268,8 @@ def test_a_start_with_no_density_is_explained():
 def test_a_composite_likelihood_says_that_it_is_not_adjusted():
     y = NOISY.simulate(NOISY_TRUTH, 100)
     with pm.Model() as model, pytest.warns(npsml.SimulationWarning, match="not adjusted"):
-        npsml.SimulatedLikelihood("y", NOISY, NOISY_TRUTH | {"phi": pm.Flat("phi")}, observed=y)
-    assert model.compile_logp()({"phi": 0.8}) == pytest.approx(npsml.NPSML(NOISY, y)(NOISY_TRUTH))
+        npsml.SimulatedLikelihood(
+            "y", NOISY, NOISY_TRUTH | {"phi": pm.Flat("phi")}, observed=y, lags=2
+        )
+    expected = npsml.NPSML(NOISY, y, lags=2)(NOISY_TRUTH)
+    assert model.compile_logp()({"phi": 0.8}) == pytest.approx(expected)

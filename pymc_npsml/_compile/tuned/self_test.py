@@ -7,7 +7,7 @@ numba and of the package.
 import contextlib
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import numba
@@ -34,8 +34,20 @@ def _model(theta: Any, x: float, eps: Any) -> Any:
     return theta.a + _doubled(x) + math.exp(eps[0])
 
 
+class _Arrays(NamedTuple):
+    """Enough of them to be passed by reference."""
+
+    values: Floats
+    columns: Floats
+    out: Floats
+
+
+def _inner(pointer: FunctionPointer, arrays: _Arrays) -> None:
+    call_model(pointer, arrays.values, arrays.values, arrays.columns, 1, arrays.out)
+
+
 def _outermost(pointer: FunctionPointer, values: Floats, columns: Floats, out: Floats) -> None:
-    call_model(pointer, values, values, columns, 1, out)
+    _inner(pointer, _Arrays(values, columns, out))
 
 
 def require_working() -> None:
@@ -55,6 +67,7 @@ def require_working() -> None:
 
 def _try_out(outermost: Any) -> None:
     subroutine(_replaced, fastmath=False, inline=True)
+    subroutine(_inner, fastmath=False)
     model = compile_function(_model, {math.exp: _replaced})
     arguments = [Argument(True, 1, None), Argument(False, 0, 1)]
     gather = gatherer(theta_type(("a",)), arguments, as_arrays=True)

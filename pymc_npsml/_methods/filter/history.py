@@ -19,7 +19,9 @@ from .engine import Engine
 from .kernels.paths import draw_backward, draw_filtered, steps_into_rows
 from .kernels.rows import Rows
 
-_KEYS = 2**61
+
+def _key(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**61))
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class History:
         """Draw each row's state, apart from the other rows', given the rows up to it."""
         out = self._blank(n)
         for own, steps, particles in self._units():
-            out[:, own] = draw_filtered(particles, n, rng.integers(_KEYS))[:, steps]
+            out[:, own] = draw_filtered(particles, n, _key(rng))[:, steps]
         return out
 
     def last(self, n: int, rng: np.random.Generator) -> Floats:
@@ -69,7 +71,7 @@ class History:
         out = np.full((rows.firsts.size, self.engine.plan.process.model.n_carried, n), np.nan)
         started = np.flatnonzero(rows.firsts < rows.starts[1:])
         for unit, (_, _, particles) in zip(started, self._units(), strict=True):
-            out[unit] = draw_filtered(particles[-1:], n, rng.integers(_KEYS))[:, 0].T
+            out[unit] = draw_filtered(particles[-1:], n, _key(rng))[:, 0].T
         return out
 
     def smoothed(self, n: int, rng: np.random.Generator) -> Floats:
@@ -77,7 +79,7 @@ class History:
         out = self._blank(n)
         bounds = self.engine.plan.particles.supports, self.engine.plan.particles.touches
         for own, steps, particles in self._units():
-            out[:, own] = draw_backward(particles, *bounds, n, rng.integers(_KEYS))[:, steps]
+            out[:, own] = draw_backward(particles, *bounds, n, _key(rng))[:, steps]
         return out
 
     def predict(self, draws: Floats, rng: np.random.Generator) -> None:

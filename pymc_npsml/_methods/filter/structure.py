@@ -62,10 +62,7 @@ def find_structure(
             "filter cannot learn what its shocks do. Narrow the bounds in params to where it works."
         )
     shocks = find_effects(trials)
-    if isinstance(simulator, HiddenDiffusionSimulator):
-        _require_noise(simulator, shocks.used.sum() + simulator.process.n_jump_shocks)
-    else:
-        _require_noise(simulator, shocks.used.sum())
+    _require_noise(simulator, shocks)
     roles = find_roles(trials, shocks, solves)
     is_constant = not any(changes(trial.states, trial.following).any() for trial in trials)
     components, wanders = _find_components(simulator, trials)
@@ -87,7 +84,10 @@ def find_structure(
     )
 
 
-def _require_noise(simulator: HiddenStateSimulator, n_shocks: int) -> None:
+def _require_noise(simulator: HiddenStateSimulator, shocks: Shocks) -> None:
+    n_shocks = int(shocks.used.sum())
+    if isinstance(simulator, HiddenDiffusionSimulator):
+        n_shocks += simulator.process.n_jump_shocks
     n_continuous = (simulator.observation.columns.kind == CONTINUOUS).sum()
     if n_shocks < n_continuous:
         raise NoDensityError(
@@ -99,8 +99,7 @@ def _require_noise(simulator: HiddenStateSimulator, n_shocks: int) -> None:
 
 def _is_discrete(trials: Sequence[Trial], states: Callable[[Trial], Floats]) -> Bools:
     """Return which components the shocks move only by jumps."""
-    moved = 0
-    noticed = 0
+    moved, noticed = np.zeros((2, len(trials[0].states)), np.int64)
     for trial in trials:
         own = states(trial)
         moved += changes(own, states(trial.with_shocks(-3.0 * trial.z))).sum(axis=1)

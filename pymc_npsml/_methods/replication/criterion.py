@@ -28,6 +28,7 @@ from ..bandwidth_rules import normal_reference_factor, scott_factor
 from .location_scale import LocationScale
 from .standardiser import Standardiser, amse_bandwidth
 from .start import SummaryMatch
+from .stationarity import describe_wandering
 from .views import View, ViewBuilder, read_lags, require_finite, require_rowwise
 
 # By default the paths have about this many rows in all: a whole number of SIMD vectors of paths,
@@ -84,6 +85,7 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
     features_per_view = 1  # if they are split
     smooths_targets = True
     has_marginal_view = False
+    pools_dates = True  # as only a stationary series allows
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
@@ -273,7 +275,7 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
         return f"{failed:.0%} of the simulated rows are not finite." if failed else ""
 
     def notes(self, theta: Floats) -> list[str]:
-        """Report failed paths, too few paths, and paths that are far from the data."""
+        """Report paths that fail, are too few, are far from the data or are not stationary."""
         paths = self.simulate(theta)
         notes = []
         if (failed := self._failed_share_of(paths)) > 0:
@@ -291,6 +293,10 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
                 "The simulations' level or spread is far from the data's, so the estimates mean "
                 "little. Check the data's units, the bounds and the model."
             )
+        if self.pools_dates:
+            views = self.view_builder
+            with np.errstate(all="ignore"):
+                notes += describe_wandering(views.values, paths, is_ordered=bool(views.lags))
         return notes
 
 

@@ -58,6 +58,7 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
         if options["pilot"] is not None:
             self._pilot = simulator.parameters.matrix(options["pilot"], what="pilot")
             simulator.parameters.require_within(self._pilot)
+        self.pools_dates = options["kind"] != "nonstationary"
         super().__init__(simulator, data, options)
         self._system = MomentSystem(self)
         views_overlap = len(self._system.conditions) > 1 and not callable(options["tests"])
@@ -66,13 +67,11 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
 
     def default_paths(self) -> int:
         """Return the number of paths if the user gives none."""
-        is_nonstationary = self.options["kind"] == "nonstationary"
-        return _NONSTATIONARY_PATHS if is_nonstationary else super().default_paths()
+        return super().default_paths() if self.pools_dates else _NONSTATIONARY_PATHS
 
     def points_in_kernel_sum(self) -> int:
         """Return the sample size of one regression."""
-        is_nonstationary = self.options["kind"] == "nonstationary"
-        return self.n_sim if is_nonstationary else super().points_in_kernel_sum()
+        return super().points_in_kernel_sum() if self.pools_dates else self.n_sim
 
     def residuals(self, theta: Floats) -> Floats:
         """Return the weighted conditions, then the penalties."""

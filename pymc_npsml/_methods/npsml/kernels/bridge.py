@@ -117,7 +117,8 @@ def bridge_terms(
 def _fill_rows(
     plan: BridgePlan, work: _Work, rows: Rows, theta: Floats, members: Ints, out: Floats
 ) -> None:
-    dynamics, draws = plan
+    dynamics = plan.dynamics
+    draws = plan.draws
     for r in members:
         values = theta[r % len(theta)]
         given = rows.given[r]
@@ -214,7 +215,8 @@ def _propose(
     n_observed: int,
 ) -> None:
     """Take all the guided substeps of one interval, leaving the draws' weights."""
-    dynamics, draws = plan
+    dynamics = plan.dynamics
+    draws = plan.draws
     paths = work.paths
     if dynamics.fused.address:
         for k in range(substeps.n):
@@ -234,7 +236,8 @@ def _propose(
 @kernel
 def _foresee_jumps(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps) -> None:
     """Guess what each draw's jumps add to its last state, from a path that only jumps."""
-    dynamics, draws = plan
+    dynamics = plan.dynamics
+    draws = plan.draws
     paths = work.paths
     for j in range(len(work.pending)):
         fill(work.pending[j], 0.0)

@@ -1,0 +1,41 @@
+"""The diagnosis of a filter."""
+
+import numpy as np
+import pytest
+
+import pymc_npsml as npsml
+from tests.common import NOISY, NOISY_TRUTH, POSITIVE
+from tests.methods.filter.common import VOLATILITY_TRUTH
+
+
+@pytest.mark.parametrize("method", ["grid", "particles"])
+def test_a_right_model_passes(method):
+    y = NOISY.simulate(NOISY_TRUTH, 200, random_seed=1)
+    diagnosis = npsml.diagnose(npsml.fit(npsml.ParticleFilter(NOISY, y, method=method)))
+    assert diagnosis.ok, diagnosis
+    wanted = {"filter bias", "reach", "PIT uniformity", "PIT independence"}
+    assert wanted <= set(diagnosis.checks.index)
+
+
+def test_the_residuals_show_a_memory_that_the_model_lacks():
+    returns = npsml.models.stochastic_volatility().simulate(VOLATILITY_TRUTH, 1500, random_seed=2)
+    y = NOISY.simulate([0.8, 0.3, 0.0], 1500, random_seed=3) + returns
+    result = npsml.fit(npsml.ParticleFilter(NOISY, y), fixed={"phi": 0.8})
+    assert "volatility has a memory" in npsml.diagnose(result).problems["PIT independence"]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
+def test_a_shape_that_smooth_particles_lose_is_reported():
+    # Only the product of two components is seen, so they lie on a hyperbola.
+    model = npsml.StateSpace(
+        lambda theta, s, eps: (0.99 * s[0] + 0.1 * eps[0], 0.99 * s[1] + 0.1 * eps[1]),
+        lambda theta, s, eps: np.sin(3 * s[0] * s[1]) + s[0] * s[1] + theta.noise * eps[2],
+        {"noise": POSITIVE},
+        initial=(0.0, 0.0),
+        shocks=3,
+    )
+    y = model.simulate([0.3], 100, random_seed=4)
+    result = npsml.fit(npsml.ParticleFilter(model, y), [0.3])
+    unbiased = npsml.ParticleFilter(model, y, method="bootstrap", n_sim=2**17)
+    assert abs(result.value - unbiased(result.params)) > 2
+    assert "Beside a bootstrap filter" in npsml.diagnose(result).problems["filter bias"]

@@ -1,0 +1,149 @@
+"""Each way of seeing a state, beside a fixed grid that is given the measurement density."""
+
+import functools
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pymc_npsml as npsml
+from benchmarks.exact_filters import scalar_state
+
+from .common import assert_matches_terms, on_ar1
+
+THETA = [0.8, 0.5]
+CUTS = np.array([-np.inf, -0.5, 0.7, np.inf])
+
+
+def gumbel(u):
+    return -math.log(-math.log(u))
+
+
+def logit(y, s):
+    return special.softmax([0 * s, s, 0.3 - s], axis=0)[int(y)]
+
+
+# What observe returns; the outcome; the shocks; and the density of y given the state s.
+CASES = {
+    "student": (
+        lambda theta, s, eps: s + 0.5 * eps[1],
+        None,
+        ["normal", "t(3)"],
+        lambda y, s: stats.t.pdf(y, 3, s, 0.5),
+    ),
+    "exponential": (
+        lambda theta, s, eps: -math.exp(s) * math.log(eps[1]),
+        npsml.Continuous(support=(0, None)),
+        ["normal", "uniform"],
+        lambda y, s: stats.expon.pdf(y, 0, np.exp(s)),
+    ),
+    "lognormal": (
+        lambda theta, s, eps: math.exp(s + 0.6 * eps[1]),
+        None,
+        2,
+        lambda y, s: stats.lognorm.pdf(y, 0.6, 0, np.exp(s)),
+    ),
+    "tobit": (
+        lambda theta, s, eps: s + eps[1],
+        npsml.Continuous(censored=(-0.3, None)),
+        2,
+        lambda y, s: stats.norm.pdf(y, s) if y > -0.3 else stats.norm.cdf(-0.3, s),
+    ),
+    "ordered probit": (
+        lambda theta, s, eps: s + eps[1],
+        npsml.Threshold(CUTS[1:-1]),
+        2,
+        lambda y, s: stats.norm.cdf(CUTS[int(y) + 1], s) - stats.norm.cdf(CUTS[int(y)], s),
+    ),
+    "choice": (
+        lambda theta, s, eps: (gumbel(eps[1]), s + gumbel(eps[2]), 0.3 - s + gumbel(eps[3])),
+        npsml.Choice(3),
+        ["normal", "uniform", "uniform", "uniform"],
+        logit,
+    ),
+    "probabilities": (
+        lambda theta, s, eps: (1 / (1 + math.exp(s)), 1 / (1 + math.exp(-s))),
+        npsml.Probabilities(2),
+        1,
+        lambda y, s: special.expit((2 * y - 1) * s),
+    ),
+    "discrete": (
+        lambda theta, s, eps: 1.0 if s + eps[1] > 0 else 0.0,
+        npsml.Discrete(),
+        2,
+        lambda y, s: stats.norm.cdf((2 * y - 1) * s),
+    ),
+    "poisson": (
+        lambda theta, s, eps: 20 * math.exp(s),
+        npsml.Family("poisson"),
+        1,
+        lambda y, s: stats.poisson.pmf(y, 20 * np.exp(s)),
+    ),
+    "own family": (
+        lambda theta, s, eps: s,
+        npsml.Family(
+            logpdf=lambda y, mu: mu - y - math.exp(mu - y), draw=lambda u, mu: mu + gumbel(u)
+        ),
+        1,
+        lambda y, s: stats.gumbel_r.pdf(y, s),
+    ),
+    "mixture": (
+        lambda theta, s, eps: s + (3.0 if eps[2] < 0.1 else 0.5) * eps[1],
+        None,
+        ["normal", "normal", "uniform"],
+        lambda y, s: 0.1 * stats.norm.pdf(y, s, 3) + 0.9 * stats.norm.pdf(y, s, 0.5),
+    ),
+    "two modes": (
+        lambda theta, s, eps: s * s + 0.5 * eps[1],
+        None,
+        2,
+        lambda y, s: stats.norm.pdf(y, s * s, 0.5),
+    ),
+}
+
+
+@functools.cache
+def case(name):
+    observe, outcome, shocks, density = CASES[name]
+    model = on_ar1(observe, outcome, shocks)
+    y = model.simulate(THETA, 100, random_seed=1)
+    return model, y, scalar_state(y, *THETA, lambda value, s, _: density(value, s), n=321)
+
+
+@pytest.mark.parametrize("method", ["auto", "particles", "bootstrap"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_likelihood_is_exact(name, method):
+    model, y, terms = case(name)
+    assert_matches_terms(
+        functools.partial(npsml.ParticleFilter, model, y, method=method), THETA, terms
+    )
+
+
+@pytest.mark.parametrize("name", ["student", "tobit", "ordered probit", "poisson", "two modes"])
+def test_a_grid_gives_each_term(name):
+    model, y, terms = case(name)
+    likelihood = npsml.ParticleFilter(model, y, method="grid")
+    np.testing.assert_allclose(likelihood.pointwise(THETA), terms, atol=1e-3)
+
+
+def test_a_shock_with_two_roots_gets_the_kernel():
+    model = on_ar1(lambda theta, s, eps: s + math.log(eps[1] ** 2))
+    y = model.simulate(THETA, 100, random_seed=2)
+
+    def density(value, s, _):
+        return np.exp(value - s) * stats.chi2.pdf(np.exp(value - s), 1)
+
+    # To solve for one root would halve each density, and lose 69 in all.
+    assert npsml.ParticleFilter(model, y)(THETA) == pytest.approx(
+        scalar_state(y, *THETA, density).sum(), abs=1
+    )
+
+
+def test_the_kernel_can_be_asked_for():
+    model = on_ar1(lambda theta, s, eps: s + eps[1])
+    y = model.simulate(THETA, 100, random_seed=3)
+    terms = scalar_state(y, *THETA, lambda value, s, _: stats.norm.pdf(value, s))
+    assert_matches_terms(
+        functools.partial(npsml.ParticleFilter, model, y, kernel=True), THETA, terms
+    )
