@@ -27,9 +27,11 @@ study: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.study
 	rm -r .studies
 
-# The peers live in an environment of their own.
+# The peers live in an environment of their own. pypomp needs Python 3.12, and particles asks for an
+# older NumPy than it needs.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.bench
+	.venv-bench/bin/python -m pip install --quiet --no-deps particles
 	.venv-bench/bin/python -m benchmarks.speed
 
 $(VENV)/.%: pyproject.toml

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import pymc_npsml as npsml
-from pymc_npsml import NPSML, SNE, SNM, SNPMD
+from pymc_npsml import NPSML, SNE, SNM, SNPMD, ParticleFilter
 
 from . import exact
 from .estimators import Exact, Ours
@@ -129,7 +129,7 @@ def altissimo_mele() -> Iterator[Design]:
     truth = {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26}
     near = {"phi": (0.9, 0.99), "sigma_b": (0.015, 0.035), "sigma_e": (0.15, 0.35)}
     far = {"phi": (-0.5, 0.5), "sigma_b": (0.1, 1.0), "sigma_e": (1.0, 2.0)}
-    estimators: dict[str, Any] = {}
+    estimators: dict[str, Any] = {"ParticleFilter": Ours(ParticleFilter, model)}
     for method in (SNM, SNE, NPSML):
         estimators[f"{method.__name__}, paper's starts"] = Ours(method, model, starts=near)
         estimators[f"{method.__name__}, far starts"] = Ours(method, model, starts=far)
@@ -145,7 +145,7 @@ def altissimo_mele() -> Iterator[Design]:
         100,
         estimators,
         {"CD-SNE": _rmse(truth, [0.909, 0.024, 0.229], [0.102, 0.003, 0.131])},
-        more={"SNM, paper's starts": 200, "exact MLE": 200},
+        more={"ParticleFilter": 200, "SNM, paper's starts": 200, "exact MLE": 200},
     )
 
     model = npsml.models.two_asset_volatility()

@@ -107,6 +107,25 @@ def scalar_state(
     return np.log(densities)
 
 
+def volatility_by_scale(y: Array, phi: float, scales: Array, sigma: float) -> Array:
+    """Return the log-likelihood of stationary stochastic volatility at each of some scales.
+
+    The grid is of the log variance itself, so that it stays fine as phi nears 1.
+    """
+    h = np.log(np.mean(y**2)) + np.arange(-5, 5, 0.9 * sigma)
+    means = 2 * np.log(scales)[:, None]
+    centres = phi * h + (1 - phi) * means
+    step = h[1] - h[0]
+    moves = step * stats.norm.pdf(h, centres[:, :, None], sigma)
+    belief = step * stats.norm.pdf(h, means, sigma / np.sqrt(1 - phi**2))
+    total = np.zeros(scales.size)
+    for fit in stats.norm.pdf(y[:, None], 0, np.exp(h / 2)):
+        density = belief @ fit
+        total += np.log(density)
+        belief = ((belief * fit / density[:, None])[:, None] @ moves)[:, 0]
+    return total
+
+
 def leverage(y: Array, phi: float, sigma_b: float, sigma_e: float, rho: float) -> Array:
     """Return the densities of returns whose shock is correlated with their log variance's."""
 
@@ -116,6 +135,55 @@ def leverage(y: Array, phi: float, sigma_b: float, sigma_e: float, rho: float) -
         return np.exp(-(((value - sd * rho * shock) / own) ** 2) / 2) / (own * np.sqrt(2 * np.pi))
 
     return scalar_state(y, phi, sigma_e, density, n=121)
+
+
+def two_factors(
+    y: Array, sigma_b: float, phi1: float, sigma1: float, phi2: float, sigma2: float
+) -> Array:
+    """Return the densities of returns whose log variance is a sum of two stationary AR(1)s."""
+    u = np.linspace(-6, 6, 101)
+    moves = [
+        special.softmax(-((u - phi * u[:, None]) ** 2) / (2 * (1 - phi**2)), axis=1)
+        for phi in (phi1, phi2)
+    ]
+    sds = sigma1 / np.sqrt(1 - phi1**2), sigma2 / np.sqrt(1 - phi2**2)
+    precision = np.exp(-sds[0] * u[:, None] - sds[1] * u) / sigma_b**2
+    height = np.sqrt(precision / (2 * np.pi))
+    belief = special.softmax(-(u[:, None] ** 2 + u**2) / 2)
+    densities = []
+    for value in y:
+        joint = belief * height * np.exp(-(value**2) / 2 * precision)
+        densities.append(joint.sum())
+        belief = moves[0].T @ (joint / joint.sum()) @ moves[1]
+    return np.log(densities)
+
+
+def euler_heston(
+    returns: Array, dt: float, mu: float, kappa: float, level: float, xi: float, rho: float
+) -> Array:
+    """Return Heston's densities with one Euler step a row, which is reflected at zero variance.
+
+    The variance starts at its level 500 steps before the first price. The grid is of its root.
+    """
+    root = np.arange(0.002, 0.9, 0.004)
+    v = root**2
+    drifted = v + kappa * (level - v) * dt
+
+    def moves(means: Array, variances: Array) -> Array:
+        ends = [-((end - means[:, None]) ** 2) / (2 * variances[:, None]) for end in (v, -v)]
+        return special.softmax(np.logaddexp(*ends) + np.log(root), axis=1)
+
+    first = moves(np.array([level]), np.array([xi**2 * level * dt]))[0]
+    belief = first @ np.linalg.matrix_power(moves(drifted, xi**2 * v * dt), 499)
+    densities = []
+    for value in returns:
+        surprise = value - (mu - v / 2) * dt
+        joint = belief * np.exp(-(surprise**2) / (2 * v * dt)) / np.sqrt(2 * np.pi * v * dt)
+        densities.append(joint.sum())
+        live = joint > 1e-14 * joint.sum()
+        step = moves((drifted + xi * rho * surprise)[live], xi**2 * (1 - rho**2) * dt * v[live])
+        belief = joint[live] / joint.sum() @ step
+    return np.log(densities)
 
 
 def unit_effects(log_density: Callable[[Array], Array], units: Array) -> Array:

@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
 import math
 import os
@@ -25,7 +26,7 @@ from scipy import optimize, stats
 import pymc_npsml as npsml
 from pymc_npsml._criterion.public import core_of
 
-from . import exact, peers, samplers
+from . import exact, filter_peers, hidden_models, peers, samplers
 from .report import Ratio, median_times
 
 THETA = np.array([0.06, 0.5, 0.15])
@@ -254,6 +255,18 @@ def posteriors() -> Iterator[Ratio]:
     return samplers.compare(CIR, RATES)
 
 
+def filters() -> Iterator[Ratio]:
+    """One evaluation of a hidden state's likelihood."""
+    with one_core():
+        yield from filter_peers.beside_particles(filter_peers.pound_like())
+        yield from filter_peers.beside_pypomp()
+
+
+def filtered_posteriors() -> Iterator[Ratio]:
+    """Seconds of sampling for an effective draw, with a hidden state."""
+    return filter_peers.beside_every_state(filter_peers.pound_like())
+
+
 def growth() -> Iterator[Ratio]:
     """Each method at its usual size and at ten times it: building it, then one value."""
     volatility = npsml.models.stochastic_volatility()
@@ -261,6 +274,9 @@ def growth() -> Iterator[Ratio]:
     truth = [0.95, 0.025, 0.26]
     returns, ma = volatility.simulate(truth, 10_000), ma1.simulate([0.5], 10_000)
     rates = exact.sample_cir(3000, peers.DT, *THETA, seed=0)
+    long_returns = volatility.simulate(truth, 100_000)
+    panel = hidden_models.POISSON_PANEL
+    counts, layout = hidden_models.panel_data(panel, 5000, 4)
 
     def one_step(rows: int = 1, draws: int = 1) -> Any:
         return likelihood(rates[: 300 * rows], n_sim=512 * draws, interpolate=False)(THETA)
@@ -272,18 +288,32 @@ def growth() -> Iterator[Ratio]:
         options = {"n_sim": 8 * draws, "n_points": 64 * points, "progressbar": False}
         return npsml.SNPMD(ma1, ma[: 1000 * rows], **options)([0.5])
 
+    def on_grid(rows: int = 1) -> Any:
+        return npsml.ParticleFilter(volatility, long_returns[: 10_000 * rows])(truth)
+
+    def by_particles(rows: int = 1, particles: int = 1) -> Any:
+        model = hidden_models.TWO_FACTORS
+        likelihood = npsml.ParticleFilter(model, 40 * returns[: 1000 * rows], n_sim=512 * particles)
+        return likelihood(hidden_models.FACTORS_TRUTH)
+
+    def of_panel(units: int = 1) -> Any:
+        own = {name: values[: 2000 * units] for name, values in layout.items()}
+        likelihood = npsml.ParticleFilter(panel, counts[: 2000 * units], **own, threads=1)
+        return likelihood(hidden_models.PANEL_TRUTH)
+
     methods: dict[str, Any] = {
         "NPSML": one_step,
+        "the filter on a grid": on_grid,
+        "the filter by particles": by_particles,
+        "the filter of a panel": of_panel,
         "NPSML with a hidden state": functools.partial(copies, npsml.NPSML),
         "SNE": functools.partial(copies, npsml.SNE),
         "SNM": functools.partial(copies, npsml.SNM, pilot=truth),
         "SNPMD": snpmd,
     }
     for name, method in methods.items():
-        tasks = {
-            size: functools.partial(method, **{size: 10})
-            for size in ("rows", "draws", *["points"] * (name == "SNPMD"))
-        }
+        sizes = [p.name for p in inspect.signature(method).parameters.values() if p.default == 1]
+        tasks = {size: functools.partial(method, **{size: 10}) for size in sizes}
         times, peaks = median_times({"usual": method, **tasks}, 1), {}
         for size, task in {"usual": method, **tasks}.items():
             tracemalloc.start()
@@ -333,6 +363,8 @@ def main(names: list[str]) -> None:
         kernel_sums,
         threads_and_op,
         posteriors,
+        filters,
+        filtered_posteriors,
         growth,
         start_up,
     ]

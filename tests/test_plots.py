@@ -2,11 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_npsml as npsml
 
-from .common import AR1, ar_data
+from .common import AR1, NOISY, ar_data
 
 Y = ar_data(200)
 
@@ -27,4 +28,36 @@ def test_plots_draw_on_the_axes_that_they_are_given():
     x, heights = axes[0].lines[0].get_data()
     assert np.trapezoid(heights, x) == pytest.approx(1, abs=0.03)
     np.testing.assert_array_equal(axes[-1].lines[0].get_ydata(), snpmd.design["raw value"])
+    plt.close("all")
+
+
+@pytest.mark.parametrize("index", [pd.period_range("2000", periods=200, freq="M"), range(200)])
+def test_the_bands_of_states_and_forecasts_are_those_of_the_draws(index):
+    y = pd.Series(NOISY.simulate([0.8, 1, 1], 200), index)
+    result = npsml.fit(npsml.ParticleFilter(NOISY, y))
+    states, future = npsml.states(result), npsml.forecast(result, 12)
+    for ax, draws in [
+        (npsml.plots.states(result), states),
+        (npsml.plots.states(np.exp(states[:, :, 0])), np.exp(states)),
+        (npsml.plots.forecast(result, 12), future),
+        (npsml.plots.forecast(future, data=y), future),
+        (npsml.plots.forecast(future), future),
+    ]:
+        np.testing.assert_allclose(ax.lines[-1].get_ydata(), draws.median("draw")[:, 0])
+        band = ax.collections[0].get_paths()[0].vertices[:, 1]
+        assert band.max() == pytest.approx(draws.quantile(0.95, "draw").max().item())
+    plt.close("all")
+
+
+def test_a_panel_is_drawn_one_unit_at_a_time():
+    units = np.array(["a", "b"] * 100)
+    y = NOISY.simulate([0.8, 1, 1], 200, groups=units)
+    result = npsml.fit(npsml.ParticleFilter(NOISY, y, groups=units))
+    line = npsml.plots.states(result, unit="b").lines[0]
+    np.testing.assert_allclose(line.get_ydata(), npsml.states(result).median("draw")[1::2, 0])
+    ax = npsml.plots.forecast(result, 3, unit="b")
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), y[1::2][-30:])
+    assert ax.get_ylabel() == "value, unit b"
+    with pytest.raises(ValueError, match="no unit 'c'"):
+        npsml.plots.states(result, unit="c")
     plt.close("all")

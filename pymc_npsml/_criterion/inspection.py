@@ -8,9 +8,19 @@ from .._arrays import Bools, Floats
 from .._checks import warn
 from .._models.simulator import Memory
 from .._numerics.carried import carried_gradient
-from .._numerics.discontinuities import find_discontinuities, has_ripples
+from .._numerics.differences import DifferenceRule
+from .._numerics.discontinuities import are_noisy, find_discontinuities, has_ripples
 from .core import Criterion, Terms, difference_rule, jacobian, known_discontinuities
-from .protocols import Emulator, Fallible, Filter, FullLikelihood, Likelihood, RowScores, StandIn
+from .protocols import (
+    Emulator,
+    Fallible,
+    Filter,
+    FullLikelihood,
+    Likelihood,
+    Reseedable,
+    RowScores,
+    StandIn,
+)
 
 _SURPRISE = 18.0  # below the median log density: 6 standard deviations, for a Gaussian
 
@@ -54,7 +64,7 @@ def look_for_discontinuities(
         return known
     rule = difference_rule(criterion, ~known & wanted)
     if isinstance(criterion, Filter):  # whose simulation error counts the ripples
-        criterion.discontinuous = known | has_ripples(terms_near(criterion, theta), theta, rule)
+        criterion.discontinuous = known | _is_rippled(criterion, theta, rule)
         return criterion.discontinuous
     found = find_discontinuities(terms_near(criterion, theta), theta, rule)
     criterion.discontinuous = known | found
@@ -67,6 +77,17 @@ def look_for_discontinuities(
             "probabilities or a weight in place of a comparison with a shock."
         )
     return criterion.discontinuous
+
+
+def _is_rippled(criterion: Criterion, theta: Floats, rule: DifferenceRule) -> bool:
+    own = terms_near(criterion, theta)
+    if has_ripples(own, theta, rule):
+        return True
+    if not isinstance(criterion, Reseedable):
+        return False
+    both = own, terms_near(criterion.reseeded(0), theta)
+    forward = rule._replace(central=False)
+    return are_noisy(*(jacobian(terms, theta, terms(theta), forward) for terms in both))
 
 
 def explain_failure(criterion: Criterion, theta: Floats) -> str:

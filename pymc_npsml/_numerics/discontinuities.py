@@ -35,6 +35,7 @@ _SMALLEST_JUMP = 1e-7  # far above the terms' rounding
 _BISECTIONS = 24  # a kink's bend halves each time, and 2**-24 is below the smallest jump
 _RIPPLE_SPAN = 0.06  # about so many standard errors, over four steps
 _ROUGH = 0.15  # a fourth difference, over a true second one
+_NOISY = 0.05  # the share of the scores' variance that may come from the draws
 
 
 def find_discontinuities(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> Bools:
@@ -64,6 +65,12 @@ def has_ripples(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> boo
             if np.linalg.norm(fourth) > _ROUGH * (first @ first) + _SMALLEST_JUMP:
                 return True
     return False
+
+
+def are_noisy(scores: Floats, others: Floats) -> bool:
+    """Return whether the scores from two sets of draws differ, as those of short waves do."""
+    noise = ((scores - others) ** 2).sum(axis=0)
+    return bool((noise > _NOISY * (scores**2 + others**2).sum(axis=0)).any())
 
 
 def _sizes(changes: Floats) -> Floats:

@@ -45,16 +45,19 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
     if starts := problem.starts(given):
         return maximise_from(problem, _best_of(problem, starts))
     coarse = problem.coarse()
-    theta = search_for_start(coarse, given)
+    start = search_for_start(coarse, given)
+    theta = start
     if problem.only_ripples:
-        theta = _approach_through_ripples(problem, coarse, theta)
+        theta = _approach_through_ripples(problem, coarse, start)
         if problem.is_discontinuous:
             return maximise_from(problem, theta)
     if problem.ripple_free and problem.is_finite(theta):
         optimum = _try_scoring(problem, theta)
         if optimum is not None:
             return optimum
-    return maximise_from(problem, _approach(problem, coarse, given, theta), scoring=False)
+    # Scoring's long first steps may have ended on a plateau, so this search begins afresh.
+    theta = _best_of(problem, [_approach(problem, coarse, given, start), theta])
+    return maximise_from(problem, theta, scoring=False)
 
 
 def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curvature:

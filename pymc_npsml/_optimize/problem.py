@@ -98,7 +98,8 @@ class Problem:
         """Return the level and the spread of the data's first column."""
         column = self._criterion.data.frame.values[:, 0]
         known = column[~np.isnan(column)]
-        deviations = np.diff(known) if self._criterion.simulator.lags else known - known.mean()
+        is_conditional = self._criterion.simulator.lags or isinstance(self._criterion, Filter)
+        deviations = np.diff(known) if is_conditional else known - known.mean()
         level = float(np.median(known)) if known.size else 0.0
         spread = float(np.abs(deviations).mean()) if deviations.size else 1.0
         return TypicalValues(level, spread, math.sqrt(spread))

@@ -11,8 +11,6 @@ from .._data import Data, read_frame
 from .._models.simulator import ContinuousTime, Simulator
 from .._numerics.table import DT, ORIGIN, UNIT, links
 
-_LEAST_DATES = 3  # from which pandas infers a frequency
-
 
 def last_rows(data: Data) -> Ints:
     """Return each unit's last row."""
@@ -77,10 +75,10 @@ def continue_index(index: pd.Index, steps: int) -> pd.Index | None:
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps)
     if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or (pd.infer_freq(index) if len(index) >= _LEAST_DATES else None)
+        frequency = pd.DatetimeIndex(index, freq=index.freq or "infer").freq
         if (
             frequency is None
-            and index.dayofweek.max() < 5
+            and index.day_of_week.max() < 5
             and _usual_gap(index) == pd.Timedelta(days=1)
         ):
             frequency = "B"  # trading days, whose holidays to come are not known

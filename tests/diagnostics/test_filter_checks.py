@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pymc_npsml as npsml
+from benchmarks.hidden_models import VOLATILITY_TRUTH
 from tests.common import NOISY, NOISY_TRUTH, POSITIVE
-from tests.methods.filter.common import VOLATILITY_TRUTH
 
 
 @pytest.mark.parametrize("method", ["grid", "particles"])

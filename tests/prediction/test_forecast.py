@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import pymc_npsml as npsml
-from benchmarks import exact_filters
+from benchmarks import exact_filters, hidden_models
 from tests.common import AR1, POSITIVE, REAL, ar_data
-from tests.methods.filter import common
 
 from .test_states import N, assert_moments, linear_fit
 
@@ -90,8 +89,8 @@ def test_garch_carries_its_variance_and_its_lag():
 
 
 def test_each_unit_of_a_panel_keeps_its_effect():
-    y, layout = common.panel_data(common.POISSON_PANEL, 12, 6)
-    result = npsml.fit(npsml.ParticleFilter(common.POISSON_PANEL, y, **layout))
+    y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 12, 6)
+    result = npsml.fit(npsml.ParticleFilter(hidden_models.POISSON_PANEL, y, **layout))
     effects = npsml.states(result, n_draws=N)[:, 5::6, 0].to_numpy()
     rates = np.exp(result.params["a"] + result.params["b"] + effects)
     draws = npsml.forecast(result, 2, n_draws=N, covariates=[0.0, 1.0])

@@ -8,9 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_npsml as npsml
-from benchmarks import exact_filters
+from benchmarks import exact_filters, hidden_models
 from tests.common import AR1, NOISY, NOISY_TRUTH, ar_data
-from tests.methods.filter import common
 
 N = 4000  # draws, whose own error is a sixth of the tolerances
 
@@ -26,10 +25,10 @@ def assert_moments(draws, means, variances, axis=0):
 @functools.cache
 def linear_fit(n_states):
     model, linear = {
-        2: (common.TWO_STATES, common.two_states),
-        4: (common.FOUR_STATES, common.four_states),
+        2: (hidden_models.TWO_STATES, hidden_models.two_states),
+        4: (hidden_models.FOUR_STATES, hidden_models.four_states),
     }[n_states]
-    y = common.with_gaps(model.simulate(common.LINEAR_TRUTH, 100, random_seed=1))
+    y = hidden_models.with_gaps(model.simulate(hidden_models.LINEAR_TRUTH, 100, random_seed=1))
     result = npsml.fit(npsml.ParticleFilter(model, y), fixed={"a": 0.8, "b": 0.5, "r": 0.7})
     return result, linear(*result.params), y
 
@@ -60,7 +59,7 @@ def test_smoothed_draws_are_whole_paths():
 
 def test_smoothed_volatility():
     model = npsml.models.stochastic_volatility()
-    y = model.simulate(common.VOLATILITY_TRUTH, 150, random_seed=3)
+    y = model.simulate(hidden_models.VOLATILITY_TRUTH, 150, random_seed=3)
     result = npsml.fit(npsml.ParticleFilter(model, y), fixed={"phi": 0.95, "sigma_e": 0.25})
     h = np.linspace(-5, 5, 201)
     moves = special.softmax(-(((h - 0.95 * h[:, None]) / 0.25) ** 2) / 2, axis=1)
@@ -77,9 +76,9 @@ def test_smoothed_volatility():
 
 
 def test_a_units_effect_is_one_draw_for_all_its_rows():
-    y, layout = common.panel_data(common.POISSON_PANEL, 20, 4)
+    y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 20, 4)
     layout["groups"] = pd.Series(layout["groups"]).map("clinic {}".format)
-    result = npsml.fit(npsml.ParticleFilter(common.POISSON_PANEL, y, **layout))
+    result = npsml.fit(npsml.ParticleFilter(hidden_models.POISSON_PANEL, y, **layout))
     a, b, tau = result.params
     effects = tau * np.linspace(-8, 8, 801)[:, None]
     rows = stats.poisson.logpmf(y, np.exp(a + b * layout["covariates"] + effects))
@@ -106,7 +105,7 @@ def test_a_state_that_the_data_determines_has_no_spread():
 
 
 def test_a_hidden_variance_is_found_and_stays_positive():
-    model = npsml.models.heston(burn_in=100)
+    model = npsml.models.heston()
     truth = {"mu": 0.05, "kappa": 4.0, "level": 0.04, "xi": 0.5, "rho": -0.7}
     y = model.simulate(truth, 200, dt=1 / 252, random_seed=5)
     y[50:53] = np.nan

@@ -1,5 +1,6 @@
 """Saved fits and surrogates."""
 
+import functools
 import json
 import os
 import shutil
@@ -93,3 +94,13 @@ def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
 
     resumed, fresh = resumed_and_fresh(study, "recovery-1.txt", 2)
     assert (abs(resumed.estimates - fresh.estimates) < 0.02 * fresh.std_errors).all(axis=None)
+
+
+def test_a_study_of_a_hidden_state_goes_on_with_the_estimator_that_it_began_with(tmp_path):
+    ma1 = npsml.models.ma1()
+    path = shutil.copy(STORED / "hidden-recovery-1.txt", tmp_path)
+    study = functools.partial(npsml.recover, ma1, [0.5], 200, n_samples=3, progressbar=False)
+    fresh = study(lambda y, seed: npsml.NPSML(ma1, y, random_seed=seed))
+    for _ in range(2):
+        resumed = study(checkpoint=path)
+        assert (abs(resumed.estimates - fresh.estimates) < 0.02 * fresh.std_errors).all(axis=None)

@@ -43,15 +43,20 @@ def find_effects(trials: Sequence[Trial]) -> Shocks:
     starts, moves, used = np.zeros((3, k), bool)
     for trial, j in itertools.product(trials, range(k)):
         other = trial.with_shock(j, -5.0 * trial.z[j])
-        starts[j] |= changes(trial.started, other.started).any()
-        moves[j] |= changes(trial.following, other.following).any()
-        used[j] |= moves[j] or changes(trial.results, other.results).any()
+        starts[j] |= affects(trial.started, other.started).any()
+        moves[j] |= affects(trial.following, other.following).any()
+        used[j] |= moves[j] or affects(trial.results, other.results).any()
     return Shocks(starts, moves, used)
 
 
 def changes(a: Floats, b: Floats) -> Bools:
     """Return where two finite values are not the same to the last bit."""
     return np.asarray(np.isfinite(a) & np.isfinite(b) & (a != b))
+
+
+def affects(a: Floats, b: Floats) -> Bools:
+    """Return where a value changes, or where only one of the two has failed."""
+    return np.asarray(changes(a, b) | (np.isfinite(a) != np.isfinite(b)))
 
 
 def has_index(columns: Columns) -> Bools:

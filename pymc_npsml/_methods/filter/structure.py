@@ -15,7 +15,7 @@ from ..._numerics.columns import CHOICE, CONTINUOUS, DISCRETE
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
 from .probing import Trial, differ
-from .solvability import Shocks, changes, find_effects, find_roles, has_index, round_trip
+from .solvability import Shocks, affects, changes, find_effects, find_roles, has_index, round_trip
 
 _NUDGE = 1e-7  # of a shock, which a discrete state all but never notices
 _MOST_NOTICED = 0.1  # as a share of the draws that a whole new shock changes
@@ -114,26 +114,29 @@ def _has_switches(trials: Sequence[Trial]) -> bool:
         noticed = [
             changes(t.results, t.with_shock(j, t.z[j] + _NUDGE).results).any() for t in trials
         ]
-        moved = [changes(t.results, t.with_shock(j, -_FAR * t.z[j]).results).any() for t in trials]
+        moved = [affects(t.results, t.with_shock(j, -_FAR * t.z[j]).results).any() for t in trials]
         if any(moved) and not any(noticed):
             return True
     return False
 
 
 def _has_folds(trials: Sequence[Trial]) -> bool:
-    """Return whether a result both rises and falls with a component, as its square does."""
+    """Return whether a result both rises and falls with a state or a shock, as a square does."""
     if trials[0].process.model.advance.address == 0:
         return False  # a diffusion's results are solved for, and so have passed a stricter test
     for trial in trials:
-        ordered = np.sort(trial.following, axis=1)
-        for j, values in enumerate(ordered):
-            states = np.repeat(trial.following[:, :1], values.size, axis=1)
-            states[j] = values
-            alike = replace(trial, given=np.repeat(trial.given[:, :1], values.size, axis=1))
-            alike = alike.with_states(states).with_shocks(np.repeat(trial.z[:, :1], values.size, 1))
-            before, after = alike.standing_results[:, :-1], alike.standing_results[:, 1:]
-            is_step = differ(before, after)
-            if ((is_step & (after > before)).any(1) & (is_step & (after < before)).any(1)).any():
+        n_states, n = trial.following.shape
+        draws = np.vstack([trial.following, trial.z])
+        alike = replace(trial, given=np.repeat(trial.given[:, :1], n, axis=1))
+        for j, values in enumerate(draws):
+            swept = np.repeat(draws[:, :1], n, axis=1)
+            swept[j] = np.sort(values)
+            results = (
+                alike.with_states(swept[:n_states]).with_shocks(swept[n_states:]).standing_results
+            )
+            with np.errstate(invalid="ignore"):
+                steps = np.where(differ(results[:, :-1], results[:, 1:]), np.diff(results), 0.0)
+            if ((steps > 0).any(axis=1) & (steps < 0).any(axis=1)).any():
                 return True
     return False
 
@@ -249,7 +252,7 @@ def _reads(trials: Sequence[Trial], values: Callable[[Trial], Floats]) -> Bools:
     """Return whether each of some values depends on each shock."""
     found = [
         [
-            changes(values(trial), values(trial.with_shock(j, -_FAR * z)))
+            affects(values(trial), values(trial.with_shock(j, -_FAR * z)))
             for j, z in enumerate(trial.z)
         ]
         for trial in trials

@@ -8,11 +8,15 @@ from scipy import stats
 from statsmodels.datasets import nile
 
 import pymc_npsml as npsml
-from benchmarks import exact, exact_filters
+from benchmarks import exact, exact_filters, hidden_models
+from benchmarks.hidden_models import (
+    LEVERAGE,
+    LEVERAGE_TRUTH,
+    LINEAR_TRUTH,
+    PANEL_TRUTH,
+    VOLATILITY_TRUTH,
+)
 from tests.common import assert_matches_mle
-
-from . import common
-from .common import LEVERAGE, LEVERAGE_TRUTH, LINEAR_TRUTH, PANEL_TRUTH, VOLATILITY_TRUTH
 
 VOLATILITY = npsml.models.stochastic_volatility()
 RETURNS = VOLATILITY.simulate(VOLATILITY_TRUTH, 500, random_seed=1)
@@ -81,19 +85,22 @@ def test_a_moving_average_solves_for_a_shock_that_passes_through_the_state():
     assert_matches_mle(result, functools.partial(exact.ma1, y), [0.6], 0.02, 0.02)
 
 
-@pytest.mark.parametrize("model", [common.POISSON_PANEL, common.LOGIT_PANEL])
+@pytest.mark.parametrize("model", [hidden_models.POISSON_PANEL, hidden_models.LOGIT_PANEL])
 def test_a_panel_draws_each_units_effect_once(model):
-    y, layout = common.panel_data(model)
+    y, layout = hidden_models.panel_data(model)
     result = npsml.fit(npsml.ParticleFilter(model, y, **layout))
-    assert_matches_mle(result, common.panel_terms(model, y, **layout), PANEL_TRUTH, 0.02)
+    assert_matches_mle(result, hidden_models.panel_terms(model, y, **layout), PANEL_TRUTH, 0.02)
 
 
 @pytest.mark.parametrize(
     ("model", "linear"),
-    [(common.TWO_STATES, common.two_states), (common.FOUR_STATES, common.four_states)],
+    [
+        (hidden_models.TWO_STATES, hidden_models.two_states),
+        (hidden_models.FOUR_STATES, hidden_models.four_states),
+    ],
 )
 def test_linear_models_with_gaps(model, linear):
-    y = common.with_gaps(model.simulate(LINEAR_TRUTH, 300, random_seed=5))
+    y = hidden_models.with_gaps(model.simulate(LINEAR_TRUTH, 300, random_seed=5))
     result = npsml.fit(npsml.ParticleFilter(model, y))
 
     def terms(*theta):
@@ -113,13 +120,17 @@ def test_a_hidden_diffusion_with_jumps_is_mertons_model():
 def test_a_price_that_depends_on_the_parameters_gets_its_jacobian():
     truth = {"mu": 0.05, "kappa": 0.8, "sigma": 0.02}
     bond = npsml.models.vasicek().observed_as(
-        lambda theta, y, t: np.exp(-theta.mu - (y - theta.mu) / (1 + theta.kappa)), burn_in=0
+        lambda theta, y, t: np.exp(-theta.mu - (y - theta.mu) / (1 + theta.kappa))
     )
     prices = bond.simulate(truth, 200, dt=0.25, random_seed=7)
 
     def terms(mu, kappa, sigma):
         rates = mu - (np.log(prices) + mu) * (1 + kappa)
-        return exact.euler_vasicek(rates, 0.25, mu, kappa, sigma) + np.log((1 + kappa) / prices[1:])
+        steps = np.append(200, np.ones(199))  # the first row ends the burn-in
+        densities = exact.euler_vasicek(
+            np.append(mu, rates), steps / 4, mu, kappa, sigma, 10 * steps
+        )
+        return densities + np.log((1 + kappa) / prices)
 
     assert_matches_mle(npsml.fit(npsml.ParticleFilter(bond, prices, dt=0.25)), terms, truth)
 

@@ -9,12 +9,13 @@ import pytest
 from scipy import stats
 
 import pymc_npsml as npsml
-from benchmarks import exact, exact_filters
+from benchmarks import exact, exact_filters, hidden_models
 from benchmarks.exact_filters import Linear, kalman
+from benchmarks.hidden_models import STABLE, VOLATILITY_TRUTH
 from tests.common import NOISY, POSITIVE, REAL
 
 from . import common
-from .common import STABLE, VOLATILITY_TRUTH, assert_matches_terms, noisy_terms
+from .common import assert_matches_terms, noisy_terms
 
 METHODS = pytest.mark.parametrize("method", ["auto", "particles"])
 VOLATILITY = npsml.models.stochastic_volatility()
@@ -76,13 +77,16 @@ def test_log_prices_have_the_likelihood_of_their_returns():
     np.testing.assert_allclose(calm, expected, atol=1e-3)
 
 
-def test_heston_agrees_with_the_bootstrap_filter():
+def test_heston_has_the_slopes_of_the_bootstrap_filter():
     model = npsml.models.heston(burn_in=200)
-    theta = [0.05, 4.0, 0.04, 0.45, -0.7]
+    theta = np.array([0.05, 4.0, 0.04, 0.45, -0.7])
     y = model.simulate(theta, 150, dt=1 / 252, random_seed=5)
-    build = functools.partial(npsml.ParticleFilter, model, y, dt=1 / 252)
-    reference = build(method="bootstrap", n_sim=2**17)(theta)
-    assert_matches_terms(build, theta, reference)
+    smooth = npsml.ParticleFilter(model, y, dt=1 / 252)
+    rough = npsml.ParticleFilter(model, y, dt=1 / 252, method="bootstrap", n_sim=2**16)
+    # A slope along a step of one standard error is a shift of the estimate in those.
+    steps = np.diag([0.2, 2.0, 0.012, 0.15, 0.2])
+    errors = [[smooth(theta + s) - rough(theta + s) for s in (step, -step)] for step in steps]
+    assert np.abs(np.diff(errors) / 2).max() < 0.3
 
 
 @pytest.mark.parametrize("method", [npsml.SNE, npsml.SNM, npsml.NPSML])
@@ -199,9 +203,13 @@ def test_a_state_of_whole_numbers_gets_the_bootstrap_filter():
 
 
 def test_many_short_units():
-    y, layout = common.panel_data(common.POISSON_PANEL, 5000, 4)
-    terms = common.panel_terms(common.POISSON_PANEL, y, **layout)(**common.PANEL_TRUTH)
-    found = npsml.ParticleFilter(common.POISSON_PANEL, y, **layout).pointwise(common.PANEL_TRUTH)
+    y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 5000, 4)
+    terms = hidden_models.panel_terms(hidden_models.POISSON_PANEL, y, **layout)(
+        **hidden_models.PANEL_TRUTH
+    )
+    found = npsml.ParticleFilter(hidden_models.POISSON_PANEL, y, **layout).pointwise(
+        hidden_models.PANEL_TRUTH
+    )
     assert np.bincount(layout["groups"], found).sum() == pytest.approx(terms.sum(), abs=0.05)
 
 

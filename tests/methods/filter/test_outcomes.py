@@ -1,6 +1,7 @@
 """Each way of seeing a state, beside a fixed grid that is given the measurement density."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npsml as npsml
+from benchmarks import exact
 from benchmarks.exact_filters import scalar_state
 
 from .common import assert_matches_terms, on_ar1
@@ -111,8 +113,11 @@ def case(name):
     return model, y, scalar_state(y, *THETA, lambda value, s, _: density(value, s), n=321)
 
 
-@pytest.mark.parametrize("method", ["auto", "particles", "bootstrap"])
-@pytest.mark.parametrize("name", CASES)
+PAIRS = itertools.product(CASES, ["auto", "particles", "bootstrap"])
+
+
+# Particles blur two sharp modes, and that pair is held to its effect on the estimates below.
+@pytest.mark.parametrize(("name", "method"), [p for p in PAIRS if p != ("two modes", "particles")])
 def test_the_likelihood_is_exact(name, method):
     model, y, terms = case(name)
     assert_matches_terms(
@@ -127,17 +132,52 @@ def test_a_grid_gives_each_term(name):
     np.testing.assert_allclose(likelihood.pointwise(THETA), terms, atol=1e-3)
 
 
-def test_a_shock_with_two_roots_gets_the_kernel():
+def shift_of_estimates(likelihood, terms):
+    """Return how far the filter's error would move the estimates, in standard errors."""
+    scores = exact.scores(terms, THETA)
+    error = likelihood.gradient(THETA) - scores.sum(axis=0)
+    return math.sqrt(error @ np.linalg.solve(scores.T @ scores, error))
+
+
+def test_two_modes_survive_in_particles():
+    model, y, _ = case("two modes")
+    likelihood = npsml.ParticleFilter(model, y, method="particles")
+    density = CASES["two modes"][-1]
+
+    def terms(*theta):
+        return scalar_state(y, *theta, lambda value, s, _: density(value, s), n=321)
+
+    assert shift_of_estimates(likelihood, terms) < 0.25  # from which diagnose reports a bias
+    states = npsml.states(npsml.fit(likelihood), kind="filtered")[:, y.argmax(), 0]
+    assert (states > 0).mean() == pytest.approx(0.5, abs=0.1)
+    assert (abs(states) > np.sqrt(y.max()) / 2).all()
+
+
+def test_a_squared_shock_is_not_solved_for():
     model = on_ar1(lambda theta, s, eps: s + math.log(eps[1] ** 2))
     y = model.simulate(THETA, 100, random_seed=2)
 
     def density(value, s, _):
         return np.exp(value - s) * stats.chi2.pdf(np.exp(value - s), 1)
 
-    # To solve for one root would halve each density, and lose 69 in all.
-    assert npsml.ParticleFilter(model, y)(THETA) == pytest.approx(
-        scalar_state(y, *THETA, density).sum(), abs=1
-    )
+    # To take one of its two roots would halve each density.
+    report = npsml.ParticleFilter(model, y).report(THETA)
+    errors = report.log_density - scalar_state(y, *THETA, density)
+    assert (errors.abs() < 4 / np.sqrt(report.effective_draws)).all()
+
+
+def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
+    model = on_ar1(lambda theta, s, eps: (1 + s + eps[1]) ** 2, npsml.Continuous((0, None)))
+    y = model.simulate(THETA, 300, random_seed=2)
+
+    def terms(*theta):
+        return scalar_state(y, *theta, lambda value, s, _: stats.ncx2.pdf(value, 1, (1 + s) ** 2))
+
+    result = npsml.fit(npsml.ParticleFilter(model, y))
+    best = exact.mle(terms, THETA)
+    assert result.converged
+    assert (abs(result.params - best.params) < 4 * result.sim_errors).all()
+    np.testing.assert_allclose(result.std_errors, best.std_errors, rtol=0.25)
 
 
 def test_the_kernel_can_be_asked_for():

@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from benchmarks import exact, exact_filters
+from benchmarks import exact, exact_filters, hidden_models
+from benchmarks.hidden_models import LEVERAGE, LEVERAGE_TRUTH, LINEAR_TRUTH, TWO_STATES
 from tests.common import NOISY
 
-from . import common
-from .common import LEVERAGE, LEVERAGE_TRUTH, LINEAR_TRUTH, TWO_STATES, noisy_terms
+from .common import noisy_terms
 
 Y = NOISY.simulate([0.7, 1, 1], 40, random_seed=1)
-PAIRS = common.with_gaps(TWO_STATES.simulate(LINEAR_TRUTH, 40, random_seed=2))
+PAIRS = hidden_models.with_gaps(TWO_STATES.simulate(LINEAR_TRUTH, 40, random_seed=2))
 GRID = npsml.ParticleFilter(NOISY, Y)
 PARTICLES = npsml.ParticleFilter(TWO_STATES, PAIRS)
 PERSISTENCE = st.floats(-0.95, 0.95)
@@ -30,7 +30,7 @@ def test_a_grid_is_kalmans_filter(phi, sigma, noise):
 
 @given(PERSISTENCE, PERSISTENCE, SCALES, SCALES)
 def test_particles_are_near_kalmans_filter(a, b, q, r):
-    expected = exact_filters.kalman(PAIRS, common.two_states(a, b, q, r)).terms.sum()
+    expected = exact_filters.kalman(PAIRS, hidden_models.two_states(a, b, q, r)).terms.sum()
     # Far from the data, an error counts beside the fall of the log-likelihood.
     fall = PARTICLES(LINEAR_TRUTH) - expected
     assert PARTICLES([a, b, q, r]) == pytest.approx(expected, abs=0.1 + 0.01 * abs(fall))

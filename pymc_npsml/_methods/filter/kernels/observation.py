@@ -32,15 +32,20 @@ from ...._numerics.columns import (
     is_family,
 )
 from ...._numerics.normal import log_normal_between, normal_log_odds, normal_quantile, softplus
-from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, largest, smoothstep, total
+from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
+from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, largest, total
 from .plan import NOT_SOLVED, Process, Roles
 from .solve import Equations, Solver, latent_index, make_solver, solve
 from .step import Batch, Step, make_batch, simulate
 
 _SD_PER_DEVIATION = math.sqrt(math.pi / 2)  # a normal's, over its mean absolute deviation
-# From this many standard deviations, where draws are scarce, the kernel widens; at twice as many it
-# is the Gaussian of the draws.
-_KERNEL_REACH = 3.5
+# Where a kernel would rest on fewer draws than this, it widens, in the end to the Gaussian of all
+# the draws. They are counted by a pilot kernel that is so many times as wide.
+_LEAST_DRAWS = 100.0
+_PILOT = 4.0
+_DEFENSIVE_DRAWS = (
+    0.1  # from a Cauchy density, since the model's tails may be heavier than they show
+)
 _INDEX_NARROWING = 2  # of an index's kernel, which has no correction for its bias
 _FAR = 1e4  # standard deviations, which stand for infinity where a difference is taken
 
@@ -246,7 +251,7 @@ def _weigh_directly(
             log_weight[i] += 0.0 if results[first, i] == y[c] else otherwise
     else:
         latent_index(columns, c, y[c], results, scratch[0, :n])
-        _weigh_by_kernel(columns, c, y[c], bandwidth, scratch[0, :n], log_weight, scratch[1, :n])
+        _weigh_by_kernel(columns, c, y[c], bandwidth, scratch[0, :n], log_weight, scratch[1])
 
 
 @kernel
@@ -261,8 +266,18 @@ def _weigh_by_kernel(
 ) -> None:
     """Weigh by Kristensen and Shin's Gaussian kernel, or by its integral over an interval.
 
-    Values are first drawn toward their mean, so that smoothing leaves their variance as it was.
+    Values are taken to the log or logit scale of their support. They are then drawn toward their
+    mean, so that smoothing leaves their variance as it was.
     """
+    lower, upper = columns.support[c]
+    low, high = (y, y) if is_value(columns, c, y) else interval_of(columns, c, y)
+    weight[0] = max(low, lower)
+    weight[1] = min(high, upper)
+    unconstrain(weight[:2], lower, upper)
+    low = weight[0]
+    high = weight[1]
+    weight = weight[: index.size]
+    unconstrain(index, lower, upper)
     for i in range(index.size):
         is_sound = (abs(index[i]) < math.inf) & (log_weight[i] < math.inf)
         log_weight[i] = log_weight[i] if is_sound else math.nan
@@ -278,15 +293,21 @@ def _weigh_by_kernel(
     spread *= _SD_PER_DEVIATION / total(weight)
 
     if not is_value(columns, c, y):
-        low, high = interval_of(columns, c, y)
         width = bandwidth * spread / _INDEX_NARROWING
         for i in range(index.size):
             below = max((low - index[i]) / width, -_FAR)
             log_weight[i] += log_normal_between(below, min((high - index[i]) / width, _FAR))
         return
-    h = bandwidth + (1.0 - bandwidth) * smoothstep(abs(y - mean) / spread / _KERNEL_REACH - 1.0)
-    shrinkage = math.sqrt(1.0 - h * h)
-    log_height = -math.log(h * spread) - 0.5 * LOG_2PI
+    near = 0.0
     for i in range(index.size):
-        distance = (y - mean - shrinkage * (index[i] - mean)) / (h * spread)
-        log_weight[i] += log_height - 0.5 * distance * distance
+        near += weight[i] * exp(-0.5 * ((low - index[i]) / (_PILOT * bandwidth * spread)) ** 2)
+    plenty = (index.size * near / (_PILOT * _LEAST_DRAWS * total(weight))) ** 2
+    h = bandwidth * math.sqrt((1.0 + plenty) / (bandwidth**2 + plenty))
+    shrinkage = math.sqrt(max(1.0 - h * h, 0.0))
+    log_unit = unconstrain_log_jacobian(y, lower, upper) - math.log(spread)
+    log_height = log_unit - math.log(h) - 0.5 * LOG_2PI
+    cauchy = 1.0 / (math.pi * (1.0 + ((low - mean) / spread) ** 2))
+    floor = log_unit + math.log(_DEFENSIVE_DRAWS * cauchy / index.size)
+    for i in range(index.size):
+        distance = (low - mean - shrinkage * (index[i] - mean)) / (h * spread)
+        log_weight[i] += floor + softplus(log_height - 0.5 * distance * distance - floor)

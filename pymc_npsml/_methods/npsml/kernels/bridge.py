@@ -221,8 +221,10 @@ def _propose(
     if dynamics.fused.address:
         for k in range(substeps.n):
             entries = paths.program[GUIDES + GUIDE_SIZE * k :]
-            for place in range(GUIDE_SIZE):
-                entries[place] = work.guide[place][k, 0]
+            entries[0] = work.guide.effect[k, 0]
+            entries[1] = work.guide.aim[k, 0]
+            entries[2] = work.guide.gain[k, 0]
+            entries[3] = work.guide.narrowing[k, 0]
         run_fused(dynamics, paths, theta, substeps, shocks)
         return
     if draws.jump_time.size and substeps.n > 1:
