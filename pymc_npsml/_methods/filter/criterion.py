@@ -210,6 +210,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
             "terms": n_used,
             "rows without a term": self.n_terms - n_used,
             "filter": method,
+            "columns with a kernel": count_kernels(self.simulator, self.structure),
             "draws": None if method == "grid" else self.n_sim,
         }
         return Description(self.options["class"], facts=facts, n_observations=n_used)

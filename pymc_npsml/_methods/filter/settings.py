@@ -20,7 +20,9 @@ METHODS = ("auto", "grid", "particles", "bootstrap")
 
 _GUIDED_PARTICLES = 512
 _BLIND_PARTICLES = 4096
-_BANDWIDTH = 0.5  # times Silverman's power of the number of draws
+# Times Silverman's power of the number of draws. A narrower kernel has noisy slopes.
+_BANDWIDTH = 1.2
+_WIDEST_KERNEL = 0.7  # standard deviations, so that half of the draws' own variance is left
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def make_plan(
         process = process._replace(model=model._replace(burn_in=min(model.burn_in, 1)))
     n = settings.n_sim
     bandwidth = _BANDWIDTH * n ** (-1 / (count_kernels(simulator, structure) + 4))
-    roles = structure.roles._replace(bandwidth=bandwidth)
+    roles = structure.roles._replace(bandwidth=min(bandwidth, _WIDEST_KERNEL))
 
     smooth = settings.method != "bootstrap"
     is_guided = _is_guided(simulator, structure, settings.method)

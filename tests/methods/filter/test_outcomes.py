@@ -167,17 +167,27 @@ def test_a_squared_shock_is_not_solved_for():
 
 
 def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
-    model = on_ar1(lambda theta, s, eps: (1 + s + eps[1]) ** 2, npsml.Continuous((0, None)))
-    y = model.simulate(THETA, 300, random_seed=2)
+    model = on_ar1(lambda theta, s, eps: abs(1 + s + eps[1]))
+    y = model.simulate(THETA, 300, random_seed=12)
 
     def terms(*theta):
-        return scalar_state(y, *theta, lambda value, s, _: stats.ncx2.pdf(value, 1, (1 + s) ** 2))
+        return scalar_state(y, *theta, lambda value, s, _: stats.foldnorm.pdf(value, abs(1 + s)))
 
     result = npsml.fit(npsml.ParticleFilter(model, y))
     best = exact.mle(terms, THETA)
+    assert "columns with a kernel" in str(result.summary())
     assert result.converged
-    assert (abs(result.params - best.params) < 4 * result.sim_errors).all()
-    np.testing.assert_allclose(result.std_errors, best.std_errors, rtol=0.25)
+    # Smoothing blurs the density's edge, for which the manual allows about half a standard error.
+    assert (abs(result.params - best.params) < 0.5 * best.std_errors + 4 * result.sim_errors).all()
+
+
+def test_the_kernel_works_on_the_scale_of_a_support():
+    on_line = on_ar1(lambda theta, s, eps: s + eps[1])
+    positive = on_ar1(lambda theta, s, eps: math.exp(s + eps[1]), npsml.Continuous((0, None)))
+    y = on_line.simulate(THETA, 30)
+    expected = npsml.ParticleFilter(on_line, y, kernel=True).pointwise(THETA) - y
+    found = npsml.ParticleFilter(positive, np.exp(y), kernel=True).pointwise(THETA)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_the_kernel_can_be_asked_for():

@@ -39,9 +39,9 @@ from .solve import Equations, Solver, latent_index, make_solver, solve
 from .step import Batch, Step, make_batch, simulate
 
 _SD_PER_DEVIATION = math.sqrt(math.pi / 2)  # a normal's, over its mean absolute deviation
-# Where a kernel would rest on fewer draws than this, it widens, in the end to the Gaussian of all
-# the draws. They are counted by a pilot kernel that is so many times as wide.
-_LEAST_DRAWS = 100.0
+# Where a kernel would rest on fewer draws than this, it widens, up to one standard deviation. They
+# are counted by a pilot kernel that is so many times as wide.
+_LEAST_DRAWS = 20.0
 _PILOT = 4.0
 _DEFENSIVE_DRAWS = (
     0.1  # from a Cauchy density, since the model's tails may be heavier than they show
@@ -303,7 +303,7 @@ def _weigh_by_kernel(
         near += weight[i] * exp(-0.5 * ((low - index[i]) / (_PILOT * bandwidth * spread)) ** 2)
     plenty = (index.size * near / (_PILOT * _LEAST_DRAWS * total(weight))) ** 2
     h = bandwidth * math.sqrt((1.0 + plenty) / (bandwidth**2 + plenty))
-    shrinkage = math.sqrt(max(1.0 - h * h, 0.0))
+    shrinkage = math.sqrt(1.0 - bandwidth**2)
     log_unit = unconstrain_log_jacobian(y, lower, upper) - math.log(spread)
     log_height = log_unit - math.log(h) - 0.5 * LOG_2PI
     cauchy = 1.0 / (math.pi * (1.0 + ((low - mean) / spread) ** 2))
