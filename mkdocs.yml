@@ -11,11 +11,13 @@ nav:
       - data.md
       - pymc.md
       - fitting.md
+      - prediction.md
       - diagnostics.md
       - clusters.md
       - storage.md
   - The methods:
       - npsml.md
+      - filter.md
       - latent.md
       - snpmd.md
   - Measured:

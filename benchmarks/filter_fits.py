@@ -120,7 +120,7 @@ def one_run(task: tuple[str, int]) -> list[float]:
     if name in PANELS:
         model = PANELS[name]
         y, layout = hidden_models.panel_data(model, 200, 5, seed)
-        terms = hidden_models.panel_terms(model, y, **layout)
+        terms = hidden_models.panel_terms("Poisson" in name, y, **layout)
     else:
         case = CASES[name]
         model = case.model

@@ -119,11 +119,13 @@ def panel_data(
     return model.simulate(PANEL_TRUTH, n_units * n_rows, **layout, random_seed=seed), layout
 
 
-def panel_terms(model: Any, y: Array, covariates: Array, groups: Array) -> Callable[..., Array]:
+def panel_terms(
+    is_poisson: bool, y: Array, covariates: Array, groups: Array
+) -> Callable[..., Array]:
     """Return the function from parameters to each unit's log density, by quadrature."""
 
     def log_density(index: Array) -> Array:
-        if model is POISSON_PANEL:
+        if is_poisson:
             return y * index - np.exp(index) - special.gammaln(y + 1)
         return special.log_expit((2 * y - 1) * index)
 

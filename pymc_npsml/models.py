@@ -252,6 +252,11 @@ def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffus
     return process.observed_as(lambda theta, y, t: y[0], burn_in)
 
 
+def _long_run_variance(theta: Any) -> Any:
+    decay = 1 - theta.alpha - theta.beta
+    return theta.omega / decay if decay > 0 else math.nan
+
+
 @cache
 def garch() -> StateSpace:
     """Return Bollerslev's GARCH(1, 1) model of returns. The state is the variance ``h``.
@@ -270,7 +275,7 @@ def garch() -> StateSpace:
         ),
         lambda theta, h, eps: theta.mu + math.sqrt(h) * eps[0],
         params={"mu": _REAL, "omega": _POSITIVE, "alpha": (0, 1), "beta": (0, 1)},
-        initial=lambda theta: theta.omega / (1 - theta.alpha - theta.beta),
+        initial=_long_run_variance,
         shocks=1,
         burn_in=0,
         lags=1,

@@ -185,10 +185,12 @@ def test_tbill(run):
 
 
 def test_volatility(run):
-    result = run("volatility", "pvalue")["SNM"]
-    returns = log_prices().diff().iloc[-500:].to_numpy()
+    fits = run("volatility", "pvalue")
+    result = fits["SNM"]
+    returns = 100 * log_prices().diff().iloc[-500:].to_numpy()
     terms = functools.partial(exact.stochastic_volatility, returns - returns.mean())
-    best = exact.mle(terms, [0.95, 0.006, 0.3])
+    assert_matches_mle(fits["ParticleFilter"], terms, [0.95, 0.6, 0.3])
+    best = exact.mle(terms, [0.95, 0.6, 0.3])
     # The distance from an efficient estimate varies less than the estimate itself.
     assert result.converged
     assert (np.abs(result.params - best.params) < 2 * result.std_errors).all()

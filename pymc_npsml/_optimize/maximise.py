@@ -11,7 +11,7 @@ from .curvature import Curvature, measure_curvature
 from .local_search import nelder_mead, quasi_newton
 from .problem import Problem
 from .scoring import fisher_scoring, scoring_with_restarts
-from .start import search_for_start
+from .start import search_for_start, spread_starts
 
 # How near the maximum counts as converged, in standard errors. Jumps blur it by far more.
 _NEAR = 0.01
@@ -44,6 +44,21 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
     """Search from start values, of which those that are NaN are found first."""
     if starts := problem.starts(given):
         return maximise_from(problem, _best_of(problem, starts))
+    optimum = _maximise_from_found_start(problem, given)
+    if not problem.only_ripples or _is_regular(problem, optimum):
+        return optimum
+    # A state that turns explosive is a wall, and the start may have been on its wrong side.
+    coarse = problem.coarse()
+    ends = [
+        fisher_scoring(coarse, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
+        for start in spread_starts(coarse, given)
+    ]
+    best = max([optimum.theta, *ends], key=problem.value)
+    is_better = problem.value(best) > optimum.value + _RIPPLE_HEIGHT
+    return maximise_from(problem, best) if is_better else optimum
+
+
+def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
     coarse = problem.coarse()
     start = search_for_start(coarse, given)
     theta = start
@@ -56,7 +71,8 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
         if optimum is not None:
             return optimum
     # Scoring's long first steps may have ended on a plateau, so this search begins afresh.
-    theta = _best_of(problem, [_approach(problem, coarse, given, start), theta])
+    afresh = _approach(problem, coarse, given, start)
+    theta = afresh if theta is start else _best_of(problem, [afresh, theta])
     return maximise_from(problem, theta, scoring=False)
 
 
@@ -110,6 +126,11 @@ def is_maximum(problem: Problem, optimum: Curvature) -> bool:
     return optimum.concave and optimum.distance < _near(problem) and not all_flat
 
 
+def _is_regular(problem: Problem, optimum: Curvature) -> bool:
+    is_inside = not ((optimum.at_bound & ~problem.held) | optimum.flat).any()
+    return is_inside and is_maximum(problem, optimum)
+
+
 def _near(problem: Problem) -> float:
     return _NEAR_AMONG_JUMPS if problem.is_discontinuous else _NEAR
 
@@ -120,8 +141,7 @@ def _try_scoring(problem: Problem, theta: Floats) -> Curvature | None:
     if problem.look_for_discontinuities(theta):
         return None
     optimum = _newton(problem, theta)
-    is_regular = not (optimum.at_bound | optimum.flat).any()
-    return optimum if is_regular and is_maximum(problem, optimum) else None
+    return optimum if _is_regular(problem, optimum) and not problem.held.any() else None
 
 
 def _approach_through_ripples(problem: Problem, coarse: Problem, theta: Floats) -> Floats:

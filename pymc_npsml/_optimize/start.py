@@ -15,6 +15,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._models.parameters import inside
+from .._numerics.sobol import unit_sobol
 from .problem import Problem
 
 _MAGNITUDES = 10.0 ** np.arange(-9, 10)  # distances from a lone bound
@@ -34,6 +35,7 @@ _MOST_FIRST_POINTS = 150  # about the cost of two sweeps over three parameters' 
 _MIDDLE = 0.5
 _NEAR_LONE_BOUND = 0.05
 _OFF_CENTRE = 0.75
+_N_SPREAD = 4
 
 
 class _Rank(NamedTuple):
@@ -61,6 +63,16 @@ def search_for_start(problem: Problem, given: Floats) -> Floats:
         best = rank
         theta = point
     return theta
+
+
+def spread_starts(problem: Problem, given: Floats) -> list[Floats]:
+    """Return finite starts that are spread over the parameters with two bounds, if any has."""
+    is_spread = np.isnan(given) & np.isfinite(problem.upper - problem.lower)
+    if not is_spread.any():
+        return []
+    points = inside(problem.lower, problem.upper, unit_sobol(given.size, _N_SPREAD, 0))
+    starts = [search_for_start(problem, np.where(is_spread, point, given)) for point in points]
+    return [start for start in starts if problem.is_finite(start)]
 
 
 def _rank(problem: Problem, theta: Floats) -> _Rank:

@@ -72,10 +72,24 @@ def test_leverage_solves_for_a_shock_that_the_state_shares():
     assert_matches_mle(result, functools.partial(exact_filters.leverage, y), LEVERAGE_TRUTH)
 
 
-def test_garch():
+# Beyond alpha + beta = 1, this start is negative and the likelihood has a false maximum.
+UNGUARDED_GARCH = npsml.StateSpace(
+    lambda theta, h, eps, x: theta.omega + theta.alpha * (x[0] - theta.mu) ** 2 + theta.beta * h,
+    lambda theta, h, eps: theta.mu + np.sqrt(h) * eps[0],
+    npsml.models.garch().params,
+    initial=lambda theta: theta.omega / (1 - theta.alpha - theta.beta),
+    shocks=1,
+    burn_in=0,
+    lags=1,
+)
+
+
+@pytest.mark.parametrize("model", [npsml.models.garch(), UNGUARDED_GARCH])
+@pytest.mark.parametrize("seed", [3, 101])
+def test_garch(model, seed):
     truth = {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
-    y = npsml.models.garch().simulate(truth, 1000, random_seed=3)
-    result = npsml.fit(npsml.ParticleFilter(npsml.models.garch(), y))
+    y = model.simulate(truth, 1000, random_seed=seed)
+    result = npsml.fit(npsml.ParticleFilter(model, y))
     assert_matches_mle(result, functools.partial(exact_filters.garch, y), truth, 0.02, 0.02)
 
 
@@ -89,7 +103,12 @@ def test_a_moving_average_solves_for_a_shock_that_passes_through_the_state():
 def test_a_panel_draws_each_units_effect_once(model):
     y, layout = hidden_models.panel_data(model)
     result = npsml.fit(npsml.ParticleFilter(model, y, **layout))
-    assert_matches_mle(result, hidden_models.panel_terms(model, y, **layout), PANEL_TRUTH, 0.02)
+    assert_matches_mle(
+        result,
+        hidden_models.panel_terms(model is hidden_models.POISSON_PANEL, y, **layout),
+        PANEL_TRUTH,
+        0.02,
+    )
 
 
 @pytest.mark.parametrize(

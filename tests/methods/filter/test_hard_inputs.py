@@ -204,9 +204,7 @@ def test_a_state_of_whole_numbers_gets_the_bootstrap_filter():
 
 def test_many_short_units():
     y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 5000, 4)
-    terms = hidden_models.panel_terms(hidden_models.POISSON_PANEL, y, **layout)(
-        **hidden_models.PANEL_TRUTH
-    )
+    terms = hidden_models.panel_terms(True, y, **layout)(**hidden_models.PANEL_TRUTH)
     found = npsml.ParticleFilter(hidden_models.POISSON_PANEL, y, **layout).pointwise(
         hidden_models.PANEL_TRUTH
     )

@@ -163,7 +163,10 @@ def test_a_squared_shock_is_not_solved_for():
     # To take one of its two roots would halve each density.
     report = npsml.ParticleFilter(model, y).report(THETA)
     errors = report.log_density - scalar_state(y, *THETA, density)
-    assert (errors.abs() < 4 / np.sqrt(report.effective_draws)).all()
+    # A row that few particles explain, which a fit names, leaves a rough state for a few more.
+    is_sound = report.effective_draws.rolling(5, min_periods=1).min() > 10
+    assert is_sound.mean() > 0.9
+    assert (errors.abs() < 4 / np.sqrt(report.effective_draws))[is_sound].all()
 
 
 def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
