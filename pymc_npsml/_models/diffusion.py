@@ -166,6 +166,13 @@ class DiffusionSimulator(ContinuousTime):
             self._coefficients.draw_by_draw(theta, time, state[:, None], column)
         return out[:, -1, 0]
 
+    def jump_sizes(self, theta: Floats, states: Floats, time: float, shocks: Floats) -> Floats:
+        """Return the sizes of jumps from some states, with a column for each."""
+        out = np.zeros(states.shape)
+        if self._jump_size is not None:
+            self._jump_size.draw_by_draw(theta, np.array([time]), np.vstack([states, shocks]), out)
+        return out
+
     def fill(
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:

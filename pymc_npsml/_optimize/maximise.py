@@ -33,6 +33,7 @@ _LEAST_GAIN = 1e-9  # more than rounding
 _STEPS_THROUGH_RIPPLES = 5
 _NEAR_AMONG_RIPPLES = 0.12  # standard errors
 _RIPPLE_HEIGHT = 0.3  # that a step may lose
+_VAGUE = 0.05  # a standard error, as a share of the parameter's range
 
 _SIMPLEX_RESTARTS = 6
 _SIMPLEX_SIZE = 0.2  # of each parameter's size
@@ -45,9 +46,11 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
     if starts := problem.starts(given):
         return maximise_from(problem, _best_of(problem, starts))
     optimum = _maximise_from_found_start(problem, given)
-    if not problem.only_ripples or _is_regular(problem, optimum):
+    is_vague = (optimum.scales > _VAGUE * (problem.upper - problem.lower)).any()
+    if not problem.only_ripples or (_is_regular(problem, optimum) and not is_vague):
         return optimum
-    # A state that turns explosive is a wall, and the start may have been on its wrong side.
+    # A faint hidden state may be fleeting or persistent, with a maximum for each. And one that
+    # turns explosive is a wall, on whose wrong side the start may have been.
     coarse = problem.coarse()
     ends = [
         fisher_scoring(coarse, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)

@@ -35,7 +35,7 @@ _MOST_FIRST_POINTS = 150  # about the cost of two sweeps over three parameters' 
 _MIDDLE = 0.5
 _NEAR_LONE_BOUND = 0.05
 _OFF_CENTRE = 0.75
-_N_SPREAD = 4
+_SPREAD = np.array([0.05, 0.25, 0.65, 0.96])  # of which some two add to under 1 in any pairing
 
 
 class _Rank(NamedTuple):
@@ -70,7 +70,8 @@ def spread_starts(problem: Problem, given: Floats) -> list[Floats]:
     is_spread = np.isnan(given) & np.isfinite(problem.upper - problem.lower)
     if not is_spread.any():
         return []
-    points = inside(problem.lower, problem.upper, unit_sobol(given.size, _N_SPREAD, 0))
+    ranks = unit_sobol(given.size, _SPREAD.size, 0).argsort(axis=0).argsort(axis=0)
+    points = inside(problem.lower, problem.upper, _SPREAD[ranks])
     starts = [search_for_start(problem, np.where(is_spread, point, given)) for point in points]
     return [start for start in starts if problem.is_finite(start)]
 

@@ -44,8 +44,8 @@ def states(
     Returns
     -------
     DataArray
-        With the dimensions ``draw``, ``row`` and ``component``; ``row`` has the data's index. A row
-        that only supplies a lag has no state, and is NaN.
+        With the dimensions ``draw``, ``row`` and ``component``; ``row`` has the data's index. Of
+        the rows that only supply lags, the last has the model's start and the others NaN.
 
     Examples
     --------

@@ -100,8 +100,7 @@ def test_a_state_that_the_data_determines_has_no_spread():
         variances.append(result.params["omega"] + 0.15 * value**2 + 0.75 * variances[-1])
     draws = npsml.states(result, n_draws=3)[:, :, 0]
     assert draws.indexes["row"].equals(y.index)
-    assert np.isnan(draws[:, 0]).all()
-    np.testing.assert_allclose(draws[:, 1:], [variances[1:]] * 3)
+    np.testing.assert_allclose(draws, [variances] * 3)
 
 
 def test_a_hidden_variance_is_found_and_stays_positive():

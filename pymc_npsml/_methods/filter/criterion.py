@@ -34,7 +34,7 @@ from .history import History
 from .kernels.plan import Process
 from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange
 from .points import least_particles
-from .probing import make_process, make_trials
+from .probing import follow_paths, make_process, make_trials
 from .settings import Settings, count_kernels, make_plan, max_jumps
 from .structure import find_structure
 
@@ -66,8 +66,10 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
         )
         if layout.advance_reads_x:
             cautions.require_covariates(data, hidden.lags)
-        trials = make_trials(hidden, self._process, arrange(layout, data.table))
-        self.structure = find_structure(hidden, trials, solves=not options["kernel"])
+        rows = arrange(layout, data.table)
+        trials = make_trials(hidden, self._process, rows)
+        paths = follow_paths(trials, rows)
+        self.structure = find_structure(hidden, trials, paths, solves=not options["kernel"])
         self._layout = layout._replace(
             components=self.structure.components, wanders=self.structure.wanders
         )
@@ -126,7 +128,8 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
 
     def _history(self, theta: Floats, table: Floats, n_draws: int) -> History:
         source = self._for_few_draws if n_draws <= _FEW_DRAWS else self._for_many_draws
-        return History(self.simulator, self.data, source.engine, self._arrange(table), theta)
+        rows = self._arrange(table)
+        return History(self.simulator, self.data, self.structure, source.engine, rows, theta)
 
     @cached_property
     def _for_few_draws(self) -> Self:

@@ -18,6 +18,9 @@ from ..._numerics.table import DT, ORIGIN, UNIT
 from .engine import Engine
 from .kernels.paths import draw_backward, draw_filtered, steps_into_rows
 from .kernels.rows import Rows
+from .structure import Structure
+
+_REAL_LINE = (-np.inf, np.inf)
 
 
 def _key(rng: np.random.Generator) -> int:
@@ -28,11 +31,12 @@ def _key(rng: np.random.Generator) -> int:
 class History:
     """A filter's run over a table. Draws of states are ``(draws, rows, carried inputs)``.
 
-    They are NaN before a unit has its lags.
+    The last row that supplies a unit's first lags has its start, and earlier ones NaN.
     """
 
     simulator: HiddenStateSimulator
     data: Data
+    structure: Structure
     engine: Engine
     rows: Rows
     theta: Floats
@@ -45,7 +49,7 @@ class History:
             if first == end:
                 continue
             own = rows.order[first:end]
-            steps = np.cumsum(counts[own]) - 1
+            steps = np.cumsum(counts[own])
             particles = self.engine.record(rows, self.theta, unit, steps[-1] + 1)
             lost = ~particles[steps, -1].any(axis=1)
             if lost.any():
@@ -53,6 +57,9 @@ class History:
                     f"No state explains row {own[lost.argmax()]} at "
                     f"{self.simulator.parameters.describe(self.theta[0])}. Check the row."
                 )
+            if first > rows.starts[unit]:
+                own = rows.order[first - 1 : end]
+                steps = np.append(0, steps)
             yield own, steps, particles
 
     def _blank(self, n: int) -> Floats:
@@ -77,9 +84,18 @@ class History:
     def smoothed(self, n: int, rng: np.random.Generator) -> Floats:
         """Draw whole paths given all rows."""
         out = self._blank(n)
-        bounds = self.engine.plan.particles.supports, self.engine.plan.particles.touches
+        plan = self.engine.plan.particles
+        c = len(plan.supports)
+        discrete = np.pad(self.structure.discrete, (0, c - self.structure.discrete.size))
         for own, steps, particles in self._units():
-            out[:, own] = draw_backward(particles, *bounds, n, _key(rng))[:, steps]
+            states = particles[:, c:-1].swapaxes(0, 1)[:, particles[:, -1] > 0]
+            ends = np.column_stack([states.min(axis=1), states.max(axis=1)])
+            is_inside = (ends - plan.supports) * [1, -1]
+            bounds = np.where((is_inside >= 0).all(axis=1)[:, None], plan.supports, _REAL_LINE)
+            is_clear = (is_inside > 0).all(axis=1) & (plan.touches == 0) & ~discrete
+            scales = np.where(is_clear[:, None], bounds, _REAL_LINE)
+            paths = draw_backward(particles, bounds, scales, np.flatnonzero(discrete), n, _key(rng))
+            out[:, own] = paths[:, steps]
         return out
 
     def predict(self, draws: Floats, rng: np.random.Generator) -> None:

@@ -1,6 +1,6 @@
 """Trial steps of a model: typical states, x and shocks, at some parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,15 +15,16 @@ from ..._models.parameters import inside
 from ..._numerics.euler import NO_DYNAMICS
 from ..._numerics.normal import tabulate
 from ..._numerics.sobol import unit_sobol
-from ..._numerics.table import ORIGIN
 from .kernels.plan import Process
-from .kernels.probes import try_start, try_step
+from .kernels.probes import try_path, try_start, try_step
 from .kernels.rows import Rows, read_xs
 
 _N_POINTS = 8
 _FRACTIONS = (0.1, 0.9)  # of the way through each parameter's range
 _N_DRAWS = 64
 _N_STEPS = 3  # from the start: enough to fill a state's lags, and too few for it to explode
+_LONGEST_PATH = 1024
+_MOST_GROWTH = 1e6  # of a path, from its first steps; further out, rounding hides its shocks
 _WIDTH = 1.3  # of the shocks, so that a few draws reach the tails
 _ROUNDING = 1e-9
 # The standard normal beyond which Student's tail is a plain power: over the root of the degrees of
@@ -133,13 +134,13 @@ def make_trials(
     # The data's own x may be in units that make the model overflow at these parameters.
     plain = simulator.observation.trial_lags(model.lags, model.n_x)
     trials: list[Trial] = []
-    for values in theta:
+    times = np.quantile(rows.times, np.linspace(0, 1, len(theta)), method="nearest")
+    for values, time in zip(theta, times.tolist(), strict=True):
         own = np.vstack(
             [rng.choice(each, _N_DRAWS // 2) for each in (x if len(x) else plain, plain)]
         )
         given = np.ascontiguousarray(np.vstack([np.zeros((model.n_states, _N_DRAWS)), own.T]))
         z = rng.standard_normal((model.n_shocks, _N_DRAWS))
-        time = float(rows.table[0, ORIGIN])
         trials += _steps(Trial(process, np.array([values]), time, given, z), rng)
     return trials
 
@@ -150,3 +151,26 @@ def _steps(trial: Trial, rng: np.random.Generator) -> Iterator[Trial]:
         trial = trial.with_states(states).with_shocks(_WIDTH * rng.standard_normal(trial.z.shape))
         yield trial
         states = np.where(np.isfinite(trial.following).all(axis=0), trial.following, states)
+
+
+def follow_paths(trials: Sequence[Trial], rows: Rows) -> list[Trial]:
+    """Return a trial for each value of the parameters, whose draws are the steps of one long path.
+
+    These show what happens only late or at a rare x. Each x of the data is in one, if they fit.
+    """
+    model = trials[0].process.model
+    n = int(np.clip(model.burn_in + np.diff(rows.starts).max(), _N_DRAWS, _LONGEST_PATH))
+    rng = np.random.default_rng(0)
+    last_steps = trials[_N_STEPS - 1 :: _N_STEPS]
+    x = read_xs(rows, model.lags, model.n_x)
+    x = np.vstack([x[np.isfinite(x).all(axis=1)], last_steps[0].given[model.n_states :].T])
+    extremes = np.concatenate([x.argmin(axis=0), x.argmax(axis=0)])
+    order = np.resize(np.append(extremes, rng.permutation(len(x))), (len(last_steps), n))
+    paths = []
+    for trial, chosen in zip(last_steps, order, strict=True):
+        given = np.ascontiguousarray(np.vstack([np.repeat(trial.states[:, :1], n, 1), x[chosen].T]))
+        z = _WIDTH * rng.standard_normal((model.n_shocks, n))
+        limit = _MOST_GROWTH * (1.0 + float(np.abs(np.nan_to_num(trial.states[:, 0])).max()))
+        try_path(trial.process, trial.theta, trial.time, given, z, limit)
+        paths.append(replace(trial, given=given, z=z))
+    return paths

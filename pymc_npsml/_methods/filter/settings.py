@@ -12,9 +12,10 @@ from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.columns import DISCRETE
 from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
+from .lattice import NO_LATTICE
 from .points import bootstrap_points, least_particles, make_blocks, make_points
 from .solvability import has_index
-from .structure import NO_LATTICE, Structure
+from .structure import Structure
 
 METHODS = ("auto", "grid", "particles", "bootstrap")
 
@@ -69,7 +70,7 @@ def _choose_method(structure: Structure, asked: str) -> str:
 def _is_guided(simulator: HiddenStateSimulator, structure: Structure, method: str) -> bool:
     """Return whether a guide helps. It needs one smooth mode, and no kernel."""
     is_discrete = (simulator.observation.columns.kind == DISCRETE).any()
-    is_rough = is_discrete or structure.is_multimodal or count_kernels(simulator, structure)
+    is_rough = is_discrete or structure.defies_guide or count_kernels(simulator, structure)
     return method != "bootstrap" and not is_rough
 
 

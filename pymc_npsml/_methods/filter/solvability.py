@@ -19,6 +19,8 @@ from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.probes import solve_back
 from .probing import Trial, differ
 
+NUDGE = 1e-7  # of a shock, which a comparison all but never notices
+FAR = 5.0  # times a shock
 _OTHER_ROOT = 1e-3  # standard deviations from the true shock
 MOST_OTHER_ROOTS = 0.005  # as a share of the draws
 # A draw may have no noise, as when a variance is cut off at 0. It then has no root and no density.
@@ -30,23 +32,31 @@ _TINY = 1e-12
 
 
 class Shocks(NamedTuple):
-    """Whether each shock ``starts`` the state, ``moves`` it, and is ``used`` in a step at all."""
+    """Whether each shock ``starts`` the state, ``moves`` it, and is ``used`` in a step at all.
+
+    One that ``switches`` acts only by jumps, as it does when it is compared with a probability.
+    """
 
     starts: Bools
     moves: Bools
     used: Bools
+    switches: Bools
 
 
 def find_effects(trials: Sequence[Trial]) -> Shocks:
     """Return what each shock does. Far out, a comparison with a rare event shows too."""
     k = len(trials[0].z)
-    starts, moves, used = np.zeros((3, k), bool)
+    starts, moves, used, slides = np.zeros((4, k), bool)
     for trial, j in itertools.product(trials, range(k)):
-        other = trial.with_shock(j, -5.0 * trial.z[j])
+        other = trial.with_shock(j, -FAR * trial.z[j])
         starts[j] |= affects(trial.started, other.started).any()
         moves[j] |= affects(trial.following, other.following).any()
         used[j] |= moves[j] or affects(trial.results, other.results).any()
-    return Shocks(starts, moves, used)
+        if not slides[j]:
+            nudged = trial.with_shock(j, trial.z[j] + NUDGE)
+            slides[j] |= changes(trial.following, nudged.following).any()
+            slides[j] |= changes(trial.results, nudged.results).any()
+    return Shocks(starts, moves, used, used & ~slides)
 
 
 def changes(a: Floats, b: Floats) -> Bools:
@@ -88,11 +98,12 @@ def find_roles(trials: Sequence[Trial], shocks: Shocks, solves: bool) -> Roles:
 
 def _candidates(trial: Trial, shocks: Shocks) -> Iterator[Bools]:
     """Yield sets of shocks, the widest first. A uniform one is often compared with a number."""
-    smooth = shocks.used & (trial.process.shock_kinds != UNIFORM)
-    private = shocks.used & ~shocks.moves
-    masks = [shocks.used, smooth, private, private & smooth]
+    sliding = shocks.used & ~shocks.switches
+    smooth = sliding & (trial.process.shock_kinds != UNIFORM)
+    private = sliding & ~shocks.moves
+    masks = [sliding, smooth, private, private & smooth]
     m = int(has_index(trial.process.model.columns).sum())
-    private_first = sorted(np.flatnonzero(shocks.used), key=lambda j: shocks.moves[j])
+    private_first = sorted(np.flatnonzero(sliding), key=lambda j: shocks.moves[j])
     for size in range(m, 0, -1):
         subsets = itertools.islice(itertools.combinations(private_first, size), _MOST_SUBSETS)
         masks += [np.isin(range(private.size), subset) for subset in subsets]

@@ -9,23 +9,24 @@ import numpy as np
 
 from ..._arrays import Bools, Floats, Ints, frozen
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
-from ..._models.kernels.discrete_time import NORMAL
-from ..._models.state_space import StateSpaceSimulator
-from ..._numerics.columns import CHOICE, CONTINUOUS, DISCRETE
+from ..._models.kernels.discrete_time import UNIFORM
+from ..._numerics.columns import CONTINUOUS
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
+from .lattice import NO_LATTICE, find_lattice
 from .probing import Trial, differ
-from .solvability import Shocks, affects, changes, find_effects, find_roles, has_index, round_trip
+from .solvability import (
+    NUDGE,
+    Shocks,
+    changes,
+    find_effects,
+    find_roles,
+)
 
-_NUDGE = 1e-7  # of a shock, which a discrete state all but never notices
 _MOST_NOTICED = 0.1  # as a share of the draws that a whole new shock changes
-_FAR = 5.0  # times a shock
 _WIDTHS = (1.0, 5.0, 30.0)  # times the shocks
 _STEEP = 30.0
 _TINY = 1e-9  # times a state
-
-_NONE = frozen(np.empty(0), np.int64)
-NO_LATTICE = Lattice(False, _NONE, _NONE, _NONE, False, False, False)
 
 
 class NoDensityError(ValueError):
@@ -35,15 +36,16 @@ class NoDensityError(ValueError):
 class Structure(NamedTuple):
     """A model's structure. Fields that ``Particles`` or ``Layout`` have too are as there.
 
-    A shock ``drives`` the state if it moves it or starts it. The model ``is_multimodal`` if a row
-    may have explanations that are far apart. Without a lattice, ``off_grid`` says why.
+    A shock ``drives`` the state if it moves it or starts it. The model ``defies_guide`` if a
+    row's explanations may be far apart, or end at an edge. Without a lattice, ``off_grid`` says
+    why.
     """
 
     roles: Roles
     drives: Bools
     supports: Floats
     touches: Bools
-    is_multimodal: bool
+    defies_guide: bool
     discrete: Bools
     is_constant: bool
     components: Ints
@@ -53,29 +55,37 @@ class Structure(NamedTuple):
 
 
 def find_structure(
-    simulator: HiddenStateSimulator, trials: Sequence[Trial], solves: bool
+    simulator: HiddenStateSimulator, trials: Sequence[Trial], paths: Sequence[Trial], solves: bool
 ) -> Structure:
-    """Return a model's structure, or raise an error if it cannot be filtered."""
+    """Return a model's structure, or raise an error if it cannot be filtered.
+
+    The ``trials`` are near the start. The ``paths`` reach further, but may be too wild to solve.
+    """
     if not any(np.isfinite(trial.results).all(axis=0).any() for trial in trials):
         raise NoDensityError(
             "The model gives no finite value at any of the parameters that were tried, so the "
             "filter cannot learn what its shocks do. Narrow the bounds in params to where it works."
         )
-    shocks = find_effects(trials)
+    every = [*trials, *paths]
+    shocks = find_effects(every)
     _require_noise(simulator, shocks)
     roles = find_roles(trials, shocks, solves)
-    is_constant = not any(changes(trial.states, trial.following).any() for trial in trials)
+    is_constant = not any(changes(trial.states, trial.following).any() for trial in every)
     components, wanders = _find_components(simulator, trials)
-    supports, touches = _find_bounds(simulator, trials)
-    lattice = _find_lattice(simulator, trials, shocks, roles, is_constant)
+    supports, touches = _find_bounds(simulator, every)
+    lattice = find_lattice(simulator, trials, paths, shocks, roles, is_constant)
+    discrete = _is_discrete(every, lambda t: t.following) | _is_discrete(
+        trials, lambda t: t.started
+    )
     return Structure(
         roles=roles,
         drives=shocks.moves | shocks.starts,
         supports=supports,
         touches=touches,
-        is_multimodal=_has_switches(trials) or _has_folds(trials),
-        discrete=_is_discrete(trials, lambda t: t.following)
-        | _is_discrete(trials, lambda t: t.started),
+        defies_guide=bool(shocks.switches.any())
+        or _has_folds(trials)
+        or _has_edges(simulator, roles),
+        discrete=discrete | _has_fixed_jumps(simulator, trials),
         is_constant=is_constant,
         components=components,
         wanders=wanders,
@@ -103,21 +113,31 @@ def _is_discrete(trials: Sequence[Trial], states: Callable[[Trial], Floats]) -> 
     for trial in trials:
         own = states(trial)
         moved += changes(own, states(trial.with_shocks(-3.0 * trial.z))).sum(axis=1)
-        noticed += changes(own, states(trial.with_shocks(trial.z + _NUDGE))).sum(axis=1)
+        noticed += changes(own, states(trial.with_shocks(trial.z + NUDGE))).sum(axis=1)
     # A component that jumps now and then to a new value, or is a copy of one, is not discrete.
     return np.asarray((noticed < _MOST_NOTICED * moved) & (noticed <= moved // 1000))
 
 
-def _has_switches(trials: Sequence[Trial]) -> bool:
-    """Return whether a shock acts on the results only by jumps, as in a mixture."""
-    for j in range(len(trials[0].z)):
-        noticed = [
-            changes(t.results, t.with_shock(j, t.z[j] + _NUDGE).results).any() for t in trials
-        ]
-        moved = [affects(t.results, t.with_shock(j, -_FAR * t.z[j]).results).any() for t in trials]
-        if any(moved) and not any(noticed):
-            return True
-    return False
+def _has_fixed_jumps(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> Bools:
+    """Return which components of a diffusion move only by jumps whose sizes are not continuous."""
+    jumps, slides = np.zeros((2, simulator.n_states), bool)
+    if isinstance(simulator, HiddenDiffusionSimulator) and simulator.process.max_jumps:
+        rng = np.random.default_rng(0)
+        for trial in trials:
+            z = rng.standard_normal((simulator.process.n_jump_shocks, trial.z.shape[1]))
+            sizes, nudged = (
+                simulator.process.jump_sizes(trial.theta[0], trial.states, trial.time, shocks)
+                for shocks in (z, z + NUDGE)
+            )
+            jumps |= (np.abs(sizes) > 0).any(axis=1)
+            slides |= (changes(sizes, nudged) | changes(trial.states, trial.following)).any(axis=1)
+    return jumps & ~slides
+
+
+def _has_edges(simulator: HiddenStateSimulator, roles: Roles) -> bool:
+    """Return whether a value is solved for along a uniform shock, whose density may end."""
+    is_value = (simulator.observation.columns.kind == CONTINUOUS) & (roles.pivots != NOT_SOLVED)
+    return bool(is_value.any() and roles.solvable[simulator.shock_kinds == UNIFORM].any())
 
 
 def _has_folds(trials: Sequence[Trial]) -> bool:
@@ -159,9 +179,9 @@ def _find_bounds(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> tu
         ):
             is_negative |= (states < 0).any(axis=1)
         # On a log scale, a component that is a product of its shocks has modest slopes.
-        nudged = wide.with_shocks(wide.z + _NUDGE).following
+        nudged = wide.with_shocks(wide.z + NUDGE).following
         with np.errstate(all="ignore"):
-            touches |= (np.abs(np.log(nudged / wide.following)) > _STEEP * _NUDGE).any(axis=1)
+            touches |= (np.abs(np.log(nudged / wide.following)) > _STEEP * NUDGE).any(axis=1)
         touches |= (trial.following == 0).any(axis=1)
     supports = np.where(is_negative[:, None], [-np.inf, np.inf], [0.0, np.inf])
     return supports, touches & ~is_negative
@@ -194,85 +214,4 @@ def _is_symmetric(
             return False
         if differ(np.delete(other.results, c, 0), np.delete(trial.results, c, 0)).any():
             return False
-    return True
-
-
-def _find_lattice(
-    simulator: HiddenStateSimulator,
-    trials: Sequence[Trial],
-    shocks: Shocks,
-    roles: Roles,
-    is_constant: bool,
-) -> Lattice | str:
-    """Return how the state goes on a grid, or why it cannot."""
-    if not isinstance(simulator, StateSpaceSimulator) or simulator.n_states > 1:
-        return "its state is not one number that moves in discrete time"
-    columns = simulator.observation.columns
-    normal = simulator.shock_kinds == NORMAL
-    starts = shocks.starts
-    if not (shocks.moves.any() or (is_constant and starts.any())):
-        return "no shock moves its state"
-    is_normal = normal[shocks.moves | starts].all()
-    is_normal &= _is_affine(trials, lambda t: t.following) and _is_affine(
-        trials, lambda t: t.started
-    )
-    if not is_normal:
-        return "its start and its next state are not both normal"
-    advance_reads_x = simulator.takes_x("advance")
-    if advance_reads_x and simulator.lags and simulator.burn_in:
-        return "its lags are a second state during the burn-in"
-
-    reads = _reads(trials, lambda trial: trial.standing_results)
-    reads = np.logical_or.reduceat(reads, columns.offset[:-1])
-    solved = roles.pivots != NOT_SOLVED
-    own_shocks = reads.argmax(axis=1)
-    has_own = (reads.sum(axis=1) == solved).all() and (reads.sum(axis=0) + shocks.moves <= 1).all()
-    needs_draws = np.isin(columns.kind, (CHOICE, DISCRETE)) | (has_index(columns) & ~solved)
-    alone = roles._replace(
-        solvable=frozen(reads.any(axis=0), np.int64),
-        pivots=frozen(np.where(solved, own_shocks, NOT_SOLVED), np.int64),
-    )
-    if not has_own or needs_draws.any() or not round_trip(trials, alone).is_unique:
-        return "not each column has a Family, or just one shock of its own that can be solved for"
-    is_gaussian = (
-        simulator.observation.is_direct
-        and normal[own_shocks].all()
-        and _is_affine(trials, lambda trial: trial.standing_results)
-        and not simulator.takes_x("observe")
-    )
-    is_linear = _is_affine(trials, lambda trial: trial.following, in_states=True)
-    moving, starting = (frozen(np.flatnonzero(each), np.int64) for each in (shocks.moves, starts))
-    own_shocks = frozen(own_shocks, np.int64)
-    return Lattice(
-        True, moving, starting, own_shocks, advance_reads_x, is_linear, bool(is_gaussian)
-    )
-
-
-def _reads(trials: Sequence[Trial], values: Callable[[Trial], Floats]) -> Bools:
-    """Return whether each of some values depends on each shock."""
-    found = [
-        [
-            affects(values(trial), values(trial.with_shock(j, -_FAR * z)))
-            for j, z in enumerate(trial.z)
-        ]
-        for trial in trials
-    ]
-    return np.asarray(np.any(found, axis=(0, 3)).T)
-
-
-def _is_affine(
-    trials: Sequence[Trial], values: Callable[[Trial], Floats], in_states: bool = False
-) -> bool:
-    """Return whether some values are affine in the shocks, and perhaps the states, even far out."""
-    for trial in trials:
-        z = _FAR * np.roll(trial.z, 1, axis=1)
-        far = _FAR * np.roll(trial.following, 1, axis=1) * np.geomspace(1e-3, 1e6, z.shape[1])
-        states = far if in_states else trial.states
-        ends = values(trial), values(trial.with_states(states).with_shocks(z))
-        halfway = trial.with_states((trial.states + states) / 2).with_shocks((trial.z + z) / 2)
-        with np.errstate(all="ignore"):
-            size = np.abs(ends[0]) + np.abs(ends[1])
-            is_lost = np.isfinite(ends[0]) & np.isnan(ends[1]) & np.isfinite(states).all(axis=0)
-            if (is_lost | differ(size + values(halfway), size + (ends[0] + ends[1]) / 2)).any():
-                return False
     return True

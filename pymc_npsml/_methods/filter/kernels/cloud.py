@@ -159,7 +159,10 @@ def redraw_normal(cloud: Cloud, u: Floats, n: int, out: Floats) -> None:
 @kernel
 def _bring_within(cloud: Cloud, j: int, values: Floats) -> None:
     constrain(values, cloud.scales[j, 0], cloud.scales[j, 1])
-    if cloud.touches[j]:
+    is_moved_out = (
+        cloud.scales[j, 0] < cloud.supports[j, 0] or cloud.scales[j, 1] > cloud.supports[j, 1]
+    )
+    if is_moved_out and (cloud.scales[j, 0] > -math.inf or cloud.scales[j, 1] < math.inf):
         reflect(values, cloud.supports[j, 0], cloud.supports[j, 1])
 
 
@@ -237,7 +240,15 @@ def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Float
         fill(values, 0.0)
         return
     lower, upper = cloud.supports[j]
-    if cloud.touches[j]:
+    n_outside = 0
+    n_touching = cloud.touches[j]
+    for i in range(values.size):
+        n_outside += (values[i] < lower) | (values[i] > upper)
+        n_touching += (values[i] == lower) | (values[i] == upper)
+    if n_outside:  # the support was learnt from trials, which may have missed this
+        lower = -math.inf
+        upper = math.inf
+    elif n_touching:
         middle = dot(weights, values)
         lower -= _MARGIN * (middle - lower)
         upper += _MARGIN * (upper - middle)

@@ -5,8 +5,9 @@ so as not to move the state, where that leaves them enough effect on the columns
 often affine along such a direction: it is the measurement noise, whichever way the user has mixed
 the shocks. As that noise vanishes, the turn fades, and the state's own shocks are solved for.
 
-All of this is continuous in the parameters. Any directions give the same likelihood, if the roots
-are unique: they differ only in its simulation error.
+For values, any directions with unique roots give the same likelihood, and differ only in its
+simulation error. An interval is solved for after the columns before it, and its direction must
+leave those alone. Only a whole turn or none keeps that, so such a row's turn does not fade.
 """
 
 import math
@@ -150,6 +151,8 @@ def _turn_away(component: int, roles: Roles, row: Row, axes: Axes) -> None:
     for c in solved:
         open_share -= dot(own, directions[c]) ** 2
     weight = is_new * smoothstep((open_share - _LEAST_OPEN) / (_OPEN - _LEAST_OPEN))
+    if solved.size > max(row.counts[0], 1):
+        weight = 1.0 if weight else 0.0
     axes.avoided[component] = weight
     if weight:
         for c in solved:
@@ -176,7 +179,7 @@ def rotate(roles: Roles, row: Row, axes: Axes, normals: Floats, n: int, out: Flo
     for j in range(len(out)):
         fill(out[j, :n], 0.0)
     for axis in range(len(out)):
-        if is_free(roles, row, axis):
+        if not _is_pivot(roles, row, axis):  # also if no trial saw it used
             for j in range(len(out)):
                 if axes.rotation[j, axis]:
                     add_scaled(out[j], normals[axis, :n], axes.rotation[j, axis])
@@ -184,8 +187,13 @@ def rotate(roles: Roles, row: Row, axes: Axes, normals: Floats, n: int, out: Flo
 
 @kernel
 def is_free(roles: Roles, row: Row, axis: int) -> bool:
-    """Return whether a shock's axis has an effect, and is not solved for in this row."""
+    """Return whether a shock's axis is known to have an effect, and is not solved for."""
+    return bool(roles.used[axis]) and not _is_pivot(roles, row, axis)
+
+
+@kernel
+def _is_pivot(roles: Roles, row: Row, axis: int) -> bool:
+    count = 0
     for c in row.solved[: row.counts[1]]:
-        if roles.pivots[c] == axis:
-            return False
-    return bool(roles.used[axis])
+        count += roles.pivots[c] == axis
+    return count > 0

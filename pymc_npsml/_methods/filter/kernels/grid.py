@@ -1,10 +1,10 @@
 """The filter of a scalar state on a grid (Kitagawa 1987), which measures its own error.
 
 The state's mass is kept on a *window* of nodes, which follows it. Two things can go wrong. The
-spacing may be too wide for a precise observation: the unit is then filtered again on a finer grid,
-and in the end left to the particles. One result fades into the next, so that the likelihood stays
-continuous. Or an outlier may call for states in the tails that were cut off: those are then cut
-further out, while the loss is still too small to matter.
+spacing may be too wide for a precise observation, an edge or a step: the unit is then filtered
+again on a finer grid, and in the end left to the particles. One result fades into the next, so that
+the likelihood stays continuous. Or an outlier may call for states in the tails that were cut off:
+those are then cut further out, while the loss is still too small to matter.
 """
 
 import math
@@ -370,5 +370,28 @@ def _observe(
     correlation = dot(mass[1:], mass) / squares
     tally[_PRECISION] = 8.0 * (1.0 - correlation) / (1.0 + correlation)
     # A move that follows counts this precision too.
-    tally[_ERROR] += failed + (quadrature_error(tally[_PRECISION]) if is_last else 0.0)
+    tally[_ERROR] += (
+        failed + _aliasing(mass) + (quadrature_error(tally[_PRECISION]) if is_last else 0.0)
+    )
     _trim(window.mass, low, high, cutoff, window)
+
+
+@kernel
+def _aliasing(mass: Floats) -> float:
+    """Return the trapezoidal rule's error for a density of any shape, such as one with an edge.
+
+    That is its Fourier transform at a period of one node, which is extrapolated from two and four.
+    """
+    first = 0.0
+    second = 0.0
+    third = 0.0
+    fourth = 0.0
+    for lane in range(mass.size // _LANE):
+        own = mass[_LANE * lane :]
+        first += own[0]
+        second += own[1]
+        third += own[2]
+        fourth += own[3]
+    at_two = abs(first - second + third - fourth)
+    at_four_squared = (first - third) ** 2 + (second - fourth) ** 2
+    return at_two**3 / at_four_squared if at_two**2 < at_four_squared else at_two

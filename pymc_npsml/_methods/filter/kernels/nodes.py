@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Floats, Ints
+from ...._arrays import Floats, Ints, frozen
 from ...._compile.intrinsics import BLOCK
 from ...._compile.jit import allocating, call_model, kernel, scalar
 from ...._compile.simd import exp, log
 from ...._models.kernels.state_space import begin, next_state_row, shock_row
 from ...._numerics.euler import Substeps
-from ...._numerics.vectors import LOG_2PI, copy, fill, fill_rows
+from ...._numerics.vectors import LOG_2PI, copy, dot, fill, fill_rows
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import Plan
 from .step import Step, make_shocks
@@ -29,6 +29,8 @@ N_NODES = 4096
 N_WEIGHTS = 2**18
 _CHUNK = 136  # nodes in one call of the model; no power of two, whose rows would share cache lines
 _NARROWEST = 0.03  # spacings. A narrower move is as badly resolved, and its density may overflow
+# A sixth difference is tiny for a smooth move. Around a step it adds up to half of the step.
+_STENCIL = frozen(np.array([1, -6, 15, -20, 15, -6, 1]) / 64)
 _FARTHEST = 1e9  # nodes, so that a place fits an integer
 
 # The entries of ``marks``: the ranges of nodes whose moves and whose noise are known, the number of
@@ -217,18 +219,23 @@ def _extend(known: Ints, low: int, high: int) -> tuple[int, int]:
 def _tabulate_moves(
     plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, low: int, high: int
 ) -> bool:
-    for first in range(low, high, _CHUNK - 1):
-        n = min(high - first, _CHUNK - 1)
-        _set_inputs(plan, nodes, n + 1)
-        _place_states(ruler, nodes, first, nodes.draws.batch.inputs[0, : n + 1])
-        _find_moves(plan, theta, nodes, n + 1)
-        means = nodes.moments[0]
+    margin = _STENCIL.size // 2
+    for first in range(low, high, _CHUNK - 2 * margin):
+        n = min(high - first, _CHUNK - 2 * margin)
+        _set_inputs(plan, nodes, n + 2 * margin)
+        _place_states(ruler, nodes, first - margin, nodes.draws.batch.inputs[0, : n + 2 * margin])
+        _find_moves(plan, theta, nodes, n + 2 * margin)
+        means = nodes.moments[0, margin:]
         for i in range(n):
+            variance = nodes.moments[1, margin + i]
             centre = (means[i] - ruler.origin) / ruler.spacing - frame_of(nodes)
-            sd = math.sqrt(nodes.moments[1, i]) / ruler.spacing
+            sd = math.sqrt(variance) / ruler.spacing
             slope = abs(means[i + 1] - means[i]) / ruler.spacing
             if not _tabulate_move(ruler.reach, nodes, first + i, centre, sd, slope):
                 return False
+            roughness = abs(dot(_STENCIL, nodes.moments[0, i:])) / math.sqrt(variance)
+            roughness += abs(dot(_STENCIL, nodes.moments[1, i:])) / variance
+            nodes.aliasing[first + i] += roughness if roughness < 1.0 else 1.0
     return True
 
 

@@ -131,12 +131,12 @@ def filter_unit(
     """Fill ``out`` for a unit's rows.
 
     If ``history`` has room, it receives each step from the first row's on: the particles' carried
-    inputs before and after, and their weights.
+    inputs before and after, and their weights. The start comes first, as a step that does nothing.
     """
     process = plan.process
     dynamics = process.dynamics
     first = rows.firsts[unit]
-    n_recorded = 0
+    n_recorded = 1
     unclaimed = 0.0  # the log mass that steps without a term have lost
     for k in range(first, rows.starts[unit + 1]):
         r = rows.order[k]
@@ -144,6 +144,8 @@ def filter_unit(
         read_x(rows, process.model.lags, k, work.x)
         if k == first:
             unclaimed = _open_unit(plan, rows, theta, r, work)
+            if len(history):
+                _record_start(plan.particles, work, history[0])
             n_steps = 1
             substeps = _standing(plan, rows.times[r], process.model.burn_in > 0)
         else:
@@ -168,6 +170,20 @@ def filter_unit(
         out[r, FAILED_SHARE] = outcome.failed_share
         if count_known(rows.seen[r]) and unclaimed > -math.inf:
             unclaimed = 0.0
+
+
+@kernel
+def _record_start(particles: Particles, work: Work, record: Floats) -> None:
+    c = len(work.carried)
+    n = work.weights.size
+    copy_rows(record[:c], work.carried)
+    fill(record[-1], 1.0 / n)
+    if _is_smooth(particles):
+        redraw(work.cloud, particles.points[0], n, work.scratch[0], record)
+        for i in range(n):
+            record[-1, i] = exp(particles.log_weights[0, i])
+        scale(record[-1], 1.0 / total(record[-1]))
+    copy_rows(record[c : 2 * c], record[:c])
 
 
 @kernel
@@ -223,7 +239,7 @@ def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
     make_shocks(plan.process, work.points[model.n_carried :][: model.n_shocks], n, inputs)
     begin(model, theta, 0, inputs, n)
     copy_rows(work.carried, inputs[: model.n_carried])
-    outcome = _normalise(plan.particles, n, work)
+    outcome = _normalise(n, work)
     fill(work.cloud_work.floors, 0.0)
     _keep(plan.particles, number, n, work)
     return outcome.log_density
@@ -279,7 +295,7 @@ def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> 
         fill(draws.log_weight[particles.n_calm :], -math.inf)  # no time, and so no jumps
 
     _carry(plan, rows, visit, n, work)
-    outcome = _normalise(particles, n, work)
+    outcome = _normalise(n, work)
     if len(record):
         c = model.n_carried
         copy_rows(record[0], inputs[:c])
@@ -369,15 +385,14 @@ def _carry(plan: Plan, rows: Rows, visit: Visit, n: int, work: Work) -> None:
 
 
 @kernel
-def _normalise(particles: Particles, n: int, work: Work) -> Outcome:
+def _normalise(n: int, work: Work) -> Outcome:
     """Turn log weights into weights that add to one. A draw that failed gets none."""
     log_weight = work.draws.log_weight[:n]
     weights = work.weights[:n]
     for j in range(len(work.carried)):
         values = work.carried[j]
-        lower, upper = particles.supports[j]
         for i in range(n):
-            is_sound = (lower <= values[i]) & (values[i] <= upper) & (abs(values[i]) < math.inf)
+            is_sound = abs(values[i]) < math.inf
             log_weight[i] = log_weight[i] if is_sound | (log_weight[i] == -math.inf) else math.nan
     n_failed = 0
     for i in range(n):

@@ -61,8 +61,14 @@ def draw_filtered(history: Floats, n: int, key: int) -> Floats:
 
 
 @entry
-def draw_backward(history: Floats, supports: Floats, touches: Ints, n: int, key: int) -> Floats:
-    """Return ``(draws, steps, components)`` paths. The history is overwritten."""
+def draw_backward(
+    history: Floats, supports: Floats, scales: Floats, discrete: Ints, n: int, key: int
+) -> Floats:
+    """Return ``(draws, steps, components)`` paths. The history is overwritten.
+
+    Regressions are on the log or logit ``scales``. The ``discrete`` components take only values
+    that some particle has.
+    """
     c = len(supports)
     out = np.empty((n, len(history), c))
     last = draw_filtered(history[-1:], n, key)
@@ -70,41 +76,50 @@ def draw_backward(history: Floats, supports: Floats, touches: Ints, n: int, key:
     for j in range(c):
         copy(paths[c + j], last[:, 0, j])
     candidates = np.zeros(max(n * _N_CANDIDATES // 4, 4 * _N_CANDIDATES), np.int64)
-    is_whole = np.empty(c, np.int64)
-    scales = supports.copy()
-    for j in range(c):
-        if touches[j]:
-            scales[j, 0] = -math.inf
-            scales[j, 1] = math.inf
     for step in range(len(history) - 1, -1, -1):
         for j in range(c):
             copy(out[:, step, j], paths[c + j])
         key += candidates.size + n + 2
         _choose(history[step, -1], key, candidates)
-        _step_back(history[step], scales, candidates, is_whole, paths)
+        allowed = np.empty((discrete.size, candidates.size))
+        for k in range(discrete.size):
+            for i in range(candidates.size):
+                allowed[k, i] = history[step, discrete[k], candidates[i]]
+        _step_back(history[step], scales, candidates, paths)
+        for k in range(discrete.size):
+            _round_to(np.sort(allowed[k]), paths[c + discrete[k]])
         for j in range(c):
             reflect(paths[c + j], supports[j, 0], supports[j, 1])
     return out
 
 
 @kernel
-def _step_back(
-    pairs: Floats, supports: Floats, candidates: Ints, is_whole: Ints, paths: Floats
-) -> None:
+def _round_to(allowed: Floats, values: Floats) -> None:
+    """Replace each value by the nearest of some that are in rising order."""
+    for i in range(values.size):
+        low = 0
+        high = allowed.size - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            if allowed[middle] < values[i]:
+                low = middle
+            else:
+                high = middle
+        is_lower = values[i] - allowed[low] < allowed[high] - values[i]
+        values[i] = allowed[low] if is_lower else allowed[high]
+
+
+@kernel
+def _step_back(pairs: Floats, supports: Floats, candidates: Ints, paths: Floats) -> None:
     """Move paths from after a step to before it. Their rows are as those of the ``pairs``."""
     c = len(supports)
     weights = pairs[-1]
     for j in range(2 * c):
         own = pairs[j]
-        n_fractions = 0
         for i in range(own.size):
             own[i] = own[i] if weights[i] else own[candidates[0]]
-            n_fractions += own[i] != math.floor(own[i])
-        if j < c:
-            is_whole[j] = n_fractions == 0
-        if not is_whole[j % c]:
-            unconstrain(own, supports[j % c, 0], supports[j % c, 1])
-            unconstrain(paths[j], supports[j % c, 0], supports[j % c, 1])
+        unconstrain(own, supports[j % c, 0], supports[j % c, 1])
+        unconstrain(paths[j], supports[j % c, 0], supports[j % c, 1])
     for j in range(c):
         fill(paths[j], 0.0)
     for j in range(c, 2 * c):
@@ -123,12 +138,7 @@ def _step_back(
         for j in range(c):
             paths[c + j, i] = pairs[j, nearest] - paths[j, i]
     for j in range(c):
-        own = paths[c + j]
-        if is_whole[j]:
-            for i in range(own.size):
-                own[i] = math.floor(own[i] + 0.5)
-        else:
-            constrain(own, supports[j, 0], supports[j, 1])
+        constrain(paths[c + j], supports[j, 0], supports[j, 1])
 
 
 @kernel

@@ -45,8 +45,8 @@ class Particles(NamedTuple):
     The first ``n_guided`` particles follow the guide, and the rest of the first ``n_calm`` do not.
     Those have no jumps. Each jump of the others has an entry in ``jump_owners``.
 
-    Carried input j lies within ``supports[j]``, and ``touches[j]`` says if it can reach them.
-    Whether units with the same parameters all start alike depends on ``start_reads_x``.
+    Carried input j is thought to lie within ``supports[j]``, and ``touches[j]`` says if it can
+    reach them. Whether units with the same parameters all start alike depends on ``start_reads_x``.
     """
 
     points: Floats

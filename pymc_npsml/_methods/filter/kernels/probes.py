@@ -57,6 +57,33 @@ def try_step(
 
 
 @entry
+def try_path(
+    process: Process, theta: Floats, time: float, given: Floats, z: Floats, limit: float
+) -> None:
+    """Give each draw after the first the state that the draw before it moves to.
+
+    A state that fails or passes the limit stays where it was.
+    """
+    batch = make_batch(process, 1, np.empty(0, np.int64))
+    _follow_path(process, batch, _usual_step(process, theta, time), given, z, limit)
+
+
+@kernel
+def _follow_path(
+    process: Process, batch: Batch, step: Step, given: Floats, z: Floats, limit: float
+) -> None:
+    following = batch.inputs[next_state_row(process.model) :]
+    for i in range(z.shape[1] - 1):
+        for j in range(len(given)):
+            batch.inputs[j, 0] = given[j, i]
+        for j in range(len(z)):
+            batch.z[j, 0] = z[j, i]
+        simulate(process, batch, step, 1)
+        for j in range(len(following)):
+            given[j, i + 1] = following[j, 0] if abs(following[j, 0]) < limit else given[j, i]
+
+
+@entry
 def solve_back(
     process: Process, roles: Roles, theta: Floats, time: float, given: Floats, z: Floats, y: Floats
 ) -> tuple[Floats, Floats]:

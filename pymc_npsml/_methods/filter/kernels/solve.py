@@ -17,17 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Floats, Ints
+from ...._arrays import Floats, Ints, frozen
 from ...._compile.jit import allocating, kernel
 from ...._compile.simd import log
 from ...._numerics.columns import CHOICE, Columns
-from ...._numerics.vectors import add_scaled, copy, fill
+from ...._numerics.vectors import add_scaled, copy, fill, total
 from .plan import Process
 from .step import Batch, Step, simulate
 
 # The first secant's ends. They are irrational, so that a root at a round value, such as a return of
 # exactly 0, cannot make a curved model look affine.
-_START = -1 / math.sqrt(2)
+# A model may fail at the first start and yet have a root.
+_STARTS = frozen(np.array([-1, 1, -4, 4]) / math.sqrt(2))
 _SPAN = math.e / 2
 # Tolerances in t. Finite differences of the likelihood see whatever error is left.
 _AFFINE_TOLERANCE = 1e-9
@@ -154,10 +155,7 @@ def solve(
     """Solve the equations of these columns for n draws, and leave the batch at the roots."""
     problem = _Problem(process, batch, step, equations, solved, n)
     m = solved.size
-    for a in range(m):
-        fill(solver.t[a, :n], _START)
-    _find_residuals(problem, solver.base, solver.t, solver.residual)
-    _find_slopes(problem, solver, 0.0, _SPAN)
+    _find_start(problem, solver)
     copy(solver.first_slope, solver.jacobian[0, :n])
     _measure_rows(solver.jacobian, m, n, solver.scale)
     fill(solver.radius[:n], math.inf)
@@ -184,6 +182,26 @@ def solve(
             lacks_root = not abs(solver.move[a, i]) < _NO_ROOT
             failure = math.nan if math.isnan(solver.residual[a, i]) else math.inf
             solver.log_slope[i] = failure if lacks_root else solver.log_slope[i]
+
+
+@kernel
+def _find_start(problem: _Problem, solver: Solver) -> None:
+    """Take the first secants, from the first start at which each draw has them."""
+    m = problem.solved.size
+    n = problem.n
+    check = solver.scratch[0, :n]
+    fill(check, math.nan)
+    for start in _STARTS:
+        for a in range(m):
+            for i in range(n):
+                solver.t[a, i] = start if math.isnan(check[i]) else solver.t[a, i]
+        _find_residuals(problem, solver.base, solver.t, solver.residual)
+        _find_slopes(problem, solver, 0.0, _SPAN)
+        fill(check, 0.0)
+        for row in range(m * m):
+            add_scaled(check, solver.jacobian[row, :n], 1.0)
+        if not math.isnan(total(check)):
+            break
 
 
 @kernel
