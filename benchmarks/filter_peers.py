@@ -76,7 +76,7 @@ def _pomp(y: Array, n: int) -> Callable[[Array, int], float]:
 
     @pypomp.vectorized
     def rproc(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
-        z = jax.random.normal(key, (2, n))
+        z = jax.random.normal(key, (2, X_["h1"].size))
         return {
             f"h{k}": theta_[f"phi{k}"] * X_[f"h{k}"] + theta_[f"sigma{k}"] * z[k - 1]
             for k in (1, 2)

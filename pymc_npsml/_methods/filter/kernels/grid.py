@@ -46,7 +46,7 @@ from .rows import (
 )
 
 # The first spacing, in standard deviations of a move or, if the state is constant, of its start.
-_MOVE_SPACING = 1.0
+_MOVE_SPACING = 1.05
 _START_SPACING = 0.6
 _REFINEMENT = 0.6
 _N_SPACINGS = 7  # a finer grid would take longer than the particles
@@ -54,9 +54,9 @@ _N_SPACINGS = 7  # a finer grid would take longer than the particles
 _GOOD = 2e-6
 _BAD = 2e-5
 _FIRST_REACH = 7.0
-_LONGER_REACH = 1.7
+_LONGER_REACH = 1.3
 _LAST_REACH = 37.0  # beyond which the normal density underflows
-_MOST_LOST = 1e-7  # of the mass, in the tails
+_MOST_LOST = 1e-5  # of the mass, in the tails
 _LANE = 4  # nodes. A window is whole lanes, so that its loops need no scalar ending
 _MOST_NODES = N_NODES // 2  # in a window, so that a frame seldom has to move
 
@@ -266,8 +266,12 @@ def _advance(plan: Plan, theta: Floats, ruler: Ruler, cutoff: float, grid: Grid)
     targets = nodes.targets[low:high]
     offsets = nodes.offsets[low:high]
     lengths = nodes.lengths[low:high]
-    for i in range(mass.size):
+    # Neighbours add to the same nodes and would wait for each other, so two halves take turns.
+    half = mass.size // 2
+    for i in range(half):
         add_blocks(moved, targets[i], nodes.weights, offsets[i], lengths[i], mass[i])
+        k = np.uint64(half + i)
+        add_blocks(moved, targets[k], nodes.weights, offsets[k], lengths[k], mass[k])
     _trim(moved, first, end, cutoff, window)
     copy(window.mass[window.ends[0] :], moved[window.ends[0] : window.ends[1]])
 
