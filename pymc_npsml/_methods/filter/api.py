@@ -35,10 +35,10 @@ class ParticleFilter(PublicCriterion):
         As for `NPSML`. Each unit of a panel has its own state. Whole rows or single values may be
         missing.
     n_sim : int or "auto", optional
-        The number of particles. The default is 512 where they can be guided toward each row, and
-        otherwise 4,096; twice as many with jumps. Fewer than 16 are raised to that. With
-        ``"auto"``, `fit` and the PyMC terms raise it until the simulation error is under a tenth of
-        a standard error.
+        The number of particles. The default is 512 where they can be guided toward each row, or
+        2,048 if the state can reach a bound; otherwise 4,096; and twice as many with jumps. Fewer
+        than 16 are raised to that. With ``"auto"``, `fit` and the PyMC terms raise it until the
+        simulation error is under a tenth of a standard error.
     random_seed : int or Generator, optional
         Seeds the particles. Without one, results are still repeatable.
     method : {"auto", "grid", "particles", "bootstrap"}, default "auto"

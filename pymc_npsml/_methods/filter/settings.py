@@ -20,6 +20,7 @@ from .structure import Structure
 METHODS = ("auto", "grid", "particles", "bootstrap")
 
 _GUIDED_PARTICLES = 512
+_PARTICLES_AT_BOUND = 2048  # a state that is reflected or cut off leaves ripples
 _BLIND_PARTICLES = 4096
 # Times Silverman's power of the number of draws. A narrower kernel has noisy slopes.
 _BANDWIDTH = 1.2
@@ -43,7 +44,8 @@ class Settings:
         n_sim = options["n_sim"]
         if n_sim is None or is_auto(n_sim):
             is_guided = _is_guided(simulator, structure, method)
-            n_sim = _GUIDED_PARTICLES if is_guided else _BLIND_PARTICLES
+            guided = _PARTICLES_AT_BOUND if structure.touches.any() else _GUIDED_PARTICLES
+            n_sim = guided if is_guided else _BLIND_PARTICLES
             n_sim *= 2 if max_jumps(simulator) else 1  # since half of them have jumps
         n_sim = max(
             whole_number("n_sim", n_sim, 1, MAX_ROWS), least_particles(max_jumps(simulator))
