@@ -1,5 +1,7 @@
 """The package's warning, its size limits, and checks of plain arguments."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import inspect
@@ -7,7 +9,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,8 @@ _SEED_WORDS = 4  # of 32 bits each, which fills the 128-bit pool of a SeedSequen
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_is_silenced = contextvars.ContextVar("is_silenced", default=False)
+
 
 class SimulationWarning(UserWarning):
     """A result was computed, but may be slower or less trustworthy than you expect."""
@@ -29,6 +33,8 @@ class SimulationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a ``SimulationWarning`` at the caller's first line outside this package."""
+    if _is_silenced.get():
+        return
     # A cached property puts a frame of functools between two of the package's own.
     internal = (f"{Path(__file__).parent}{os.sep}", functools.__file__)
     frame = inspect.currentframe()
@@ -37,6 +43,16 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, SimulationWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's ``warn`` calls meanwhile. Python's filters are shared by all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

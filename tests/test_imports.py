@@ -131,7 +131,7 @@ def test_only_loading_and_the_default_likelihood_reach_a_method_from_above():
 
 def test_the_cache_hashes_all_that_kernels_can_come_from():
     hashed = {name_of(path) for pattern in COMPILED_SOURCES for path in PACKAGE.glob(pattern)}
-    decorators = {"entry", "kernel", "scalar", "allocating"}
+    decorators = {"entry", "brief_entry", "kernel", "scalar", "allocating"}
     with_kernels = {
         module for module, (own, _) in IMPORTS.items() if decorators & {name for _, name in own}
     }

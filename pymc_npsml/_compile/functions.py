@@ -3,16 +3,14 @@
 import functools
 import re
 import threading
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Floats
 from .._checks import warn
-from .backend import BACKEND
+from .backend import BACKEND, require_compiler
 from .cache import built_in_key
 from .interface import Argument, CompiledLoop, FunctionPointer, PythonLoop, leaves, theta_type
 from .jit import python_pointer
@@ -23,6 +21,7 @@ _LONGEST_TUPLE = 64
 # Compiled code rounds differently from Python. A difference of meaning is far larger than these.
 _RELATIVE_TOLERANCE = 1e-6
 _ABSOLUTE_TOLERANCE = 1e-9  # of the largest result, for results that cancel to about zero
+_FAILURES = (ArithmeticError, ValueError)  # where compiled code gives NaN, as for math.sqrt(-1)
 _LONGEST_CAUSE = 200  # characters of numba's error, which can run to pages
 # A second thread that built the same loop would free the one whose address the first has taken.
 _BUILDING = threading.RLock()
@@ -97,15 +96,22 @@ class CompiledFunction:
         with _BUILDING:
             return self._compiled(loop).pointer
 
-    def draw_by_draw(self, theta: Floats, shared: Floats, columns: Floats, out: Floats) -> None:
-        """Do the loop's work in plain Python."""
+    def draw_by_draw(
+        self,
+        theta: Floats,
+        shared: Floats,
+        columns: Floats,
+        out: Floats,
+        failures: tuple[type[Exception], ...] = _FAILURES,
+    ) -> None:
+        """Do the loop's work in plain Python, with NaN for a draw that has one of the failures."""
         named = theta_type(self._names)(*theta)
         with np.errstate(all="ignore"):
             for i in range(columns.shape[1]):
                 try:
                     out[: self._n_results, i] = self._call(named, shared, columns[:, i], depth=0)
-                except (ArithmeticError, ValueError):
-                    out[: self._n_results, i] = np.nan  # as math.sqrt gives when it is compiled
+                except failures:
+                    out[: self._n_results, i] = np.nan
 
     def _on_arrays(self, theta: Floats, shared: Floats, columns: Floats, out: Floats) -> None:
         with np.errstate(all="ignore"):
@@ -122,6 +128,7 @@ class CompiledFunction:
         return leaves([function(theta, *arguments) for function in self._functions.values()], depth)
 
     def _build(self) -> FunctionPointer:
+        require_compiler()
         if self._wants_arrays:
             self._python_loop = self._on_arrays
             return python_pointer(self._python_loop)
@@ -138,12 +145,10 @@ class CompiledFunction:
         return self._fall_back(cause)
 
     def _compile(self, as_arrays: bool) -> CompiledLoop:
-        functions: Any = list(self._functions.values())
-        if not all(isinstance(function, FunctionType) for function in functions):
-            raise TypeError("it is not a plain function")
         self._forget_code()
         self._as_arrays = as_arrays
-        with warnings.catch_warnings(action="ignore"):
+        with BACKEND.without_warnings():
+            functions = list(self._functions.values())
             self._apply = inline(functions, theta_type(self._names), self._arguments, as_arrays)
             return self._compiled(each_draw(self._n_results))
 
@@ -172,9 +177,14 @@ class CompiledFunction:
         wanted = np.zeros((self._n_results, columns.shape[1]))
         found = np.zeros_like(wanted)
         for theta, shared in zip(self._trials.thetas, self._trials.shared, strict=True):
-            self.draw_by_draw(theta, shared, columns, wanted)
+            # Made-up inputs may be cases that the function does not know.
+            self.draw_by_draw(theta, shared, columns, wanted, (*_FAILURES, LookupError, NameError))
+            works = np.isfinite(wanted).any(axis=0)
+            if not works.any():
+                continue
+            working = np.where(works, np.arange(works.size), works.argmax())
             try:
-                loop(theta, shared.copy(), columns.copy(), found)
+                loop(theta, shared.copy(), columns.take(working, axis=1), found)
             except Exception:  # whatever arrays make it raise, single draws do not
                 return False
             known = np.isfinite(wanted)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .backend import BACKEND
+from .backend import BACKEND, IS_DISABLED, require_compiler
 from .cache import REVISION
 from .interface import FunctionPointer, PythonLoop, register_python_loop
+from .interrupts import guarded
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,6 +21,17 @@ def entry(function: _Function) -> _Function:
     It counts references to every array that it passes on, with atomic instructions. So a loop over
     rows that each take little time belongs in a ``kernel``.
     """
+    compiled = brief_entry(function)
+    return compiled if IS_DISABLED else cast(_Function, guarded(compiled))
+
+
+def brief_entry(function: _Function) -> _Function:
+    """Compile an ``entry`` that saves the microseconds of the guard against Ctrl-C.
+
+    It must call no model, and return at most one number or one array.
+    """
+    if IS_DISABLED:
+        return cast(_Function, require_compiler)
     function.__qualname__ += f"_{REVISION}"
     return cast(_Function, BACKEND.entry(function))
 

@@ -1,30 +1,17 @@
 """The loop over draws around users' functions, which LLVM vectorises once they are inlined."""
 
-import math
-import operator
 from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 from numba.extending import overload
 
 from .._arrays import Floats
-from . import simd
 from .backend import BACKEND
+from .constants import with_plain_constants
 from .interface import Argument
-
-# One call into the C library keeps a whole loop scalar.
-_VECTORISING = {
-    math.exp: simd.exp,
-    np.exp: simd.exp,
-    math.log: simd.log,
-    np.log: simd.log,
-    math.pow: simd.power,
-    np.power: simd.power,
-    operator.pow: simd.power,
-}
+from .replacements import VECTORISING
 
 
 class Loop(NamedTuple):
@@ -38,7 +25,7 @@ class Loop(NamedTuple):
 
 
 def inline(
-    functions: Sequence[FunctionType],
+    functions: Sequence[Callable[..., Any]],
     theta_class: Any,
     arguments: Sequence[Argument],
     as_arrays: bool,
@@ -53,9 +40,15 @@ def inline(
     return numba.njit(**BACKEND.INLINED)(apply)
 
 
-def _together(functions: Sequence[FunctionType]) -> Any:
+def _compile(function: Any) -> Any:
+    if not isinstance(function, FunctionType):
+        raise TypeError("it is not a plain function")
+    return BACKEND.compile_function(function, VECTORISING)
+
+
+def _together(functions: Sequence[Callable[..., Any]]) -> Any:
     """Return one function that returns the results of them all, so that they share their work."""
-    first = BACKEND.compile_function(functions[0], _VECTORISING)
+    first = _compile(with_plain_constants(functions[0], _compile))
     if len(functions) == 1:
         return first
     rest = _together(functions[1:])

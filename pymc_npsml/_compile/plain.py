@@ -4,6 +4,7 @@ It gives the same results as ``tuned``. But each kernel is optimised again in ea
 and users' exponentials and logarithms keep their loops from being vectorised.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from functools import cache
 from types import FunctionType
@@ -53,6 +54,11 @@ def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bo
 def link(function: Any, *examples: Any) -> Any:
     """Return what compiled code should call in place of a compiled function."""
     return function
+
+
+def without_warnings() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which the compiler's warnings may be dropped. Here they are not."""
+    return contextlib.nullcontext()
 
 
 def python_address() -> int:
@@ -136,9 +142,10 @@ def compile_loop(loop: Any, key: str | None) -> CompiledLoop:
 def compile_function(function: FunctionType, replacements: Mapping[Any, Any]) -> Any:
     """Return a user's function compiled with its helpers, and with every array index checked.
 
-    A backend may swap the functions in ``replacements`` for their values; this one does not.
+    A backend may make the ``replacements`` (see that module); this one does not.
     """
-    return snapshot(function, convert=numba.njit(boundscheck=True, **INLINED))
+    compiler = numba.njit(boundscheck=True, **INLINED)
+    return snapshot(function, lambda own: compiler(own) if isinstance(own, FunctionType) else own)
 
 
 def gatherer(theta_class: Any, arguments: Sequence[Argument], as_arrays: bool) -> Any:

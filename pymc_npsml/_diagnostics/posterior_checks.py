@@ -10,6 +10,7 @@ from scipy import special
 from .._arrays import Floats
 from .._criterion.core import value_at
 from .._criterion.protocols import Reseedable
+from .._inference.clustering import describe_clustering
 from .._pymc.posterior import PosteriorTerm, simulated_terms
 from .check import MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
@@ -25,7 +26,7 @@ _TAILS = (0.05, 0.95)
 
 def check_posterior(idata: Any, model: Any) -> Iterator[Check]:
     """Yield every check that applies, with each term's name if there are several."""
-    terms = list(simulated_terms(model, idata.posterior, _REWEIGHTED_DRAWS))
+    terms = list(simulated_terms(model, idata, _REWEIGHTED_DRAWS))
     if not terms:
         raise ValueError("The model has no SimulatedLikelihood or QuasiLikelihood to check.")
     yield from _check_sampler(idata)
@@ -44,6 +45,11 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     yield from check_filter(criterion, theta, _standard_moves(term))
     yield from check_residuals(criterion, theta)
     yield from check_notes(criterion, theta)
+    if term.adjustment is None and len(theta) == 1:
+        varies = np.ptp(term.thetas[:, 0], axis=0) > 0
+        cov = np.cov(term.thetas[:, 0].T) * np.outer(varies, varies)
+        if message := describe_clustering(criterion, theta, cov):
+            yield Check("clustering", False, message)
     if term.adjustment is None and not criterion.description.calibrated:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
 

@@ -10,9 +10,12 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .._criterion.core import Criterion, holding, value_at
+from .._criterion.inspection import underlying
+from .._criterion.protocols import Likelihood
 from .._models.parameters import Parameters
 from .._optimize.maximise import maximise_nearby
 from .._optimize.problem import Problem
+from .._running.checkpoint import digest
 from .request import CURVATURE_COVARIANCES
 
 
@@ -21,7 +24,8 @@ class About:
     """What a fit shows of its criterion, kept apart since a stored fit has none.
 
     ``n_terms`` is None unless the criterion is a full likelihood. ``findings`` are the notes on the
-    search, by the names of the checks. Stored files use these fields' names.
+    search, by the names of the checks. ``rows`` is a digest of a likelihood's observations, which a
+    stored fit may lack. Stored files use these fields' names.
     """
 
     title: str
@@ -30,6 +34,7 @@ class About:
     bounds: dict[str, Any]
     n_terms: int | None
     findings: dict[str, str]
+    rows: str | None = None
 
     @classmethod
     def of(cls, criterion: Criterion, findings: dict[str, str]) -> Self:
@@ -42,7 +47,16 @@ class About:
             bounds=criterion.parameters.bounds,
             n_terms=description.n_observations,
             findings=findings,
+            rows=_digest_of_rows(underlying(criterion)),
         )
+
+
+def _digest_of_rows(criterion: Criterion) -> str | None:
+    """Return a digest of the rows that have a term, in any order."""
+    if not isinstance(criterion, Likelihood):
+        return None
+    values = criterion.data.frame.values[criterion.term_rows]
+    return digest(values[np.lexsort(values.T)] + 0.0)  # the sum turns -0 into 0
 
 
 class Quadratic(NamedTuple):

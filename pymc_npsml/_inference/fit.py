@@ -15,10 +15,11 @@ from .._optimize.curvature import Curvature
 from .._optimize.global_search import SEARCHES, find_optima
 from .._optimize.maximise import is_maximum, maximise_from
 from .._optimize.problem import Problem
+from .clustering import describe_clustering
 from .covariance import measure_uncertainty
 from .estimate import About
 from .findings import describe_search
-from .request import Request, request_covariance
+from .request import CURVATURE_COVARIANCES, Request, request_covariance
 from .result import Fit, estimate_of
 
 # Simulation errors, beside the errors from the data: one that adds 0.5% to a standard error, and
@@ -30,6 +31,7 @@ ROUNDING_SLACK = 1 + 1e-9  # a share of exactly 1 / n_sim must not miss a limit 
 # with few draws is rough, and in all.
 _MOST_GROWTH_AT_ONCE = 8
 _MOST_GROWTH = 64
+_OF_INDEPENDENT_SCORES = (*CURVATURE_COVARIANCES, "sandwich")
 
 
 def fit(
@@ -126,6 +128,10 @@ def _conclude(
     converged = is_maximum(Problem(restricted), best)
     uncertainty = measure_uncertainty(restricted, best, request)
     findings = describe_search(parameters, optima, converged, uncertainty)
+    if uncertainty.method in _OF_INDEPENDENT_SCORES and (
+        message := describe_clustering(restricted, best.theta[None], uncertainty.sampling)
+    ):
+        findings["clustering"] = message
     values = [criterion(optimum.theta) for optimum in optima]
     table = np.column_stack([[optimum.theta for optimum in optima], values])
     resampled = uncertainty.resampled

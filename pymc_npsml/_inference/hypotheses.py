@@ -10,13 +10,12 @@ from .._arrays import Floats
 from .._checks import warn
 from .._criterion.core import holding
 from .._criterion.protocols import MomentConditions
-from .estimate import Estimate
+from .estimate import About, Estimate
 
 NEGATIVE_STATISTIC = -0.1  # beyond what a search's tolerance explains
 _STEP = 1e-4  # standard errors, for the delta method
 _LEAST_SCALE = 1e-3  # stands for the standard error of a parameter at zero that has none
 _REDUNDANT = 1e-9  # an eigenvalue of the restrictions' correlations
-_ROWS_COMPARED = 10  # the last of two models' data, whose first rows may differ with their lags
 
 
 class TestResult(NamedTuple):
@@ -100,14 +99,19 @@ def _between_models(estimate: Estimate, null: Estimate) -> TestResult:
     if estimate.about.n_terms is None or not estimate.trusts_curvature:
         raise ValueError("Two models compare only by likelihoods. Give the null as values instead.")
     df = int(estimate.free.sum() - null.free.sum())
-    same_rows = estimate.about.n_terms == null.about.n_terms
-    if same_rows and estimate.core is not None and null.core is not None:
-        own = estimate.core.data.frame.values[-_ROWS_COMPARED:]
-        other = null.core.data.frame.values[-_ROWS_COMPARED:]
-        same_rows = np.array_equal(own, other, equal_nan=True)
-    if not same_rows or df < 1:
+    own, other = (
+        each.about.rows if each.core is None else About.of(each.core, {}).rows
+        for each in (estimate, null)
+    )
+    differ = own is not None and other is not None and own != other
+    if differ or estimate.about.n_terms != null.about.n_terms or df < 1:
         raise ValueError(
             "The null must be a likelihood of the same rows, with fewer free parameters."
+        )
+    if own is None or other is None:
+        warn(
+            "One of these fits does not record its data, so the test cannot check that both are of "
+            "the same rows. Load it with its criterion to have that checked."
         )
     return _chi_squared(2 * (estimate.value - null.value), df)
 

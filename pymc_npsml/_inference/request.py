@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Ints
 from .._checks import one_of, whole_number
 from .._criterion.core import Criterion
-from .._data import read_units
+from .._data import number_units, read_labels
 
 COVARIANCES = ("hessian", "outer product", "sandwich", "hac", "cluster", "simulated", "bootstrap")
 CURVATURE_COVARIANCES = ("hessian", "outer product")  # which need no variance of the scores
@@ -55,7 +55,7 @@ def _read_clusters(criterion: Criterion, clusters: Any) -> Ints:
     if clusters is None:
         labels = criterion.data.units.astype(np.int64)
     else:
-        labels = read_units("clusters", clusters, criterion.data.frame)
+        labels = number_units(read_labels("clusters", clusters, criterion.data.frame))
     count = np.unique(labels).size
     if count <= len(criterion.parameters):
         raise ValueError(

@@ -246,6 +246,7 @@ class Fit:
         """Write all but the criterion to a file that `load` opens. It holds no code and no data."""
         header = {name: getattr(self, name) for name in _IN_HEADER}
         header["about"] = asdict(self._about)
+        header["rows"] = header["about"].pop("rows")  # where any reader of this version ignores it
         tables = {name: getattr(self, name) for name in _IN_ARRAYS}
         tables["bread_inverse"], tables["convexity"] = self._quadratic
         arrays = {
@@ -261,7 +262,7 @@ def estimate_of(result: Fit) -> Estimate:
 
 def restore_fit(header: dict[str, Any], arrays: Arrays) -> Fit:
     """Invert `Fit.save`."""
-    about = About(**header["about"])
+    about = About(**header["about"], rows=header.get("rows"))
     about = replace(about, bounds={name: tuple(ends) for name, ends in about.bounds.items()})
     names = list(about.bounds)
     resampled = arrays.get("resampled")

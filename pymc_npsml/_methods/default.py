@@ -10,6 +10,9 @@ from .._models.simulator import Memory
 from .filter.api import ParticleFilter
 from .filter.structure import NoDensityError
 from .npsml.api import NPSML
+from .reports import under_a_prior
+
+__all__ = ["default_likelihood", "under_a_prior", "unfiltered_likelihood"]
 
 _ONLY_NPSML = set(inspect.signature(NPSML).parameters) - set(
     inspect.signature(ParticleFilter).parameters

@@ -1,5 +1,9 @@
 """Plain words for what can go wrong in a full likelihood."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -18,12 +22,25 @@ _ALL_FAILED = 0.999  # a share of 1, but for rounding
 _LOST_JUMPS = 0.001
 _MOST_LOST_JUMPS = 0.05
 
+_has_prior = contextvars.ContextVar("has_prior", default=False)
+
+
+@contextlib.contextmanager
+def under_a_prior() -> Iterator[None]:
+    """Allow one row, or one category, meanwhile. They have a posterior, though no maximum."""
+    token = _has_prior.set(True)
+    try:
+        yield
+    finally:
+        _has_prior.reset(token)
+
 
 def require_terms(data: Data, n_terms: int, simulator: Simulator) -> None:
     """Raise an error if the data cannot support a likelihood."""
     frame = data.frame
     n = len(data.table)
-    if n < 2 or not n_terms:
+    has_prior = _has_prior.get()
+    if not n_terms or (n < 2 and not has_prior):
         cause = f"each of its {n} rows starts a series or needs a missing value"
         if n < 2:
             cause = "it has only one row"
@@ -34,7 +51,8 @@ def require_terms(data: Data, n_terms: int, simulator: Simulator) -> None:
     for c, column in enumerate(frame.values.T):
         known = column[~np.isnan(column)]
         # Beside other columns, a category may well be constant.
-        must_vary = simulator.observation.columns.kind[c] == CONTINUOUS or len(frame.names) == 1
+        is_alone = len(frame.names) == 1 and not has_prior
+        must_vary = simulator.observation.columns.kind[c] == CONTINUOUS or is_alone
         if must_vary and known.size > 1 and not np.ptp(known):
             problem = "it is constant, so there is no spread to fit. Check the column."
             frame.reject(column == known[0], c, problem)

@@ -10,7 +10,7 @@ from .._checks import MAX_ROWS, Seed, seed_for, whole_number
 from .._running.pickling import Portable
 from .blackbox import BlackBoxSimulator
 from .diffusion import DiffusionSimulator, Jumps
-from .hidden import HiddenDiffusionSimulator
+from .hidden import HiddenDiffusionSimulator, Seen
 from .outcomes import Interval, Outcome, Outliers
 from .parameters import Bounds
 from .simulation import simulate_data
@@ -192,14 +192,14 @@ class Diffusion(Model):
             DiffusionSimulator(drift, diffusion, params, substeps, jumps, support, initial)
         )
 
-    def observed_as(self, observe: Function, burn_in: int = BURN_IN) -> HiddenDiffusion:
+    def observed_as(self, observe: Seen, burn_in: int = BURN_IN) -> HiddenDiffusion:
         """Return the model in which only some functions of the state are seen.
 
         Parameters
         ----------
-        observe : callable
-            ``observe(theta, y, t)`` returns a number or a tuple: some components of ``y``, or a
-            price that depends on the state and the parameters.
+        observe : callable, int or sequence of int
+            ``observe(theta, y, t)`` returns a number or a tuple, such as a price that depends on
+            the state and the parameters. Numbers choose components of ``y``, from 0.
         burn_in : int, default 200
             How many usual steps before the first observation the process starts from ``initial``.
             The clock stands still meanwhile.

@@ -11,6 +11,7 @@ from .._compile.jit import python_pointer
 from .._data import Data
 from .._numerics.table import UNIT
 from .._numerics.units import split_by_unit
+from .._running.threads import one_at_a_time
 from .kernels.observation import observe_all
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
@@ -111,7 +112,7 @@ class BlackBoxSimulator(DirectSimulator):
         return {"params": self.parameters.bounds, "rows": self._function if rows is None else rows}
 
     def _run(self, theta: Floats, size: int, rng: np.random.Generator) -> Floats:
-        with np.errstate(all="ignore"):
+        with one_at_a_time(self._function), np.errstate(all="ignore"):
             result = self._function(self.parameters.named(theta.tolist()), size, rng)
         by_column = isinstance(result, tuple) and all(np.shape(part) == (size,) for part in result)
         rows = np.asarray(np.transpose(result) if by_column else result)

@@ -32,7 +32,7 @@ from .trials import (
     N_TRIALS,
     Function,
     ModelError,
-    adopt,
+    adopt_copy,
     as_shocks,
     compiled,
     reads,
@@ -112,7 +112,7 @@ class DiffusionSimulator(ContinuousTime):
         if jumps is not None:
             given["intensity"] = jumps.intensity
         functions = {
-            role: snapshot(adopt(role, function, STATE_ARGUMENTS, self.parameters))
+            role: adopt_copy(role, function, STATE_ARGUMENTS, self.parameters)
             for role, function in given.items()
         }
 
@@ -136,6 +136,11 @@ class DiffusionSimulator(ContinuousTime):
     def n_brownian(self) -> int:
         """The number of Brownian motions."""
         return int(self.loading.shape[1])
+
+    @property
+    def has_vector_state(self) -> bool:
+        """Whether the functions get ``y`` as a vector, and not as a number."""
+        return self._length is not None
 
     def with_substeps(self, substeps: int) -> Self:
         """Return the model with another number of Euler steps."""
@@ -262,7 +267,7 @@ class DiffusionSimulator(ContinuousTime):
         raise ValueError(f"The model fails for a y of any length: {causes}") from failures[0]
 
     def _compile_jump_size(self, jumps: Jumps) -> CompiledFunction:
-        size = snapshot(adopt("size", jumps.size, (*STATE_ARGUMENTS, "eps"), self.parameters))
+        size = adopt_copy("size", jumps.size, (*STATE_ARGUMENTS, "eps"), self.parameters)
         d = self.n_columns
         shocks = np.random.default_rng(0).standard_normal((N_TRIALS, jumps.shocks))
         cases = [

@@ -1,7 +1,10 @@
 """Models whose state is not observed, and which so cannot be simulated one step from the data."""
 
+import functools
+import numbers
 from abc import abstractmethod
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +12,6 @@ from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_ROWS, whole_number
 from .._compile.functions import CompiledFunction
 from .._compile.interface import FunctionPointer, leaves
-from .._compile.snapshot import snapshot
 from .._numerics.table import UNIT
 from .._numerics.units import opens_unit, order_by_unit
 from .._running.pickling import replaced
@@ -21,7 +23,9 @@ from .outcomes import Continuous
 from .parameters import Bounds
 from .shocks import read_kinds
 from .simulator import NOT_RESUMED, ContinuousTime, Initial, Memory, PathSimulator, Simulator
-from .trials import N_TRIALS, Function, ModelError, adopt, compiled, trial_points
+from .trials import N_TRIALS, Function, ModelError, adopt_copy, compiled, trial_points
+
+Seen = Function | int | Sequence[int]
 
 
 class HiddenStateSimulator(Simulator):
@@ -114,13 +118,21 @@ class HiddenStateSimulator(Simulator):
 
     def trial_initial_state(self) -> Floats:
         """Return a start that is not random, at some parameters."""
-        return self._initial_state(trial_points(self.parameters.lower, self.parameters.upper)[0])
+        theta = trial_points(self.parameters.lower, self.parameters.upper)[0]
+        state = self._initial_state(theta)
+        if not np.array_equal(state, self._initial_state(theta), equal_nan=True):
+            raise ModelError(
+                "initial draws its own random numbers, which would be the same for all units and "
+                "differ between evaluations. In a StateSpace, write a random start as "
+                "initial(theta, eps)."
+            )
+        return state
 
 
 class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
     """The inside of what `Diffusion.observed_as` returns."""
 
-    def __init__(self, process: DiffusionSimulator, observe: Function, burn_in: int) -> None:
+    def __init__(self, process: DiffusionSimulator, observe: Seen, burn_in: int) -> None:
         if process.initial is None:
             raise ValueError("Give the Diffusion an initial state, since the data cannot give one.")
         super().__init__(process.parameters.bounds, process.initial, burn_in)
@@ -130,7 +142,9 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
         self.shock_kinds = read_kinds(process.n_brownian)
         if self.trial_initial_state().shape not in ((), (self.n_states,)):
             raise ValueError(f"initial must have {self.n_states} value(s), as the state has.")
-        function = snapshot(adopt("observe", observe, STATE_ARGUMENTS, self.parameters))
+        if isinstance(observe, numbers.Integral | list | tuple):
+            observe = _components(observe, process)
+        function = adopt_copy("observe", observe, STATE_ARGUMENTS, self.parameters)
         d = len(leaves(process.try_on_state("observe", function)[0]))
         self.observation = Observation([Continuous()] * d, self.parameters)
         self._observe = process.compile_on_state({"observe": function}, d)
@@ -190,3 +204,22 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
         out = np.empty((self.n_columns, len(table), shocks.shape[2]))
         diffusion_paths(dynamics, self._observe.pointer, theta, starts, table, counts, shocks, out)
         return out
+
+
+def _components(chosen: Any, process: DiffusionSimulator) -> Function:
+    """Return the function that sees the state's components with these numbers."""
+    d = process.n_columns
+    places = [whole_number("A component", j, -d, d - 1) % d for j in np.atleast_1d(chosen).tolist()]
+    if not places or len(set(places)) < len(places):
+        raise ValueError(f"Give the numbers of one or more different components, not {chosen!r}.")
+    if not process.has_vector_state:
+        return lambda theta, y, t: y
+    return functools.reduce(_joined, map(_component, places))
+
+
+def _component(j: int) -> Function:
+    return lambda theta, y, t: y[j]
+
+
+def _joined(first: Function, second: Function) -> Function:
+    return lambda theta, y, t: (first(theta, y, t), second(theta, y, t))

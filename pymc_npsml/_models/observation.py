@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Floats, frozen
 from .._checks import interval, suggest
 from .._compile.interface import FunctionPointer
-from .._data import Frame
+from .._data import Data, Frame
 from .._numerics.columns import (
     CHOICE,
     CONTINUOUS,
@@ -149,6 +149,19 @@ class Observation:
     def has_outliers(self) -> bool:
         """Whether some rows are noise."""
         return len(self.outliers.ranges) > 0
+
+    def with_exact_limits(self, data: Data) -> Data:
+        """Return the data with censored values that single precision has rounded put back."""
+        values = np.array(data.frame.values)
+        for column, (floor, ceiling) in zip(values.T, self.columns.limits, strict=True):
+            for limit in filter(math.isfinite, (floor, ceiling)):
+                is_inside = (column > floor) & (column < ceiling)
+                with np.errstate(over="ignore"):
+                    is_limit = (column == float(np.float32(limit))) | (
+                        column.astype(np.float32).astype(float) == limit
+                    )
+                column[is_inside & is_limit] = limit
+        return data.with_values(values)
 
     def check(self, frame: Frame) -> None:
         """Raise an error if the data holds a value that cannot be observed."""

@@ -1,12 +1,11 @@
 """Simulate whole data sets: from a start of their own, or like data that exists."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats, frozen
+from .._arrays import Floats
 from .._checks import warn
 from .._data import Data
 from .._numerics.units import split_by_unit
@@ -94,7 +93,7 @@ def simulate_like(
     if not np.isfinite(values[~gaps]).all():
         raise ArithmeticError("the simulated data is not finite")
     values[gaps] = np.nan
-    return replace(data, frame=replace(data.frame, values=frozen(values)), table=frozen(table))
+    return data.with_values(values)
 
 
 def paths_in_data_order(

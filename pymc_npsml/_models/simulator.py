@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Floats
 from .._checks import warn, within_memory
 from .._compile.interface import FunctionPointer
-from .._data import Data, read_data
+from .._data import Data, Order, read_data
 from .._numerics.table import UNIT
 from .._numerics.units import order_by_unit
 from .._running.pickling import Portable
@@ -108,24 +108,31 @@ class Simulator(Portable, ABC):
         if dt is not None and not isinstance(self, ContinuousTime):
             warn(f"dt has no effect on a {self.name}. To use it, pass it as a covariate.")
             dt = None
-        ordered = ordered or self.lags > 0 or self.memory is Memory.HIDDEN_STATE
-        data = read_data(source, ordered=ordered, dt=dt, covariates=covariates, groups=groups)
+        data = read_data(source, self._order(ordered), dt, covariates, groups)
         if len(data.frame.names) != self.n_columns:
             raise ValueError(
                 f"The data has {len(data.frame.names)} column(s), but the model simulates "
                 f"{self.n_columns}. Observations go in rows; pass other columns as covariates=."
             )
-        self.check_covariates(data.n_covariates)
+        data = self.observation.with_exact_limits(data)
         self.observation.check(data.frame)
+        self.check_covariates(data)
         return data
+
+    def _order(self, ordered: bool) -> Order:
+        if isinstance(self, ContinuousTime):
+            return Order.CONTINUOUS
+        if ordered or self.memory is Memory.HIDDEN_STATE:
+            return Order.CONSECUTIVE
+        return Order.LAGGED if self.lags else Order.NONE
 
     def read_template(self, size: int, dt: Any, covariates: Any, groups: Any) -> Data:
         """Return data that has these steps, covariates and units, but no values yet."""
         return self.read(np.full((size, self.n_columns), np.nan), dt, covariates, groups)
 
-    def check_covariates(self, n_covariates: int) -> None:
-        """Raise an error unless the model takes this many covariates."""
-        if n_covariates:
+    def check_covariates(self, data: Data) -> None:
+        """Raise an error unless the model takes the data's covariates."""
+        if data.n_covariates:
             raise ValueError(
                 f"A {self.name} takes no covariates. Give a parameter one value a row instead."
             )

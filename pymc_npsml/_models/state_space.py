@@ -1,5 +1,6 @@
 """Models whose hidden state moves in discrete time."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ from .._checks import MAX_COLUMNS, whole_number
 from .._compile.functions import CompiledFunction
 from .._compile.interface import Argument, leaves
 from .._compile.snapshot import snapshot
+from .._data import Data
 from .._numerics.table import N_BOOKKEEPING, UNIT
+from .covariates import TrialRows
 from .hidden import HiddenStateSimulator
 from .kernels.state_space import HiddenModel, Start, state_space_paths
 from .observation import Observation
@@ -22,7 +25,7 @@ from .trials import (
     N_TRIALS,
     Function,
     ModelError,
-    adopt,
+    adopt_copy,
     as_shocks,
     compiled,
     required_arguments,
@@ -79,9 +82,10 @@ class StateSpaceSimulator(HiddenStateSimulator):
             given["initial"] = initial
             self.arguments["initial"] = _START_ARGUMENTS[: required_arguments(initial) - 1]
         self._functions = {
-            role: snapshot(adopt(role, function, ("theta", *self.arguments[role]), self.parameters))
+            role: adopt_copy(role, function, ("theta", *self.arguments[role]), self.parameters)
             for role, function in given.items()
         }
+        self._trial_x = TrialRows(self._functions.values(), self.lags)
         self._compiled: dict[int, dict[str, CompiledFunction]] = {}
         if self.lags and not self.takes_x(*given):
             raise ValueError(
@@ -103,8 +107,9 @@ class StateSpaceSimulator(HiddenStateSimulator):
         """Return whether any of these functions takes the lags and covariates."""
         return any("x" in self.arguments.get(role, ()) for role in roles)
 
-    def check_covariates(self, n_covariates: int) -> None:
-        """Raise an error unless the functions accept the lags and this many covariates."""
+    def check_covariates(self, data: Data) -> None:
+        """Raise an error unless the functions accept the lags and the data's covariates."""
+        n_covariates = data.n_covariates
         if not self.takes_x(*self.arguments):
             if n_covariates:
                 raise ValueError(
@@ -123,6 +128,8 @@ class StateSpaceSimulator(HiddenStateSimulator):
                 f"{n_x - n_covariates} lagged and {n_covariates} covariate(s). Change lags= or "
                 "covariates=."
             )
+        attempt = functools.partial(self._try_all, self._shape.length)
+        self._trial_x.require_cases(attempt, self.observation, data)
 
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
         """Return the model as kernels read it, compiling it if need be."""
@@ -193,7 +200,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
         if n_x not in self._compiled:
             length = self._shape.length
             k = self.shock_kinds.size
-            trials = self._trial_arguments(length, n_x)
+            trials = self._trial_arguments(length, self._trial_x.rows(self.observation, n_x))
             inputs = np.hstack([trials[name] for name in ("state", "x", "eps", "state")])
             nothing_shared = np.empty((N_TRIALS, 0))
             functions = {}
@@ -215,32 +222,36 @@ class StateSpaceSimulator(HiddenStateSimulator):
             self._compiled[n_x] = functions
         return self._compiled[n_x]
 
-    def _trial_arguments(self, length: int | None, n_x: int) -> dict[str, Floats]:
+    def _trial_arguments(self, length: int | None, x: Floats) -> dict[str, Floats]:
         shocks = draw_shocks(self.shock_kinds, N_TRIALS, 1, np.random.default_rng(0))
         return {
             "state": trial_points(np.zeros(length or 1), np.ones(length or 1)),
-            "x": self.observation.trial_lags(self.lags, n_x),
+            "x": x,
             "eps": shocks[:, :, 0],
         }
 
-    def _try(self, role: str, length: int | None, n_x: int) -> Any:
-        """Return one of a function's results, for a state and an x of these lengths."""
-        trials = self._trial_arguments(length, n_x)
+    def _try(self, role: str, length: int | None, x: Floats) -> Any:
+        """Return one of a function's results, for a state of this length and these rows of x."""
+        trials = self._trial_arguments(length, x)
         values = {
             "state": trials["state"] if length else trials["state"][:, 0],
             "x": trials["x"],
             "eps": [as_shocks(eps) for eps in trials["eps"]],
         }
-        cases = list(zip(*(values[name] for name in self.arguments[role]), strict=True))
+        cases = list(zip(*(values[name] for name in self.arguments[role]), strict=False))
         return try_out(role, self._functions[role], self.parameters, cases)[0]
 
+    def _try_all(self, length: int | None, x: Floats) -> dict[str, int]:
+        return {role: len(leaves(self._try(role, length, x))) for role in self.arguments}
+
     def _count_results(self, length: int | None, n_x: int) -> dict[str, int]:
-        return {role: len(leaves(self._try(role, length, n_x))) for role in self.arguments}
+        return self._trial_x.search(functools.partial(self._try_all, length), self.observation, n_x)
 
     def _lengths_of_state(self, n_x: int) -> list[int | None]:
         """Return the lengths that ``initial`` allows. One number may stand for each component."""
         if "initial" in self.arguments:
-            start = np.array(self._try("initial", None, n_x), float)
+            attempt = functools.partial(self._try, "initial", None)
+            start = np.array(self._trial_x.search(attempt, self.observation, n_x), float)
         else:
             start = self.trial_initial_state()
         if start.ndim > 1 or not start.size:

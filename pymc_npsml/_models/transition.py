@@ -10,7 +10,9 @@ from .._checks import MAX_COLUMNS, whole_number
 from .._compile.functions import CompiledFunction
 from .._compile.interface import Argument, FunctionPointer, leaves
 from .._compile.snapshot import snapshot
+from .._data import Data
 from .._numerics.table import N_BOOKKEEPING
+from .covariates import TrialRows
 from .kernels.discrete_time import Stepper, transition_paths, transition_series
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
@@ -21,7 +23,7 @@ from .trials import (
     N_TRIALS,
     Function,
     ModelError,
-    adopt,
+    adopt_copy,
     as_shocks,
     compiled,
     try_out,
@@ -54,7 +56,8 @@ class TransitionSimulator(DirectSimulator):
         self.lags = whole_number("lags", lags, 0, MAX_COLUMNS)
         self.weighted = bool(weighted)
         self.initial = snapshot(initial)
-        self._function = snapshot(adopt("step", step, ("theta", "x", "eps"), self.parameters))
+        self._function = adopt_copy("step", step, ("theta", "x", "eps"), self.parameters)
+        self._trial_x = TrialRows([self._function], self.lags)
         self._compiled: dict[tuple[int, bool], CompiledFunction] = {}
 
         # Undeclared outcomes are known only from what step returns, so it is first tried with one.
@@ -66,8 +69,9 @@ class TransitionSimulator(DirectSimulator):
         self.observation = Observation(outcomes, self.parameters, outliers, n_values)
         self.observation.require_results("step", self._n_results, self.weighted)
 
-    def check_covariates(self, n_covariates: int) -> None:
-        """Raise an error unless ``step`` accepts the lags and this many covariates."""
+    def check_covariates(self, data: Data) -> None:
+        """Raise an error unless ``step`` accepts the lags and the data's covariates."""
+        n_covariates = data.n_covariates
         n_x = self._length_of_x(n_covariates)
         try:
             fits = n_x == self._least_x or self._count_results(n_x) == self._n_results
@@ -78,6 +82,7 @@ class TransitionSimulator(DirectSimulator):
                 f"step needs {self._least_x} value(s) in x, but gets {n_x}: {n_x - n_covariates} "
                 f"lagged and {n_covariates} covariate(s). Change lags= or covariates=."
             )
+        self._trial_x.require_cases(self._try_step, self.observation, data)
 
     def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
         """Return ``step`` for draws that share their ``x``."""
@@ -125,7 +130,8 @@ class TransitionSimulator(DirectSimulator):
         """Return ``step`` for draws that have one ``x``, or each their own before their shocks."""
         n_x = self._length_of_x(n_covariates)
         if (n_x, shared_x) not in self._compiled:
-            x, eps = self._trial_arguments(n_x)
+            x = self._trial_x.rows(self.observation, n_x)
+            eps = self._trial_shocks()
             own = eps if shared_x else np.hstack([x, eps])
             arguments = (
                 Argument(shared_x, 0, n_x),
@@ -136,15 +142,16 @@ class TransitionSimulator(DirectSimulator):
             )
         return self._compiled[n_x, shared_x]
 
-    def _trial_arguments(self, n_x: int) -> tuple[Floats, Floats]:
-        """Return trial values of x and eps."""
-        x = self.observation.trial_lags(self.lags, n_x)
+    def _trial_shocks(self) -> Floats:
         normals = np.random.default_rng(0).standard_normal((self.shock_kinds.size, N_TRIALS))
-        return x, transform(_TRIAL_SPREAD * normals, self.shock_kinds).T.copy()
+        return transform(_TRIAL_SPREAD * normals, self.shock_kinds).T.copy()
 
     def _count_results(self, n_x: int) -> int:
         """Return the number of values that ``step`` returns for an x of this length."""
-        cases = [(x, as_shocks(eps)) for x, eps in zip(*self._trial_arguments(n_x), strict=True)]
+        return self._trial_x.search(self._try_step, self.observation, n_x)
+
+    def _try_step(self, rows: Floats) -> int:
+        cases = [(x, as_shocks(eps)) for x, eps in zip(rows, self._trial_shocks(), strict=False)]
         results = try_out("step", self._function, self.parameters, cases)
         if getattr(results[0], "ndim", 0) > 1:
             raise ModelError("step must return one draw, a number or a flat tuple, not a matrix.")

@@ -1,11 +1,13 @@
 """Try users' functions in plain Python when a model is built, and explain what is wrong."""
 
 import dis
+import functools
 import inspect
 import itertools
 import random
+import re
 from collections.abc import Callable, Iterator, Sequence
-from types import FunctionType
+from types import FunctionType, MethodType
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +16,7 @@ from .._arrays import Floats
 from .._checks import suggest
 from .._compile.functions import CompiledFunction, TrialInputs
 from .._compile.interface import Argument, leaves, theta_type
+from .._compile.snapshot import attributes, snapshot
 from .parameters import Parameters, inside
 
 Function = Callable[..., Any]
@@ -24,6 +27,14 @@ N_TRIALS = 8
 # How far along each interval the points lie: clear of the bounds, where models often degenerate.
 # The exact figures are arbitrary.
 _TRIAL_FRACTIONS = (0.3, 0.85)
+
+# Python's messages, and what they mean in a model's function.
+_MISTAKES = {
+    "tuple indices .* not str": 'must read parameters as theta.name, not theta["name"].',
+    "indices must be .*float|only integers, slices": (
+        "uses a float as an index. Covariates and lags are floats, so write int(x[0])."
+    ),
+}
 
 
 def trial_points(lower: Any, upper: Any) -> Floats:
@@ -37,6 +48,12 @@ def trial_points(lower: Any, upper: Any) -> Floats:
 
 class ModelError(ValueError, TypeError):
     """A fault in a user's function, as opposed to a trial point outside its domain."""
+
+
+class UnknownCaseError(ModelError):
+    """A function has no branch, or no entry, for the arguments on which it was tried."""
+
+    outcome = ""
 
 
 class _Shocks(np.ndarray):
@@ -56,6 +73,18 @@ class _Shocks(np.ndarray):
     def __array_wrap__(self, result: Any, context: Any = None, scalar: bool = False) -> Any:
         # What is computed from shocks is a plain array, whose own faults are not about eps.
         return result[()] if scalar else result
+
+
+class _Parameter(np.float64):
+    """A parameter that explains an attempt to index it."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if key is None or key is Ellipsis or key == ():  # which NumPy's own numbers allow
+            return np.float64(self)[key]
+        raise ModelError(
+            "The model indexes a parameter, but each is one number. Declare one for each "
+            "condition, as in (theta.a, theta.b)[int(x[0])], or give a parameter one value a row."
+        )
 
 
 def as_shocks(values: Floats) -> Any:
@@ -84,6 +113,15 @@ def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parame
     return cast(Function, function)
 
 
+def adopt_copy(
+    role: str, function: Any, signature: Sequence[str], parameters: Parameters
+) -> Function:
+    """Check a function as ``adopt`` does, and return a ``snapshot`` of it."""
+    function = adopt(role, function, signature, parameters)
+    is_object = attributes(function) is not None
+    return cast(Function, snapshot(function.__call__ if is_object else function))
+
+
 def required_arguments(function: Any) -> int:
     """Return how many positional arguments a function must get; 0 if that cannot be told."""
     try:
@@ -95,6 +133,10 @@ def required_arguments(function: Any) -> int:
 
 def reads(function: Function, position: int) -> bool:
     """Return whether a function may use the argument at this position."""
+    if isinstance(function, functools.partial):
+        return reads(function.func, position + len(function.args))
+    if isinstance(function, MethodType):
+        return reads(function.__func__, position + 1)
     if not isinstance(function, FunctionType) or function.__code__.co_argcount <= position:
         return True
     name = function.__code__.co_varnames[position]
@@ -138,17 +180,33 @@ def _call(role: str, function: Function, parameters: Parameters, arguments: Sequ
     """Call a function, and explain the usual mistakes in reading ``theta``."""
     try:
         with np.errstate(all="ignore"):
-            return function(*arguments)
+            result = function(*arguments)
     except AttributeError as error:
         if error.obj is arguments[0]:
             _require_parameter(role, str(error.name), parameters)
         raise
-    except TypeError as error:
-        if "tuple indices" in str(error):
-            raise ModelError(
-                f'{role} must read parameters as theta.name, not theta["name"].'
-            ) from None
+    except (IndexError, TypeError) as error:
+        for symptom, remedy in _MISTAKES.items():
+            if re.search(symptom, str(error)):
+                raise ModelError(f"{role} {remedy}") from error
+        if re.match("(tuple|list) index out of range", str(error)):
+            raise _unknown_case(role, arguments, f"fails with {error!r}") from error
         raise
+    except (KeyError, UnboundLocalError) as error:
+        raise _unknown_case(role, arguments, f"fails with {error!r}") from error
+    if result is None:
+        raise _unknown_case(role, arguments, "must return a number or a tuple, but returns None")
+    return result
+
+
+def _unknown_case(role: str, arguments: Sequence[Any], outcome: str) -> UnknownCaseError:
+    values = ", ".join(str(np.round(np.asarray(value), 3).tolist()) for value in arguments[1:])
+    error = UnknownCaseError(
+        f"{role} {outcome} when it is tried on made-up arguments, such as ({values}) after theta. "
+        "Give it a result for every case, as with a last else."
+    )
+    error.outcome = f"{role} {outcome}"
+    return error
 
 
 def try_out(
@@ -156,14 +214,17 @@ def try_out(
 ) -> list[Any]:
     """Return a function's results at trial arguments, leaving out those outside its domain."""
     results = []
-    failure = None
+    failure: Exception | None = None
     points = trial_points(parameters.lower, parameters.upper)
-    for values, others in zip(points, trials, strict=True):
-        arguments = (parameters.named(values), *others)
+    for values, others in zip(points, trials, strict=False):
+        arguments = (parameters.named(map(_Parameter, values)), *others)
         state_before = _global_random_state()
         try:
             first = _call(role, function, parameters, arguments)
             second = _call(role, function, parameters, arguments)
+        except UnknownCaseError as error:
+            failure = error
+            continue
         except ModelError:  # also a ValueError, but no other point would mend it
             raise
         except (ArithmeticError, ValueError) as error:

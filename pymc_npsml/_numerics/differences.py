@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from .._arrays import Bools, Floats
-from .._compile.jit import entry
+from .._compile.jit import brief_entry
 
 
 class StepControl(NamedTuple):
@@ -74,7 +74,7 @@ def across_ripples(n_terms: int) -> StepControl:
     return StepControl(first=2 * ideal, least=ideal / 2, ideal=ideal, most=2 * ideal)
 
 
-@entry
+@brief_entry
 def within(theta: Floats, lower: Floats, upper: Floats) -> bool:
     """Return whether every value is finite and within its bounds."""
     for r in range(len(theta)):
@@ -84,7 +84,7 @@ def within(theta: Floats, lower: Floats, upper: Floats) -> bool:
     return True
 
 
-@entry
+@brief_entry
 def rescale(step: float, change: float, ideal: float) -> float:
     """Return the next step to try, after one that changed the terms by this much."""
     if not math.isfinite(change):
@@ -93,7 +93,7 @@ def rescale(step: float, change: float, ideal: float) -> float:
     return step * max(factor, _MOST_SHRINKAGE)
 
 
-@entry
+@brief_entry
 def move(theta: Floats, j: int, step: float, rule: DifferenceRule, second: bool) -> Floats:
     """Return ``theta`` with column j a relative step up, or down for the ``second`` probe.
 
@@ -121,7 +121,7 @@ def move(theta: Floats, j: int, step: float, rule: DifferenceRule, second: bool)
     return moved
 
 
-@entry
+@brief_entry
 def _slopes(
     theta: Floats,
     j: int,
@@ -159,7 +159,7 @@ def _slopes(
     return change / count if count else 0.0
 
 
-@entry
+@brief_entry
 def _set_column(matrix: Floats, j: int, values: Floats) -> None:
     for t in range(values.size):
         matrix[t, j] = values[t]

@@ -1,7 +1,8 @@
 """The table in which kernels get the data, and each row's past in it.
 
 It has one row an observation, and the columns ``values, covariates, dt, origin, unit``. ``dt`` is
-the time since the unit's previous row, and ``origin`` the time of its first.
+the time since the unit's previous row, and ``origin`` the time of its first. In discrete time,
+``dt`` counts periods, and is above 1 only after absent ones.
 """
 
 import math
@@ -62,8 +63,9 @@ def gather_lags(table: Floats, previous: Ints, r: int, d: int, lags: int, out: F
     copy(out[lags * d :], table[r, d:DT])
     earlier = r
     for lag in range(lags):
+        follows_gap = table[earlier, DT] > 1.0
         earlier = previous[earlier]
-        if earlier < 0:
+        if earlier < 0 or follows_gap:
             return False
         copy(out[lag * d :], table[earlier, :d])
     return count_known(out) == out.size

@@ -47,7 +47,7 @@ def read_source(caller: str, result: Any, model: Any, name: str | None, n_draws:
         raise TypeError(f"{caller} takes a Fit, or what pm.sample returned, not {result!r}.")
     from .._pymc.posterior import simulated_terms  # and so PyMC, which a fit does not need
 
-    terms = {t.name: t for t in simulated_terms(model, result.posterior, min(n, _MOST_THETAS))}
+    terms = {t.name: t for t in simulated_terms(model, result, min(n, _MOST_THETAS))}
     if not terms:
         raise ValueError("The model has no SimulatedLikelihood or QuasiLikelihood to draw from.")
     if name is None and len(terms) > 1:

@@ -23,7 +23,7 @@ from .._inference.summary import Page
 from .._numerics.uniformity import uniformity_pvalue
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
-from .inputs import PYTHON
+from .graphs import PYTHON, present_values
 
 _LEVEL = 0.01  # for all the variables together
 _THINNING = 4  # ranks are uniform only among nearly independent draws
@@ -99,7 +99,9 @@ class _Round:
         example = self.prior(0)
         shared = {}
         for rv in self._model.observed_RVs:
-            value = example[rv.name]
+            # The model's own data passes its checks, which a draw from the prior may not.
+            [own] = present_values([self._model.rvs_to_values[rv]])
+            value = np.array(np.broadcast_to(own, example[rv.name].shape), example[rv.name].dtype)
             shared[rv.name] = pytensor.shared(value, shape=value.shape, name=f"{rv.name} data")
         model = pm.observe(self._model, shared)
         return model, shared, pm.NUTS(model=model)

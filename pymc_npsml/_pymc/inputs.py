@@ -14,8 +14,8 @@ from .._criterion.core import Criterion
 from .._criterion.inspection import explain_failure, look_for_discontinuities
 from .._criterion.protocols import FullLikelihood
 from .._models.parameters import Parameters
+from .graphs import PYTHON
 
-PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)  # for graphs that run once
 _JITTER = 1e-3  # of the free variables: enough to part equal values, too little to matter otherwise
 
 
@@ -48,7 +48,7 @@ def read_params(criterion: Criterion, params: Any, context: pm.Model) -> Paramet
     columns = [_as_column(name, value) for name, value in given.items()]
     vectors = pt.broadcast_arrays(*(pt.atleast_1d(column.astype("float64")) for column in columns))
     theta = pt.stack(vectors, axis=1)
-    start, nearby = _values_at_start(theta, context)
+    start, nearby = _values_at_start(theta, context.root)  # priors may be an outer model's
     if len(start) > 1 and not isinstance(criterion, FullLikelihood):
         raise ValueError(f"A parameter has {len(start)} values, but this criterion takes scalars.")
     if len(start) not in (1, criterion.n_terms):

@@ -3,11 +3,10 @@
 import functools
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
@@ -17,20 +16,20 @@ from .._checks import one_of, warn
 from .._criterion.core import Criterion
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Filter, FullLikelihood
+from .._criterion.protocols import Filter, FullLikelihood, Likelihood
 from .._criterion.public import PublicCriterion, core_of
 from .._data import Data
 from .._inference.fit import fit
 from .._inference.result import estimate_of
-from .._methods.default import default_likelihood
-from .._models.api import Model
-from .._numerics.table import DT, ORIGIN, UNIT
+from .._methods.default import default_likelihood, under_a_prior
+from .._models.api import Model, simulator_of
+from .._models.simulator import Memory
 from .._running.pickling import replaced
 from . import compat
-from .inputs import PYTHON, ParameterGraph, check_start, read_params
-from .variable import SimulatedRV
-
-_WITH_THE_DATA = ("dt", "covariates", "groups")
+from .graphs import PYTHON, minibatches, present_values
+from .inputs import ParameterGraph, check_start, read_params
+from .reader import INPUTS, Reader, Reading
+from .variable import SimulatedRV, signature
 
 
 def SimulatedLikelihood(
@@ -41,12 +40,14 @@ def SimulatedLikelihood(
     observed: Any,
     dims: Any = None,
     predictive: str = "path",
+    total_size: int | None = None,
     **options: Any,
 ) -> pt.TensorVariable:
     """Add data from a simulator to the PyMC model in context, as an observed variable.
 
     The variable has the data's shape, and its log-likelihood one entry a row. A row without a term,
-    such as the first of a time series, contributes zero.
+    such as the first of a time series, contributes zero. If a tenth of the rows or more have none,
+    as in a panel of short units, they get an entry only if ``dims`` is given.
 
     Parameters
     ----------
@@ -63,6 +64,8 @@ def SimulatedLikelihood(
     predictive : {"path", "one-step"}, default "path"
         What a predictive draw of a time series is: a new path from the observed start, or each row
         drawn given the observed rows before it.
+    total_size : int, optional
+        The number of rows from which ``pm.Minibatch`` draws. They must be independent.
     **options
         The options of `ParticleFilter` for a hidden state, and otherwise those of `NPSML`. One that
         only `NPSML` has, such as ``lags``, asks for its limited-information likelihood. ``dt``,
@@ -76,9 +79,12 @@ def SimulatedLikelihood(
     """
     context = pm.modelcontext(None)
     one_step = one_of("predictive", predictive, ("path", "one-step")) == "one-step"
-    inputs = {"observed": observed} | {key: options.pop(key, None) for key in _WITH_THE_DATA}
-    values = {key: _present_value(key, value, context) for key, value in inputs.items()}
-    criterion = default_likelihood(model, values.pop("observed"), **values, **options)
+    given = {"observed": observed} | {key: options.pop(key, None) for key in INPUTS[1:]}
+    graphs = {key: value for key, value in given.items() if isinstance(value, Variable)}
+    _check_graphs(graphs, model, options, context)
+    values = given | dict(zip(graphs, present_values(list(graphs.values())), strict=True))
+    with under_a_prior():
+        criterion = default_likelihood(model, values.pop("observed"), **values, **options)
     graph = read_params(core_of(criterion), params, context)
     likelihood = _with_draws_for(criterion, graph)
     if isinstance(likelihood, Filter) and "differences" not in options:
@@ -93,13 +99,24 @@ def SimulatedLikelihood(
     if one_step and not can_predict(likelihood):
         raise ValueError('This likelihood cannot draw a row given the data. Use predictive="path".')
 
-    value = _observed_value(likelihood.data, observed)
+    value = graphs.get("observed", _as_constant(likelihood.data))
     dims = (dims,) if isinstance(dims, str) else dims
     _check_dims(dims, likelihood.data.frame.values.shape[: value.ndim], context)
-    output = "(n)" if value.ndim == 1 else f"(n,{likelihood.simulator.n_columns})"
-    op = SimulatedRV(likelihood, graph.wanted, one_step, signature=f"(r,p),(n,c)->{output}")
-    draw = compat.draw(op, graph.theta, _table(likelihood.data, inputs))
-    variable = context.register_rv(draw, name, observed=value, dims=dims)
+    inputs = [value, *(graphs.get(key, pt.constant(np.empty(0))) for key in INPUTS[1:])]
+    # A minibatch differs each time, so the first reading is of the values that were checked above.
+    rows = likelihood.data.frame.values
+    checked = [rows[:, 0] if value.ndim == 1 else rows]
+    checked += [np.array(values[key] if key in graphs else [], np.float64) for key in INPUTS[1:]]
+    reader = Reader(
+        cast(Likelihood, likelihood),
+        fixed={key: given[key] for key in INPUTS[1:] if key not in graphs},
+        first=Reading(tuple(checked), likelihood.data),
+        keeps_draws=graph.by_row or wants_enough_draws(core_of(criterion).options),
+    )
+    has_dims = bool(dims) or total_size is not None
+    op = SimulatedRV(reader, graph.wanted, one_step, has_dims, signature=signature(inputs))
+    draw = compat.draw(op, graph.theta, *(each.astype("float64") for each in inputs))
+    variable = context.register_rv(draw, name, observed=value, total_size=total_size, dims=dims)
     # As PyMC's own distributions do, so that the variable prints like them.
     latex = functools.partial(str_for_dist, formatting="latex")
     variable.str_repr = types.MethodType(str_for_dist, variable)
@@ -121,21 +138,26 @@ def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Criter
     return likelihood
 
 
-def _present_value(name: str, value: Any, context: pm.Model) -> Any:
-    if not isinstance(value, Variable):
-        return value
-    if set(ancestors([value])) & set(context.basic_RVs):
-        raise TypeError(
-            f"{name} must be data, but depends on a random variable. Put that in params, where it "
-            "may have one value a row."
+def _check_graphs(
+    graphs: Mapping[str, Any], model: Model, options: Mapping[str, Any], context: pm.Model
+) -> None:
+    for name, graph in graphs.items():
+        if set(ancestors([graph])) & set(context.root.basic_RVs):
+            raise TypeError(
+                f"{name} must be data, but depends on a random variable. Put that in params, where "
+                "it may have one value a row."
+            )
+    simulator = simulator_of(model)
+    has_past = simulator.lags or simulator.memory is Memory.HIDDEN_STATE or "lags" in options
+    if has_past and minibatches(list(graphs.values())):
+        raise ValueError(
+            "A minibatch holds rows drawn at random, which are not each other's past. Pass the "
+            "whole series; or use lags=0, and minibatch the lagged values as covariates."
         )
-    return pytensor.function([], value, mode=PYTHON)()
 
 
-def _observed_value(data: Data, observed: Any) -> Any:
+def _as_constant(data: Data) -> Any:
     """Return the observations as a tensor, since PyMC would impute the NaN of an array."""
-    if isinstance(observed, Variable):
-        return pt.as_tensor(observed)
     values = data.frame.values
     return pt.constant(np.array(values[:, 0] if values.shape[1] == 1 else values))
 
@@ -149,35 +171,3 @@ def _check_dims(dims: Any, shape: tuple[int, ...], context: pm.Model) -> None:
             raise ValueError(
                 f"The dimension {dim!r} has length {found}, but the data has {length} along it."
             )
-
-
-def _table(data: Data, inputs: dict[str, Any]) -> Any:
-    """Return the table of the data, as a graph of those parts that ``pm.set_data`` can change."""
-    if not any(isinstance(value, Variable) for value in inputs.values()):
-        return pt.constant(np.array(data.table))
-
-    def part(key: str, columns: Any) -> Any:
-        value = inputs[key]
-        present = np.array(data.table[:, columns])
-        if not isinstance(value, Variable):
-            return pt.constant(present)
-        return (
-            value[:, None] if value.ndim == 1 else pt.specify_shape(value, (None, present.shape[1]))
-        )
-
-    d = len(data.frame.names)
-    values = part("observed", slice(d))
-    zeros = pt.zeros((values.shape[0], 1))  # a column that follows the data's length
-    dt = inputs["dt"]
-    if isinstance(dt, Variable) and dt.ndim == 0:
-        steps = zeros + dt
-    elif isinstance(dt, Variable):  # with or without an entry for the first row
-        steps = pt.concatenate([[1.0], dt])[-values.shape[0] :, None]
-    elif isinstance(dt, str) or np.ndim(dt):
-        steps = part("dt", [DT])
-    else:
-        steps = zeros + data.usual_dt
-    covariates = [] if inputs["covariates"] is None else [part("covariates", slice(d, DT))]
-    origin = part("dt", [ORIGIN]) if isinstance(dt, str) else zeros
-    unit = zeros if inputs["groups"] is None else part("groups", [UNIT])
-    return pt.concatenate([values, *covariates, steps, origin, unit], axis=1).astype("float64")

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.traversal import ancestors
 
 from .._arrays import Floats
+from .._checks import warn
 from .._criterion.core import Criterion
 from .._inference.adjustment import Adjustment
-from .inputs import PYTHON
+from .graphs import PYTHON, minibatches, present_values, whole
+from .op import CriterionOp
 from .variable import SimulatedRV
 
 
@@ -24,32 +28,50 @@ class PosteriorTerm(NamedTuple):
     wanted: tuple[bool, ...]
 
 
-def simulated_terms(model: Any, posterior: Any, n_draws: int) -> Iterator[PosteriorTerm]:
-    """Yield each term, at draws that are spread evenly over the chains."""
+def simulated_terms(model: Any, idata: Any, n_draws: int) -> Iterator[PosteriorTerm]:
+    """Yield each term, for the data that the model has now, at draws spread over the chains."""
     model = pm.modelcontext(model)
-    if lacking := [rv.name for rv in model.free_RVs if rv.name not in posterior]:
+    free = model.root.free_RVs  # a nested model may use the outer one's
+    posterior = idata.posterior
+    if lacking := [rv.name for rv in free if rv.name not in posterior]:
         raise ValueError(f"The posterior lacks {', '.join(lacking)}. Pass the model that it is of.")
-    draws = [np.concatenate(posterior[rv.name].to_numpy()) for rv in model.free_RVs]
+    draws = [np.concatenate(posterior[rv.name].to_numpy()) for rv in free]
     chosen = np.unique(np.linspace(0, len(draws[0]) - 1, n_draws).astype(int))
 
     def at_draws(theta: Any) -> Floats:
-        function = pytensor.function(model.free_RVs, theta, mode=PYTHON, on_unused_input="ignore")
+        if minibatches([theta]):
+            raise ValueError(
+                "A parameter depends on a minibatch. Pass the same model, built on all the rows."
+            )
+        function = pytensor.function(free, theta, mode=PYTHON, on_unused_input="ignore")
         return np.array([function(*(values[k] for values in draws)) for k in chosen])
 
     for rv in model.observed_RVs:
-        op = rv.owner.op
+        is_scaled = isinstance(rv.owner.op, MinibatchRandomVariable)
+        node = rv.owner.inputs[0].owner if is_scaled else rv.owner
+        op = node.op
         if isinstance(op, SimulatedRV):
-            theta, table = op.dist_params(rv.owner)
-            if not np.array_equal(
-                table.eval(mode=PYTHON), op.likelihood.data.table, equal_nan=True
-            ):
-                raise ValueError(
-                    f"The data of {rv.name!r} has changed. Set it back with pm.set_data."
-                )
-            yield PosteriorTerm(rv.name, op.likelihood, None, at_draws(theta), op.wanted)
+            theta, _, *others = op.dist_params(node)
+            inputs = present_values(whole([model.rvs_to_values[rv], *others]))
+            if not is_scaled:
+                _compare_with_sampled(idata, rv.name, inputs[0])
+            likelihood = op.reader.likelihood_of(op.reader.read(*inputs).data)
+            yield PosteriorTerm(rv.name, likelihood, None, at_draws(theta), op.wanted)
     for potential in model.potentials:
         if hasattr(potential.tag, "quasi_likelihood"):
-            criterion, adjustment, graph = potential.tag.quasi_likelihood
-            yield PosteriorTerm(
-                potential.name, criterion, adjustment, at_draws(graph.theta), graph.wanted
-            )
+            criterion, adjustment = potential.tag.quasi_likelihood
+            nodes = (variable.owner for variable in ancestors([potential]) if variable.owner)
+            node = next(node for node in nodes if isinstance(node.op, CriterionOp))
+            thetas = at_draws(node.inputs[0])
+            yield PosteriorTerm(potential.name, criterion, adjustment, thetas, node.op.wanted)
+
+
+def _compare_with_sampled(idata: Any, name: str, observed: Floats) -> None:
+    if not hasattr(idata, "observed_data") or name not in idata.observed_data:
+        return
+    sampled = np.asarray(idata.observed_data[name], np.float64)
+    if not np.array_equal(sampled, observed, equal_nan=True):
+        warn(
+            f"The data of {name!r} has changed since the posterior was sampled, and the new data "
+            "is used. For the old, set it back with pm.set_data."
+        )

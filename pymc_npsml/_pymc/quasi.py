@@ -13,7 +13,7 @@ from .._criterion.public import PublicCriterion, core_of
 from .._inference.adjustment import Adjustment, make_adjustment
 from .._inference.fit import fit
 from .._inference.result import Fit, estimate_of
-from .inputs import ParameterGraph, check_start, read_params
+from .inputs import check_start, read_params
 from .op import CriterionOp, own_table
 
 # A fit with one of these does not trust the criterion's curvature, even if that is a likelihood's.
@@ -21,11 +21,13 @@ _ROBUST_COVARIANCES = ("sandwich", "hac", "cluster", "bootstrap")
 
 
 class QuasiTerm(NamedTuple):
-    """What the diagnostics need of a potential, which keeps it in its tag."""
+    """What the diagnostics need of a potential, which keeps it in its tag.
+
+    A copy of the model has other variables, so ``theta`` is found in the potential's own graph.
+    """
 
     criterion: Criterion
     adjustment: Adjustment | None
-    graph: ParameterGraph
 
 
 def QuasiLikelihood(
@@ -85,5 +87,5 @@ def QuasiLikelihood(
         adjustment = None
         value = core.description.unit * value
     potential = pm.Potential(name, value)
-    potential.tag.quasi_likelihood = QuasiTerm(core, adjustment, graph)
+    potential.tag.quasi_likelihood = QuasiTerm(core, adjustment)
     return potential

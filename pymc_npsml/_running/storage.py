@@ -1,6 +1,7 @@
 """Stored results: a zip archive of one JSON header and NumPy arrays, with no pickle."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from .._checks import MAX_BYTES
 
@@ -103,5 +105,18 @@ def _read_archive(file: BinaryIO) -> tuple[Any, Arrays]:
         arrays = {}
         for name in archive.namelist():
             if name.endswith(".npy"):
-                arrays[name.removesuffix(".npy")] = np.load(archive.open(name), allow_pickle=False)
+                arrays[name.removesuffix(".npy")] = _read_array(archive, name)
     return header, arrays
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
+    """Return a member's array. NumPy would allocate whatever size its header declares."""
+    with archive.open(name) as member:
+        is_first_version = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        n_bytes = archive.getinfo(name).file_size - member.tell()
+        if math.prod(shape) * max(dtype.itemsize, 1) != n_bytes:
+            raise ValueError(f"{name} declares the shape {shape}, but holds {n_bytes} bytes")
+        member.seek(0)
+        return np.load(member, allow_pickle=False)

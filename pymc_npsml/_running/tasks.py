@@ -5,23 +5,25 @@ index alone, so results do not depend on the workers, their order or a restart. 
 work.
 """
 
+import contextlib
 import contextvars
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import Seed, SimulationWarning, seed_for, whole_number
+from .._checks import Seed, seed_for, silenced, whole_number
 from . import threads
 from .checkpoint import Checkpoint, TaskResult, digest
 from .storage import Location
 
 _MAX_ERROR_LENGTH = 300  # a few lines: enough to tell a cause, and small to keep for every task
+_TASKS_IN_A_ROUND = 8  # for each worker, so that few wait for a round's last task
 _MIN_N_JOBS = -(10**6)  # joblib counts back from the number of cores, so any low bound will do
 
 # A task that is run again agrees with its record to within the sum of these: a share of the spread
@@ -33,6 +35,7 @@ _N_REPEATED = 5  # more than one, since rounding can move a fit that does not co
 
 Task = Callable[[int, np.random.Generator], Any]
 _IndexedResult = tuple[int, TaskResult]
+_Arrivals = Generator[_IndexedResult, None, None]
 
 _inside_task = contextvars.ContextVar("inside_task", default=False)
 _worker = threading.local()
@@ -56,7 +59,7 @@ def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
     rng = np.random.default_rng([*seed, index])  # stored checkpoints depend on this seed
     token = _inside_task.set(True)
     try:
-        with warnings.catch_warnings(action="ignore", category=SimulationWarning):
+        with silenced():
             values = task(index, rng)
         return index, TaskResult(np.array(values, np.float64).ravel())
     except MemoryError:  # the machine's failure, which must not go on record as the task's
@@ -146,13 +149,14 @@ class Runner:
         if self._checkpoint and self._checkpoint.in_doubt and not _reproduces(task, seed, done):
             self._checkpoint.refuse(self._checkpoint.in_doubt)
         pending = [index for index in range(n) if index not in done]
-        arrivals = self._dispatch(task, seed, pending)
-        if self._progressbar:
-            arrivals = _with_progress_bar(arrivals, stage, n, len(done))
-        for index, result in arrivals:
-            done[index] = result
-            if self._checkpoint is not None:
-                self._checkpoint.add(key, index, result)
+        with contextlib.closing(self._dispatch(task, seed, pending)) as dispatched:
+            arrivals: Iterator[_IndexedResult] = dispatched
+            if self._progressbar:
+                arrivals = _with_progress_bar(dispatched, stage, n, len(done))
+            for index, result in arrivals:
+                done[index] = result
+                if self._checkpoint is not None:
+                    self._checkpoint.add(key, index, result)
         return _collect(done, stage, n)
 
     def _on_record(self, key: str, n: int) -> dict[int, TaskResult]:
@@ -165,18 +169,33 @@ class Runner:
             return {}  # nothing worked, and the cause may have been mended since
         return done
 
-    def _dispatch(
-        self, task: Task, seed: list[int], pending: list[int]
-    ) -> Iterator[_IndexedResult]:
+    def _dispatch(self, task: Task, seed: list[int], pending: list[int]) -> _Arrivals:
         """Start the pending tasks, and return their results in the order in which they finish."""
         import joblib
 
         if not pending or joblib.effective_n_jobs(self._n_jobs) == 1:
             return (_attempt(task, seed, index) for index in pending)
-        parallel = joblib.Parallel(self._n_jobs, return_as="generator_unordered")
-        delayed = joblib.delayed(_PickledTask(task, seed))
-        arrivals: Iterator[_IndexedResult] = parallel(map(delayed, pending))
-        return arrivals
+        return _in_parallel(_PickledTask(task, seed), pending, self._n_jobs)
+
+
+def _in_parallel(task: _PickledTask, pending: list[int], n_jobs: int | None) -> _Arrivals:
+    import joblib
+
+    delayed = joblib.delayed(task)
+    backend, _ = joblib.parallel.get_active_backend()
+    # Libraries swap the process's warning filters in and out, and on threads they can leave the
+    # wrong ones behind. This puts the program's own back.
+    with warnings.catch_warnings():
+        if backend.supports_return_generator:
+            yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(
+                map(delayed, pending)
+            )
+            return
+        # Results come only when all are done, so short rounds keep the checkpoint up to date.
+        size = _TASKS_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
+        with joblib.Parallel(n_jobs) as parallel:
+            for first in range(0, len(pending), size):
+                yield from parallel(map(delayed, pending[first : first + size]))
 
 
 def _with_progress_bar(

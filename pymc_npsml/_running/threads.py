@@ -7,11 +7,14 @@ need.
 
 import contextlib
 import contextvars
+import functools
 import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+from weakref import WeakValueDictionary
 
 
 class _Pool:
@@ -67,3 +70,35 @@ def split(work: Callable[[int, int], object], n: int, threads: int) -> None:
     work(*own)  # the calling thread would otherwise only wait
     for future in futures:
         future.result()
+
+
+class _Turns:
+    """A lock for each object that some thread is using."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all locks, as a forked child must: their holders are not there."""
+        self._guard = threading.Lock()
+        self._locks: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+    def lock_of(self, owner: object) -> Any:
+        """Return the object's lock."""
+        with self._guard:
+            return self._locks.setdefault(id(owner), threading.RLock())
+
+
+_turns = _Turns()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_turns.reset)
+
+
+def one_at_a_time(function: Callable[..., Any]) -> contextlib.AbstractContextManager[Any]:
+    """Return the lock under which to call a user's function, which may keep state."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    lock: contextlib.AbstractContextManager[Any] = _turns.lock_of(
+        getattr(function, "__self__", function)
+    )
+    return lock

@@ -45,7 +45,7 @@ def test_ways_to_write_one_model_agree_without_a_warning(step):
             "NumPy arrays",
         ),
         (lambda theta, x, eps: ar_step(theta, x, [special.cbrt(np.sum(eps) ** 3)]), "draw by draw"),
-        (functools.partial(ar_step), "NumPy arrays"),
+        (functools.partial(lambda *given: ar_step(*given)), "NumPy arrays"),
     ],
 )
 def test_what_numba_cannot_compile_runs_with_one_warning(step, cost):

@@ -40,3 +40,28 @@ def test_a_diffusion_can_be_seen_through_a_function_of_state_parameters_and_time
         npsml.Diffusion(lambda t, y, _: -y, lambda t, y, _: t.s, {"s": POSITIVE}).observed_as(
             lambda t, y, _: y
         )
+
+
+@pytest.mark.parametrize("chosen", [0, -1, [1, 0]])
+def test_components_may_be_chosen_by_number(chosen):
+    pair = npsml.Diffusion(
+        lambda theta, y, t: (y[1] - y[0], -y[1]),
+        lambda theta, y, t: (theta.sigma, 1.0),
+        {"sigma": (0, None)},
+        initial=(0.0, 0.0),
+    )
+    both = pair.observed_as(lambda theta, y, t: y).simulate([0.5], 20)
+    np.testing.assert_array_equal(pair.observed_as(chosen).simulate([0.5], 20), both[:, chosen])
+    with pytest.raises(ValueError, match="from -2 to 1"):
+        pair.observed_as(2)
+
+
+def test_a_start_with_its_own_random_numbers_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match=r"initial\(theta, eps\)"):
+        npsml.StateSpace(
+            lambda theta, effect, eps: effect,
+            lambda theta, effect, eps: effect + eps[0],
+            {"tau": (0, None)},
+            initial=lambda theta: theta.tau * rng.normal(),
+        )

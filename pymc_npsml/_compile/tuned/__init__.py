@@ -3,7 +3,7 @@
 from .addresses import call_model, compile_loop, link, python_address
 from .arguments import gatherer
 from .substitution import INLINED, compile_function
-from .whole_program import entry, subroutine
+from .whole_program import entry, subroutine, without_warnings
 
 __all__ = [
     "INLINED",
@@ -15,4 +15,5 @@ __all__ = [
     "link",
     "python_address",
     "subroutine",
+    "without_warnings",
 ]

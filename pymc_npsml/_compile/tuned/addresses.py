@@ -3,7 +3,6 @@
 Unlike a C function, a callee in that convention can raise an exception that reaches Python.
 """
 
-import contextlib
 from functools import cache
 from typing import Any
 
@@ -13,6 +12,7 @@ from numba.extending import intrinsic
 
 from ..._arrays import Floats
 from ..interface import LOOP_OPTIONS, LOOP_TYPES, CompiledLoop, FunctionPointer, back_to_python
+from .disk import keep_on_disk
 from .whole_program import WholeProgram, subroutine
 
 
@@ -107,14 +107,7 @@ def compile_loop(loop: Any, key: str | None) -> CompiledLoop:
     options = {"nogil": True, "no_cfunc_wrapper": True, **LOOP_OPTIONS}
     compiled = numba.njit(pipeline_class=_NoAliases, **options)(loop)
     if key:
-        with contextlib.suppress(RuntimeError):  # no directory can be written
-            compiled.enable_caching()
-            # numba's own key is a pickle of the closure, which differs in every process.
-            compiled._cache._index_key = _machine_key  # noqa: SLF001
+        keep_on_disk(compiled, by_name=True)
     compiled.compile(numba.none(*LOOP_TYPES))
     compiled.disable_compile()
     return CompiledLoop(FunctionPointer(_address_of(compiled, LOOP_TYPES)), compiled)
-
-
-def _machine_key(signature: Any, codegen: Any) -> tuple[Any, Any]:
-    return signature, codegen.magic_tuple()

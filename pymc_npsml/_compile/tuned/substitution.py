@@ -29,23 +29,17 @@ _CHEAP_EXPONENTS = (0.5, 2)  # LLVM does better with a square root and a square
 
 
 @cache
-def _stand_in(original: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that is ``fast`` if its last argument is a float, else the original."""
+def _stand_in(original: Callable[..., Any], replace: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that is the original, unless ``replace`` has one for these types."""
 
     def function(*arguments: Any) -> Any:
         raise NotImplementedError  # only the overload below is ever called
 
-    @overload(function, jit_options=INLINED, strict=False)
-    def choose(*arguments: Any) -> Any:
-        numbers = all(isinstance(a, numba.types.Float | numba.types.Integer) for a in arguments)
-        vectorises = numbers and arguments[-1] == numba.float64
-        chosen = fast if vectorises else original
-        if len(arguments) == 1:
-            return lambda *a: chosen(a[0])
-        if vectorises:
-            return lambda *a: fast(1.0 * a[0], a[1])  # the base of a power may be whole
-        return lambda *a: original(a[0], a[1])
+    def implement(*kinds: Any) -> Any:
+        chosen = replace(*map(numba.types.unliteral, kinds)) or original
+        return lambda *arguments: chosen(*arguments)
 
+    overload(function, jit_options=INLINED, strict=False)(implement)
     return function
 
 
@@ -109,7 +103,7 @@ class _Substitute(compiler_machinery.FunctionPass):
 def compile_function(function: Any, replacements: Mapping[Any, Any]) -> Any:
     """Return a user's function compiled with its helpers, and with every array index checked."""
     # numba learns of new overloads only when a compilation starts, so they are made before it.
-    stand_ins = {id(slow): _stand_in(slow, fast) for slow, fast in replacements.items()}
+    stand_ins = {id(slow): _stand_in(slow, replace) for slow, replace in replacements.items()}
     return _compile(function, stand_ins)
 
 

@@ -7,6 +7,7 @@ first fit after an install.
 
 import contextlib
 import gc
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
@@ -15,10 +16,12 @@ import numba
 from llvmlite.binding import Linkage
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.utils import pysignature
 from numba.extending import lower_builtin, type_callable
 
+from .disk import keep_on_disk
 from .references import as_passed, promise_unchanged, refer
 
 
@@ -71,6 +74,19 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drop the compiler's warnings.
+
+    numba swaps the process's filters too. Its lock keeps two threads from restoring each other's.
+    """
+    with (
+        global_compiler_lock,
+        warnings.catch_warnings(action="ignore", category=numba.errors.NumbaWarning),
+    ):
+        yield
+
+
 def entry(function: Any) -> Any:
     """Return a function compiled for calls from Python."""
     compiled = numba.njit(
@@ -80,8 +96,7 @@ def entry(function: Any) -> Any:
         no_cfunc_wrapper=True,
         pipeline_class=WholeProgram,
     )(function)
-    with contextlib.suppress(RuntimeError):  # no directory can be written: compile in each process
-        compiled.enable_caching()
+    keep_on_disk(compiled)
     return compiled
 
 

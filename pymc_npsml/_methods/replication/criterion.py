@@ -28,7 +28,7 @@ from ..bandwidth_rules import normal_reference_factor, scott_factor
 from .location_scale import LocationScale
 from .standardiser import Standardiser, amse_bandwidth
 from .start import SummaryMatch
-from .stationarity import describe_wandering
+from .stationarity import describe_hidden_volatility, describe_wandering
 from .views import View, ViewBuilder, read_lags, require_finite, require_rowwise
 
 # By default the paths have about this many rows in all: a whole number of SIMD vectors of paths,
@@ -297,6 +297,8 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
             views = self.view_builder
             with np.errstate(all="ignore"):
                 notes += describe_wandering(views.values, paths, is_ordered=bool(views.lags))
+                if self.smooths_targets and self.simulator.memory is not Memory.LAGS:
+                    notes += describe_hidden_volatility(paths)
         return notes
 
 

@@ -1,6 +1,6 @@
-"""Notice a series that is not stationary, whose density or moments one sample cannot show.
+"""Notice a series that is not stationary, or whose memory is too long for one sample to show.
 
-Both measures use ranks, so that they hold for heavy tails and for exponential growth.
+The measures use ranks, so that they hold for heavy tails and for exponential growth.
 """
 
 import numpy as np
@@ -14,6 +14,10 @@ from .location_scale import finite_mean
 _DRIFTING = 0.4
 _LONGEST_WALK = 25  # the length over the memory, which 99% of random walks seem to have less than
 _ROUGHER = 10  # times the data, from which the paths cannot be its model
+# Nearer changes are alike in size under any model. Over these lags, the autocorrelations add up to
+# about 1.5 for daily returns, and to 0 +/- 0.03 without volatility.
+_VOLATILITY_LAGS = range(3, 21)
+_PERSISTENT = 0.15
 
 
 def describe_wandering(values: Floats, paths: Floats, is_ordered: bool) -> list[str]:
@@ -30,6 +34,22 @@ def describe_wandering(values: Floats, paths: Floats, is_ordered: bool) -> list[
                 "wanders like a random walk or a trend, so the estimates and their errors cannot "
                 "be trusted. Fit differences, such as returns, or use a full likelihood: "
                 "ParticleFilter for a hidden state, and otherwise NPSML."
+            ]
+    return []
+
+
+def describe_hidden_volatility(paths: Floats) -> list[str]:
+    """Say so if the size of the paths' changes has a long memory, which few lags cannot show."""
+    for simulated in paths:
+        sizes = _ranks(np.abs(np.diff(simulated, axis=0)))
+        sizes = sizes - _means(sizes.T)[:, None]  # what the covariates and steps explain
+        lags = [lag for lag in _VOLATILITY_LAGS if lag < len(sizes)]
+        memory = sum(finite_mean(sizes[lag:] * sizes[:-lag]) for lag in lags)
+        if memory > _PERSISTENT * finite_mean(sizes**2):
+            return [
+                "The model has persistent volatility. This method's 90% intervals then cover only "
+                "75 to 88% of the time, and its estimates are less precise than they could be. Use "
+                "ParticleFilter, which needs a StateSpace or Diffusion.observed_as; or else SNM."
             ]
     return []
 

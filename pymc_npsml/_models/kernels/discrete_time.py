@@ -106,7 +106,7 @@ def transition_paths(
     nothing_shared = np.empty(0)
     n_known_lags = 0
     for r in range(len(table)):
-        if is_first_of_unit(table, r):
+        if is_first_of_unit(table, r) or table[r, DT] > 1.0:
             n_known_lags = 0
         covariates = table[r, d:DT]
         if n_known_lags >= lags and count_known(covariates) == covariates.size:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats
-from ...._compile.jit import entry, kernel
+from ...._compile.jit import brief_entry, kernel
 from ...._numerics.columns import CONTINUOUS, FAMILY, Columns
 from ...._numerics.vectors import smoothstep
 from .rows import LOG_DENSITY, Rows
@@ -52,7 +52,7 @@ def _outlier_density(adjustments: Adjustments, y: Floats) -> float:
     return density
 
 
-@entry
+@brief_entry
 def adjust(adjustments: Adjustments, rows: Rows, theta: Floats, out: Floats) -> Floats:
     """Return a term for each row of the table from ``out[:, LOG_DENSITY]``; 0 if it has none."""
     terms = np.zeros(len(out))

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from ...._arrays import Floats, Ints, frozen
-from ...._compile.jit import allocating, entry
+from ...._compile.jit import allocating, brief_entry
 from ...._numerics.vectors import dot, smoothstep
 from .rows import LOG_DENSITY, SAME_DT, SCALAR_ELAPSED, SCALAR_STATE, Rows
 
@@ -124,7 +124,7 @@ def _rescaled(values: Floats) -> Floats:
     return np.asarray(2 * (values - values.min()) / np.ptp(values) - 1)
 
 
-@entry
+@brief_entry
 def applies(interpolant: RowInterpolant, theta: Floats, table: Floats) -> bool:
     """Return whether these are the interpolant's own data, with one row of parameters."""
     if len(theta) > 1 or table.shape != interpolant.table.shape:
@@ -148,7 +148,7 @@ def _node_values(interpolant: RowInterpolant, out: Floats) -> Floats:
     return values
 
 
-@entry
+@brief_entry
 def direct_weight(interpolant: RowInterpolant, out: Floats) -> float:
     """Return the weight to give the other rows' own simulations: 0 if the checks agree."""
     values = _node_values(interpolant, out)
@@ -162,7 +162,7 @@ def direct_weight(interpolant: RowInterpolant, out: Floats) -> float:
     return smoothstep(math.sqrt(squared_error) / TOLERANCE - 1.0)
 
 
-@entry
+@brief_entry
 def interpolate(interpolant: RowInterpolant, weight: float, out: Floats) -> None:
     """Fill in the other rows' log densities, mixing in their own simulations by this weight."""
     if weight >= 1.0:  # the nodes may not be finite, and 0 times that is NaN

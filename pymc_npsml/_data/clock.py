@@ -1,0 +1,219 @@
+"""The time that an index tells, and whether the rows follow it.
+
+Dates are always time. Numbers are time only if the index is named so, since a filter or a shuffle
+leaves row numbers in any order.
+"""
+
+import contextlib
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from .._checks import warn
+from .frames import Frame
+
+_YEAR = pd.Timedelta(days=365.25)  # the Julian year, which averages over leap years
+_PLAUSIBLE_YEARS = (1600, 2200)
+_EPOCH = pd.Timestamp("2001-01-01")  # from which elapsed times are counted as dates
+
+_YEAR_NAMES = {"year", "years", "yr"}
+_TIME_NAMES = {
+    "t",
+    "time",
+    "times",
+    "date",
+    "datetime",
+    "timestamp",
+    "period",
+    "wave",
+} | _YEAR_NAMES
+_CYCLE_NAMES = {"quarter", "month", "week", "day", "hour"}  # whose numbers may start again
+
+_DATE_FORMATS = ("ISO8601", "%b %Y", "%B %Y", "%YM%m", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y")
+_AMBIGUOUS_DATE_FORMATS = ("%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
+_QUARTER_FORMATS = (
+    r"^(?P<year>\d{4})[ :-]?[Qq](?P<quarter>[1-4])$",
+    r"^[Qq](?P<quarter>[1-4])[ -]?(?P<year>\d{4})$",
+)
+
+
+class Clock(NamedTuple):
+    """Each row's time: in years since the first of the ``dates``, or else as the index has it.
+
+    ``levels`` are the levels of the index that tell it. An elapsed time has no ``calendar``, and
+    numbers may be ``whole_years``.
+    """
+
+    times: Floats
+    levels: tuple[int, ...]
+    dates: pd.DatetimeIndex | None = None
+    calendar: bool = False
+    whole_years: bool = False
+
+
+def find_clock(data: Frame, any_numbers: bool) -> Clock | None:
+    """Return the index's time, if it has one. With ``any_numbers``, they need no name."""
+    if not data.labelled:
+        return None
+    levels = [data.index.get_level_values(k) for k in range(data.index.nlevels)]
+    for k, level in enumerate(levels):
+        if level.dtype.kind == "m":
+            return _of_dates(_EPOCH + pd.TimedeltaIndex(level), (k,), calendar=False)
+        if (dates := _dates(level)) is not None:
+            return _of_dates(dates, (k,))
+    if (clock := _of_calendar_levels(levels)) is not None:
+        return clock
+    timed = [k for k, level in enumerate(levels) if _is_time(level)]
+    if any_numbers and len(levels) == 1 and levels[0].dtype.kind in "iuf":
+        timed = [0]
+    if len(timed) != 1:  # of several, none is the whole time
+        return None
+    times = levels[timed[0]].to_numpy(np.float64, na_value=np.nan)
+    is_years = bool(_words(levels[timed[0]]) & _YEAR_NAMES) and not (times % 1).any()
+    return Clock(times, (timed[0],), whole_years=is_years)
+
+
+def _of_dates(dates: pd.DatetimeIndex, levels: tuple[int, ...], calendar: bool = True) -> Clock:
+    return Clock(np.asarray((dates - dates.min()) / _YEAR, np.float64), levels, dates, calendar)
+
+
+def _words(level: pd.Index) -> set[str]:
+    """Return the last word of a level's name, as "year" is of "fiscal_year"."""
+    return set(re.findall("[a-z]+", str(level.name).lower())[-1:])
+
+
+def _is_time(level: pd.Index) -> bool:
+    if level.dtype.kind not in "iuf":
+        return False
+    if _words(level) & _CYCLE_NAMES:
+        values = level.unique()
+        return bool(values.is_monotonic_increasing or values.is_monotonic_decreasing)
+    is_duration = re.search("response|reaction", str(level.name).lower())
+    return bool(_words(level) & _TIME_NAMES) and not is_duration
+
+
+def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(index.to_numpy())
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if index.dtype.kind == "M" or index.inferred_type in ("date", "datetime"):
+        moments = index.to_numpy(object)
+        with contextlib.suppress(TypeError, ValueError):
+            return pd.DatetimeIndex(moments)
+        return pd.DatetimeIndex(pd.to_datetime(moments, utc=True))  # their offsets differ
+    return _parse_dates(index) if index.inferred_type == "string" else None
+
+
+def _parse_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the dates that an index of text spells, if it does."""
+    for date_format in (*_DATE_FORMATS, *_AMBIGUOUS_DATE_FORMATS):
+        if pd.to_datetime(index[:1], format=date_format, errors="coerce", utc=True).hasnans:
+            continue
+        dates = pd.to_datetime(index, format=date_format, errors="coerce", utc=True)
+        # Day and month could be either way round, so those formats serve only to catch a series
+        # that is sorted newest first.
+        if not dates.hasnans and (date_format in _DATE_FORMATS or dates.is_monotonic_decreasing):
+            return dates
+    for pattern in _QUARTER_FORMATS:
+        if re.match(pattern, str(index[0])):
+            return _assemble(dict(index.str.extract(pattern).astype(float).items()))
+    return None
+
+
+def _of_calendar_levels(levels: list[pd.Index]) -> Clock | None:
+    """Return the dates of an index with levels such as year and month."""
+    places = {
+        word: k
+        for k, level in enumerate(levels)
+        for word in _words(level)
+        if level.dtype.kind in "iu"
+    }
+    for parts in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
+        if set(parts) == set(places) & (_TIME_NAMES | _CYCLE_NAMES):
+            dates = _assemble({part: levels[places[part]].to_numpy() for part in parts})
+            return None if dates is None else _of_dates(dates, tuple(places[p] for p in parts))
+    return None
+
+
+def _assemble(parts: dict[str, Any]) -> pd.DatetimeIndex | None:
+    if "quarter" in parts:
+        parts = {"year": parts["year"], "month": 3 * parts["quarter"] - 2}
+    dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce"))
+    return None if dates.hasnans else dates
+
+
+def find_panel(data: Frame, clock: Clock | None) -> pd.DataFrame | None:
+    """Return the units' labels, if the index is (unit, time) and the rows are not one series."""
+    index = data.index
+    if index.nlevels == 1:
+        return None
+    if clock is None:
+        outer = index.get_level_values(0)
+        is_time = _words(outer) & (_TIME_NAMES | _CYCLE_NAMES) or _could_be_years(outer)
+        if not is_time and index.get_level_values(-1).has_duplicates:
+            warn(
+                "The index has several levels, but the rows are read as one series. If it is a "
+                "panel, pass each row's unit as groups=. If not, pass a plain array."
+            )
+        return None
+    n_others = index.nlevels - len(clock.levels)
+    if not n_others or min(clock.levels) < n_others or not pd.Index(clock.times).has_duplicates:
+        return None
+    labels = index.to_frame(index=False, allow_duplicates=True).iloc[:, :n_others]
+    is_cycle = any(_words(index.get_level_values(k)) & _CYCLE_NAMES for k in range(n_others))
+    return None if is_cycle or labels.isna().any(axis=None) else labels
+
+
+def _could_be_years(level: pd.Index) -> bool:
+    first, last = _PLAUSIBLE_YEARS
+    return level.dtype.kind in "iuf" and bool(first <= level.min() <= level.max() <= last)
+
+
+def query_unnamed_years(data: Frame) -> None:
+    """Warn of numbers that may be years, newest first. Reversed row numbers can look the same."""
+    index = data.index
+    is_falling = len(index) > 2 and index.is_monotonic_decreasing and index.is_unique
+    if data.labelled and _could_be_years(index) and is_falling:
+        warn(
+            f"The index falls from {index[0]} to {index[-1]}. If those are years, sort the data "
+            "oldest first, as with sort_index(). If not, pass a plain array."
+        )
+
+
+def read_gaps(clock: Clock, units: Ints, data: Frame, must_rise: bool) -> Floats | None:
+    """Return the time since the unit's previous row, or None if numbers are not a row's own time.
+
+    Dates always ``must_rise``. Numbers may repeat for a good reason, as years do for their months.
+    """
+    gaps: Floats = pd.Series(clock.times).groupby(units).diff().to_numpy()
+    wrong = np.isnan(clock.times) | (gaps <= 0)
+    if not wrong.any():
+        return gaps
+    r = int(wrong.argmax())
+    repeats = pd.DataFrame({"unit": units, "time": clock.times}).duplicated().to_numpy()
+    if clock.dates is None and not must_rise and (repeats | np.isnan(clock.times)).any():
+        is_cycle = _words(data.index.get_level_values(clock.levels[0])) & _CYCLE_NAMES
+        if repeats.any() and not is_cycle:
+            warn(
+                f"The time of {data.row(int(repeats.argmax()))} is repeated, and the rows are "
+                "taken in the order that they have. Pass groups= if this is a panel, and sort it "
+                "oldest first. Pass a plain array if the order is right."
+            )
+        return None
+    if np.isnan(clock.times[r]):
+        raise ValueError(f"The date of {data.row(r)} is missing. Supply it, or drop the row.")
+    if gaps[r] == 0:
+        raise ValueError(
+            f"The date of {data.row(r)} is repeated. Drop or combine such rows, or pass "
+            "groups= if they belong to different units."
+        )
+    raise ValueError(
+        f"The dates are not sorted oldest first: {data.row(r)} is earlier than the row before "
+        "it. Sort the data, as with sort_index(), or pass groups= if it is a panel."
+    )

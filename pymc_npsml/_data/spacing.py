@@ -1,0 +1,92 @@
+"""How the rows are spaced: by periods of which some may be absent, by trading days, or unevenly."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .clock import Clock
+
+_DAYS_IN_YEAR = 365.25
+_DAYS_IN_MONTH = _DAYS_IN_YEAR / 12
+_MONTH_SLACK = 7  # days, as between the last trading days of two months
+_SLACK = 0.3  # of a period, as when a holiday moves a weekly price by two days
+_ROUNDING = 1e-4  # of a period
+_LEAST_USUAL_SHARE = 1 / 3  # of the gaps that are one period long, for there to be a period
+_CLOSED = 0.25  # the share of the mean number of rows, below which a weekday or an hour is closed
+_LONGEST_CLOSURE = 12  # days; markets close for up to 11 at the Chinese New Year
+_UNEVEN = 1.5  # the longest gap over the shortest
+_CODED_DATE = 10_000  # from here a number may be a date's digits, such as 199012, and skip ahead
+
+
+class Kind(enum.Enum):
+    """What the ``periods`` of a ``Spacing`` are worth."""
+
+    REGULAR = enum.auto()  # they are certain
+    TRADING = enum.auto()  # the clock stops at night or at weekends; above 1 is a doubt
+    DOUBTFUL = enum.auto()  # numbers that skip, for a reason that is not known
+    UNEVEN = enum.auto()  # there is no period
+
+
+class Spacing(NamedTuple):
+    """The number of periods from the previous row of its unit to each row; 1 for a first row."""
+
+    kind: Kind
+    periods: Floats
+
+
+def find_spacing(clock: Clock, gaps: Floats) -> Spacing:
+    """Return the spacing of rows with these gaps in the clock's time, NaN for a unit's first."""
+    periods = np.ones(gaps.size)
+    later = ~np.isnan(gaps)
+    if not later.any():
+        return Spacing(Kind.REGULAR, periods)
+    if clock.dates is None:
+        if np.abs(clock.times).max() >= _CODED_DATE:
+            return Spacing(Kind.REGULAR, periods)
+        counts = _count_periods(gaps[later], _ROUNDING)
+        kind = Kind.REGULAR if clock.whole_years else Kind.DOUBTFUL
+    else:
+        days = _DAYS_IN_YEAR * gaps[later]
+        if clock.calendar and _stops(clock.dates, float(np.median(days))):
+            periods[later] = np.where(days > _LONGEST_CLOSURE, np.rint(days), 1.0)
+            return Spacing(Kind.TRADING, periods)
+        counts = _count_calendar_periods(days)
+        kind = Kind.REGULAR if clock.calendar else Kind.DOUBTFUL
+    if counts is None:
+        is_uneven = gaps[later].max() > _UNEVEN * gaps[later].min()
+        return Spacing(Kind.UNEVEN if is_uneven else Kind.REGULAR, periods)
+    periods[later] = counts
+    return Spacing(kind, periods)
+
+
+def _stops(dates: pd.DatetimeIndex, usual_days: float) -> bool:
+    """Return whether daily or finer dates leave out some weekday, or some hour of the day."""
+    if usual_days > 1 + _SLACK or dates.normalize().nunique() == 1:
+        return False
+    week = pd.date_range(dates.min().normalize(), dates.max(), freq="D")[:7].day_of_week
+    counts = [np.bincount(dates.day_of_week, minlength=7)[week]]
+    if usual_days < 1 - _SLACK:
+        n_slots = min(round(1 / usual_days), 24)
+        counts.append(np.bincount(dates.hour * n_slots // 24, minlength=n_slots))
+    return any(each.min() < _CLOSED * each.mean() for each in counts)
+
+
+def _count_calendar_periods(days: Floats) -> Floats | None:
+    counts = _count_periods(days, _ROUNDING)
+    months = np.rint(days / _DAYS_IN_MONTH)
+    is_monthly = months.min() >= 1 and np.abs(days - months * _DAYS_IN_MONTH).max() <= _MONTH_SLACK
+    if counts is None and is_monthly:
+        return _count_periods(months, _ROUNDING)
+    return _count_periods(days, _SLACK) if counts is None else counts
+
+
+def _count_periods(gaps: Floats, slack: float) -> Floats | None:
+    """Return each gap in whole periods, which are about as long as the shortest; if it is whole."""
+    is_single = gaps < (1 + 2 * slack) / (1 - slack) * gaps.min()
+    ratios = gaps / np.median(gaps[is_single])
+    counts: Floats = np.rint(ratios)
+    is_whole = np.abs(ratios - counts) <= slack * np.where(slack > _ROUNDING, 1.0, counts)
+    return counts if is_whole.all() and is_single.mean() >= _LEAST_USUAL_SHARE else None
