@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
 
-.PHONY: demo test wheel-check lint docs bench study
+.PHONY: demo test wheel-check lint docs bench study audit
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/tbill.py
@@ -26,6 +26,9 @@ docs: $(VENV)/.dev
 study: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.study
 	rm -r .studies
+
+audit: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.audit
 
 # The peers live in an environment of their own. pypomp needs Python 3.12, and particles asks for an
 # older NumPy than it needs.

@@ -35,6 +35,7 @@ CIR = npsml.Diffusion(
     lambda theta, y, t: theta.kappa * (theta.mu - y),
     lambda theta, y, t: theta.sigma * math.sqrt(max(y, 0.0)),
     {"mu": (0, None), "kappa": (0, None), "sigma": (0, None)},
+    substeps=10,  # Euler's, as the peers take
     support=(0, None),
 )
 likelihood = functools.partial(npsml.NPSML, CIR, dt=peers.DT, threads=1)
@@ -353,6 +354,28 @@ def start_up() -> Iterator[Ratio]:
                 )
 
 
+def spellings() -> Iterator[Ratio]:
+    """Time one step, written in other everyday ways."""
+    constants = {"cap": 9.0}
+
+    def capped(theta: Any, x: Any, eps: Any, cap: float = 9.0) -> Any:
+        return theta.rho * min(x[0], cap) + eps[0]
+
+    steps = {
+        "min": lambda theta, x, eps: theta.rho * min(x[0], 9.0) + eps[0],
+        "np.where": lambda theta, x, eps: theta.rho * np.where(x[0] < 9.0, x[0], 9.0) + eps[0],
+        "np.clip": lambda theta, x, eps: theta.rho * np.clip(x[0], None, 9.0) + eps[0],
+        "functools.partial": functools.partial(capped, cap=9.0),
+        "a dict": lambda theta, x, eps: theta.rho * min(x[0], constants["cap"]) + eps[0],
+    }
+    y = np.random.default_rng(0).normal(size=1000)
+    models = {name: npsml.Transition(step, {"rho": (-1, 1)}) for name, step in steps.items()}
+    liks = {name: npsml.NPSML(model, y, threads=1) for name, model in models.items()}
+    times = median_times({name: functools.partial(lik, [0.5]) for name, lik in liks.items()})
+    for name in list(steps)[1:]:
+        yield Ratio(f"a step with {name}", "the same with min", times[name], times["min"], 1 / 3)
+
+
 def main(names: list[str]) -> None:
     """Print the table."""
     warnings.simplefilter("ignore")
@@ -366,6 +389,7 @@ def main(names: list[str]) -> None:
         filters,
         filtered_posteriors,
         growth,
+        spellings,
         start_up,
     ]
     print(

@@ -9,6 +9,7 @@ import numpy as np
 from ._models.api import Diffusion, HiddenDiffusion, StateSpace, Transition
 from ._models.diffusion import Jumps
 from ._models.outcomes import Choice, Continuous
+from ._models.simulator import DEFAULT_SUBSTEPS, DefaultSubsteps
 
 __all__ = [
     "brock_hommes",
@@ -29,6 +30,9 @@ __all__ = [
 
 _REAL = (None, None)
 _POSITIVE = (0, None)
+# A hidden state's steps are dear, so these models start from fewer than a diffusion's default.
+_WEEKLY_SUBSTEPS = DefaultSubsteps(5)
+_DAILY_SUBSTEPS = DefaultSubsteps(2)
 
 
 def _mean_reversion(theta: Any, y: float, t: float) -> Any:
@@ -36,7 +40,7 @@ def _mean_reversion(theta: Any, y: float, t: float) -> Any:
 
 
 @cache
-def vasicek(substeps: int = 10) -> Diffusion:
+def vasicek(substeps: int = DEFAULT_SUBSTEPS) -> Diffusion:
     """Return Vasicek's short rate, ``dy = kappa (mu - y) dt + sigma dW``."""
     return Diffusion(
         _mean_reversion,
@@ -48,7 +52,7 @@ def vasicek(substeps: int = 10) -> Diffusion:
 
 
 @cache
-def cir(substeps: int = 10) -> Diffusion:
+def cir(substeps: int = DEFAULT_SUBSTEPS) -> Diffusion:
     """Return the Cox-Ingersoll-Ross short rate, ``dy = kappa (mu - y) dt + sigma sqrt(y) dW``."""
     return Diffusion(
         _mean_reversion,
@@ -62,7 +66,7 @@ def cir(substeps: int = 10) -> Diffusion:
 
 
 @cache
-def ckls(substeps: int = 10) -> Diffusion:
+def ckls(substeps: int = DEFAULT_SUBSTEPS) -> Diffusion:
     """Return the short rate of Chan, Karolyi, Longstaff and Sanders.
 
     It is ``dy = kappa (mu - y) dt + sigma y**gamma dW``, with ``gamma`` from 0 to 3.
@@ -106,7 +110,7 @@ def merton(max_count: int = 12) -> Diffusion:
 
 
 @cache
-def jump_diffusion(substeps: int = 10, max_count: int = 6) -> Diffusion:
+def jump_diffusion(substeps: int = DEFAULT_SUBSTEPS, max_count: int = 6) -> Diffusion:
     """Return Kristensen and Shin's log price and log variance, both observed (eqs. 25 to 27).
 
     The equations are::
@@ -233,7 +237,7 @@ def two_asset_volatility(burn_in: int = 200) -> StateSpace:
 
 
 @cache
-def short_rate_volatility(substeps: int = 5, burn_in: int = 200) -> HiddenDiffusion:
+def short_rate_volatility(substeps: int = _WEEKLY_SUBSTEPS, burn_in: int = 200) -> HiddenDiffusion:
     """Return a short rate ``i`` whose volatility ``s`` is hidden (Altissimo and Mele, eq. 35).
 
     With independent Brownian motions, the equations are::
@@ -310,7 +314,7 @@ def _heston_diffusion(theta: Any, y: Any, t: float) -> Any:
 
 
 @cache
-def heston(substeps: int = 2, burn_in: int = 500) -> HiddenDiffusion:
+def heston(substeps: int = _DAILY_SUBSTEPS, burn_in: int = 500) -> HiddenDiffusion:
     """Return Heston's model of a log price ``p`` whose variance ``v`` is hidden.
 
     With Brownian motions whose correlation is ``rho``, the equations are::
@@ -318,7 +322,7 @@ def heston(substeps: int = 2, burn_in: int = 500) -> HiddenDiffusion:
         dp = (mu - v / 2) dt + sqrt(v) dW1
         dv = kappa (level - v) dt + xi sqrt(v) dW2
 
-    The defaults suit daily data. For coarser data, raise ``substeps``.
+    The defaults suit daily data. For coarser data, `fit` takes more substeps.
     """
     process = Diffusion(
         lambda theta, y, t: (theta.mu - y[1] / 2, theta.kappa * (theta.level - y[1])),

@@ -28,7 +28,7 @@ from .common import (
 
 WHOLE = np.round(3 * ar_data(30))
 DATES = pd.date_range("2020-01-01", periods=30, freq="D")
-VASICEK, OU = npsml.models.vasicek(), {"mu": 0.5, "kappa": 0.8, "sigma": 1.1}
+VASICEK, OU = npsml.models.vasicek(substeps=10), {"mu": 0.5, "kappa": 0.8, "sigma": 1.1}
 
 
 def read_only(y):

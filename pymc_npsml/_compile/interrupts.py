@@ -16,7 +16,8 @@ _INTERRUPTIBLE = ("_run_python_loop", "_compile_for_args")
 
 def guarded(dispatcher: Any) -> Any:
     """Make a compiled function put off Ctrl-C until its call from Python has returned."""
-    dispatcher.__class__ = _guarded_class(type(dispatcher))
+    base: Any = type(dispatcher)
+    dispatcher.__class__ = _guarded_class(base)
     return dispatcher
 
 

@@ -11,6 +11,7 @@ from .._arrays import Floats, Ints
 from .._data import Data
 from .._models.simulator import Simulator
 from .._numerics.differences import StepControl, across_ripples
+from .._running.pickling import replaced
 from .core import Criterion, Options, Terms
 
 
@@ -110,6 +111,15 @@ class Reseedable(Criterion):
     def refined(self) -> Criterion:
         """Return the same criterion with ``REFINEMENT`` times the draws, and other shocks."""
 
+    def sharpened(self) -> Criterion:
+        """Return the ``refined`` criterion, with less of any smoothing that draws do not govern."""
+        return self.refined()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the draws make no error, so that there is none to look for."""
+        return False
+
     @property
     def curvature_is_noisy(self) -> bool:
         """Whether simulation noise may spoil the second derivatives that a covariance needs."""
@@ -128,7 +138,13 @@ class Variation(NamedTuple):
 
 
 class Adjustable(Criterion):
-    """Has a number of draws, and perhaps other settings, whose effect users can test."""
+    """Has a number of draws, and perhaps other settings, whose effect users can test.
+
+    If a fit chose its settings, its ``origin`` is the criterion that the user built.
+    """
+
+    origin: Criterion | None = None
+    most_work = 64  # times the default, that a fit may spend on draws and substeps together
 
     @property
     @abstractmethod
@@ -142,6 +158,10 @@ class Adjustable(Criterion):
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
         """Keep the number of draws, whose default may depend on the data."""
         return super().rebuilt(simulator, data, **{"n_sim": self.n_sim, **changes})
+
+    def unadapted(self) -> Criterion:
+        """Return the criterion of the ``unadapted`` model."""
+        return replaced(self, simulator=self.simulator.unadapted())
 
 
 class SelfStarting(Criterion):

@@ -9,9 +9,11 @@ from .._arrays import Floats
 from .._criterion.core import holding
 from .._criterion.inspection import look_for_discontinuities
 from .._criterion.protocols import MomentConditions, Reseedable
+from .._inference.budget import measure_errors
 from .._inference.estimate import Estimate
 from .._inference.fit import ROUNDING_SLACK
 from .._inference.hypotheses import overidentification
+from .._inference.refinement import describe_excess
 from .check import LEVEL, MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
 from .filter_checks import check_filter
@@ -40,6 +42,7 @@ def check_fit(estimate: Estimate) -> Iterator[Check]:
     yield from check_gradient(holding(criterion, estimate.held()), theta, scales)
     yield from _check_simulation_error(estimate)
     yield from _check_more_draws(estimate)
+    yield from _check_budget(estimate)
     yield from check_filter(criterion, theta, _standard_moves(estimate))
     yield from check_residuals(criterion, theta)
     yield from _check_moment_conditions(estimate)
@@ -79,6 +82,17 @@ def _check_more_draws(estimate: Estimate) -> Iterator[Check]:
         f"Four times the draws would move {shifts.idxmax()} by {shifts.max():.2g} standard errors."
     )
     yield Check.of("more draws", shifts.max() < limit, finding, MORE_DRAWS)
+
+
+def _check_budget(estimate: Estimate) -> Iterator[Check]:
+    errors = measure_errors(estimate)
+    if errors.total.any():
+        excess = describe_excess(estimate.criterion, errors, warning=False)
+        message = (
+            "Draws, smoothing and time steps together move no estimate by more than "
+            f"{errors.largest:.2g} standard errors."
+        )
+        yield Check("approximation", excess is None, excess or message)
 
 
 def _check_moment_conditions(estimate: Estimate) -> Iterator[Check]:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Floats
-from .._criterion.core import value_at
+from .._criterion.core import Criterion, value_at
 from .._criterion.protocols import Reseedable
+from .._inference.budget import with_more_substeps
 from .._inference.clustering import describe_clustering
 from .._pymc.posterior import PosteriorTerm, simulated_terms
 from .check import MATERIAL, MORE_DRAWS, Check
@@ -41,7 +42,10 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     scales = np.where(term.wanted, term.thetas.std(axis=0).min(axis=0), 0.0)
     yield from check_draws(criterion, theta)
     yield from check_gradient(criterion, theta, scales)
-    yield from _check_more_draws(term)
+    if isinstance(criterion, Reseedable):
+        yield _check_finer(term, criterion.refined(), "draws", "Four times", MORE_DRAWS)
+        if (finer := with_more_substeps(criterion)) is not None:
+            yield _check_finer(term, finer, "substeps", "Twice", "Raise substeps.")
     yield from check_filter(criterion, theta, _standard_moves(term))
     yield from check_residuals(criterion, theta)
     yield from check_notes(criterion, theta)
@@ -66,12 +70,11 @@ def _standard_moves(term: PosteriorTerm) -> dict[str, Floats]:
     }
 
 
-def _check_more_draws(term: PosteriorTerm) -> Iterator[Check]:
-    """Weight the posterior's draws by how a criterion with more draws differs."""
+def _check_finer(
+    term: PosteriorTerm, refined: Criterion, what: str, times: str, remedy: str
+) -> Check:
+    """Weight the posterior's draws by how a criterion with more of something differs."""
     criterion = term.criterion
-    if not isinstance(criterion, Reseedable):
-        return
-    refined = criterion.refined()
     own = np.array([value_at(criterion, theta) for theta in term.thetas])
     other = np.array([value_at(refined, theta) for theta in term.thetas])
     if term.adjustment is not None:
@@ -88,10 +91,10 @@ def _check_more_draws(term: PosteriorTerm) -> Iterator[Check]:
     # Other paths move a mean by their known share of the noise, which the adjustment includes.
     limit = 2 * MATERIAL if criterion.description.simulation_share else MATERIAL
     finding = (
-        f"Four times the draws would move the mean of {name} by {shifts.max():.2g} posterior "
+        f"{times} the {what} would move the mean of {name} by {shifts.max():.2g} posterior "
         f"standard deviations; reweighting keeps {kept:.0%} of the sample."
     )
-    yield Check.of("more draws", shifts.max() < limit and kept > _LEAST_KEPT, finding, MORE_DRAWS)
+    return Check.of(f"more {what}", shifts.max() < limit and kept > _LEAST_KEPT, finding, remedy)
 
 
 def _check_sampler(idata: Any) -> Iterator[Check]:

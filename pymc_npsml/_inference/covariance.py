@@ -15,16 +15,15 @@ from .._arrays import Floats
 from .._criterion.core import Criterion
 from .._criterion.inspection import row_scores
 from .._criterion.least_squares import LeastSquares
-from .._criterion.protocols import Resampled, Reseedable, SimulatedScores
+from .._criterion.protocols import Resampled, SimulatedScores
 from .._numerics.long_run import long_run_variance
-from .._optimize.curvature import Curvature, with_information_of
-from .._optimize.problem import Problem
+from .._optimize.curvature import Curvature
+from .bread import choose_bread
 from .convexity import fit_quadratic
 from .estimate import Quadratic
 from .request import CURVATURE_COVARIANCES, Request
 from .simulation_error import OtherShocks, simulation_error
 
-_SAME_CURVATURE = 1.25  # the ratio within which two sets of shocks agree: 12% in a standard error
 _RIDGE = 1e-12  # of a variance's trace, which makes a singular one definite
 
 
@@ -37,6 +36,7 @@ class Uncertainty(NamedTuple):
     quadratic: Quadratic
     value_error: float = math.nan
     resampled: Floats | None = None
+    doubt: str | None = None
 
 
 def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Request) -> Uncertainty:
@@ -48,7 +48,7 @@ def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Reque
         return Uncertainty(request.method, unknown, unknown, Quadratic(unknown))
 
     others = OtherShocks(criterion)
-    bread, method = _bread(criterion, others, optimum, request)
+    bread, method, doubt = choose_bread(criterion, others, optimum, request)
     inverse = np.linalg.inv(bread)
     sampling = inverse
     if method not in CURVATURE_COVARIANCES:
@@ -62,31 +62,8 @@ def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Reque
         optimum.in_parameters(simulation),
         Quadratic(optimum.in_parameters(inverse)),
         value_error,
+        doubt=doubt,
     )
-
-
-def _bread(
-    criterion: Criterion, others: OtherShocks, optimum: Curvature, request: Request
-) -> tuple[Floats, str]:
-    """Return the bread, and the method that it makes the covariance one of."""
-    outer_product = np.eye(optimum.axes.shape[1])
-    if isinstance(criterion, LeastSquares) or request.method == "outer product":
-        return outer_product, request.method
-    if not (isinstance(criterion, Reseedable) and criterion.curvature_is_noisy):
-        return optimum.information, request.method
-    # Simulation noise shows most in second derivatives, and a maximum tends to sit on a ripple,
-    # which makes standard errors too small. So measure them again with other shocks.
-    other = with_information_of(Problem(others.first), optimum)
-    if not other.concave:
-        return (
-            (optimum.information, request.method)
-            if request.firm
-            else (outer_product, "outer product")
-        )
-    ratios = linalg.eigvalsh(other.information, optimum.information)
-    if request.firm or 1 / _SAME_CURVATURE < ratios.min() <= ratios.max() < _SAME_CURVATURE:
-        return (optimum.information + other.information) / 2, request.method
-    return outer_product, "outer product"
 
 
 def _meat(criterion: Criterion, optimum: Curvature, request: Request) -> Floats:

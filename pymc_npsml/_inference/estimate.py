@@ -13,6 +13,7 @@ from .._criterion.core import Criterion, holding, value_at
 from .._criterion.inspection import underlying
 from .._criterion.protocols import Likelihood
 from .._models.parameters import Parameters
+from .._models.simulator import ContinuousTime
 from .._optimize.maximise import maximise_nearby
 from .._optimize.problem import Problem
 from .._running.checkpoint import digest
@@ -40,10 +41,13 @@ class About:
     def of(cls, criterion: Criterion, findings: dict[str, str]) -> Self:
         """Describe a criterion."""
         description = criterion.description
+        facts = dict(description.facts)
+        if isinstance(criterion.simulator, ContinuousTime):
+            facts["substeps"] = criterion.simulator.substeps
         return cls(
             title=f"{description.name} fit of {criterion.simulator!r}",
             value_name=description.value_name,
-            facts={name: value for name, value in description.facts.items() if value},
+            facts={name: value for name, value in facts.items() if value},
             bounds=criterion.parameters.bounds,
             n_terms=description.n_observations,
             findings=findings,

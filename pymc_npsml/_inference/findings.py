@@ -34,6 +34,8 @@ def describe_search(
             f"Not identified, and so without a standard error: {', '.join(names[best.flat])}. The "
             "criterion is flat along some change in them. Fix one, or reparametrise the model."
         )
+    if uncertainty.doubt:
+        findings["curvature"] = uncertainty.doubt
     if rivals := _find_rivals(optima, uncertainty):
         findings["optima"] = _describe_rivals(parameters, best, rivals, uncertainty)
     return findings

@@ -2,30 +2,31 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from .._arrays import Floats
 from .._checks import Seed, one_of, seed_for, warn, whole_number
 from .._criterion.core import Criterion, holding
 from .._criterion.options import wants_enough_draws
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._optimize.curvature import Curvature
 from .._optimize.global_search import SEARCHES, find_optima
-from .._optimize.maximise import is_maximum, maximise_from
+from .._optimize.maximise import is_maximum, maximise, maximise_from
 from .._optimize.problem import Problem
+from .budget import measure_errors
 from .clustering import describe_clustering
 from .covariance import measure_uncertainty
 from .estimate import About
 from .findings import describe_search
+from .refinement import describe_excess, refine
 from .request import CURVATURE_COVARIANCES, Request, request_covariance
 from .result import Fit, estimate_of
 
-# Simulation errors, beside the errors from the data: one that adds 0.5% to a standard error, and
-# one that adds 12%.
-_SMALL = 0.1
-_LARGE = 0.5
+_SMALL = 0.1  # a simulation error over the error from the data, which adds 0.5% to the latter
+_FALSE_MAXIMUM = 10.0  # an error, in standard errors
 ROUNDING_SLACK = 1 + 1e-9  # a share of exactly 1 / n_sim must not miss a limit by rounding
 # Under n_sim="auto" the draws grow by at most these factors: in one step, since an error measured
 # with few draws is rough, and in all.
@@ -53,6 +54,9 @@ def fit(
     bound, the Hessian is negative definite and a Newton step would move the estimates by less than
     0.01 standard errors (0.5 if the criterion is a staircase).
 
+    Draws and substeps that were left to the package are raised until they move no estimate by a
+    quarter of a standard error. The result's ``criterion`` has the final settings.
+
     Parameters
     ----------
     criterion : NPSML, ParticleFilter, SNE, SNM, SNPMD or Surrogate
@@ -75,8 +79,8 @@ def fit(
     clusters : array-like, optional
         A label for each row, for ``cov="cluster"``. The default is the criterion's ``groups``.
     n_shock_sets : int, optional
-        How many other sets of shocks measure the simulation error; 0 for none. The default is 16,
-        but stops at 3 if the error is under a twentieth of a standard error.
+        How many other sets of shocks measure the simulation error. The default is 16, but stops at
+        3 if the error is under a twentieth of a standard error. With 0, nothing is refined.
     random_seed : int or Generator, optional
         Seeds a global search and a bootstrap.
 
@@ -112,6 +116,7 @@ def fit(
     result = _conclude(criterion, restricted, optima, request)
     if wants_enough_draws(core.options):
         result = _with_enough_draws(result, criterion, optima, request)
+    result = _within_budget(result, held, given, optima, request)
     for note in result.notes:
         warn(note)
     return result.bootstrap(random_seed=random_seed) if refits else result
@@ -135,7 +140,7 @@ def _conclude(
     values = [criterion(optimum.theta) for optimum in optima]
     table = np.column_stack([[optimum.theta for optimum in optima], values])
     resampled = uncertainty.resampled
-    result = Fit(
+    return Fit(
         params=pd.Series(best.theta, names, name="estimate"),
         cov=pd.DataFrame(
             uncertainty.sampling + np.nan_to_num(uncertainty.simulation), names, names
@@ -153,14 +158,29 @@ def _conclude(
         _quadratic=uncertainty.quadratic,
         _about=About.of(core, findings),
     )
-    ratio = estimate_of(result).simulation_ratio
-    if ratio > _LARGE:
-        return _with_note(
-            result,
-            f"Another random_seed would move an estimate by about {ratio:.1f} times its error from "
-            'the data. The standard errors include that. Raise n_sim, or pass n_sim="auto".',
-        )
-    return result
+
+
+def _within_budget(
+    result: Fit, held: Floats, given: Floats, optima: list[Curvature], request: Request
+) -> Fit:
+    """Refit with finer settings while the errors exceed the budget, and say if they still do."""
+    criterion = cast(PublicCriterion, result.criterion)
+    errors = measure_errors(estimate_of(result))
+    while (core := refine(estimate_of(result).criterion, errors)) is not None:
+        restricted = holding(core, held)
+        problem = Problem(restricted)
+        theta = np.array(result.params)
+        # Coarse steps can make a false maximum, from which the true one is out of reach.
+        is_false = errors.largest > _FALSE_MAXIMUM or not problem.is_finite(theta)
+        try:
+            best = maximise(problem, given) if is_false else maximise_from(problem, theta)
+        except ValueError:  # the finer criterion has no value, so this fit stands, with its note
+            break
+        optima = [best, *optima[1:]]
+        result = _conclude(with_core(criterion, core), restricted, optima, request)
+        errors = measure_errors(estimate_of(result))
+    note = describe_excess(estimate_of(result).criterion, errors, warning=True)
+    return result if note is None else _with_note(result, note)
 
 
 def _with_enough_draws(

@@ -9,6 +9,7 @@ from scipy import special
 from .._arrays import Floats
 from .._checks import warn
 from .._criterion.core import holding
+from .._criterion.inspection import origin
 from .._criterion.protocols import MomentConditions
 from .estimate import About, Estimate
 
@@ -68,7 +69,11 @@ def wald(estimate: Estimate, null: Any) -> TestResult:
 def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
     """Return the test of `Fit.lr_test`, against values or another estimate."""
     if isinstance(null, Estimate):
-        if null.core is None or null.core is not estimate.core:
+        if (
+            null.core is None
+            or estimate.core is None
+            or origin(null.core) is not origin(estimate.core)
+        ):
             return _between_models(estimate, null)
         if not estimate.fixed.items() <= null.fixed.items():
             raise ValueError("The null's fit must hold all that this one holds, and more.")

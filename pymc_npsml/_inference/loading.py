@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._criterion.options import wants_enough_draws
+from .._criterion.protocols import Adjustable
 from .._criterion.public import PublicCriterion, around, core_of, with_core
 from .._methods.snpmd.api import SNPMD
 from .._methods.surrogate.api import Surrogate
@@ -12,6 +13,7 @@ from .._methods.surrogate.criterion import restore_surface
 from .._models.api import Model
 from .._running import storage
 from .._running.storage import Arrays, Location
+from .refinement import MOST_DRAWS, chooses_draws, refined_to
 from .result import Fit, estimate_of, restore_fit
 
 _SURROGATES = {"Surrogate": Surrogate, "SNPMD": SNPMD}
@@ -51,14 +53,21 @@ def _restore(header: dict[str, Any], arrays: Arrays) -> Fit | PublicCriterion:
 
 def _with_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
     core = core_of(criterion)
-    if wants_enough_draws(core.options):  # take the number that the fit settled on
-        facts = estimate_of(result).about.facts
-        n_sim = facts.get("draws", facts.get("copies"))
-        criterion = with_core(criterion, core.rebuilt(core.simulator, core.data, n_sim=n_sim))
-    value = criterion(result.params)
-    if not math.isclose(value, result.value, rel_tol=_SAME_VALUE, abs_tol=_SAME_VALUE):
-        raise ValueError(
-            f"This is not the criterion of the stored fit: it is {value:.7g} at the estimates, and "
-            f"that was {result.value:.7g}. Build it with the same data, options and random_seed."
-        )
-    return replace(result, criterion=criterion)
+    facts = estimate_of(result).about.facts
+    n_sim = facts.get("draws", facts.get("copies"))
+    if wants_enough_draws(core.options) and n_sim:  # take the number that the fit settled on
+        core = core.rebuilt(core.simulator, core.data, n_sim=n_sim)
+    candidates = [core]
+    if isinstance(core, Adjustable):
+        draws = min(n_sim or 0, MOST_DRAWS * core.n_sim) if chooses_draws(core) else 0
+        settled = refined_to(core, draws, facts.get("substeps", 1))
+        candidates = [settled or core, core.unadapted()]  # the first release stored the latter
+    for candidate in candidates:
+        own = criterion if candidate is core_of(criterion) else with_core(criterion, candidate)
+        if math.isclose(own(result.params), result.value, rel_tol=_SAME_VALUE, abs_tol=_SAME_VALUE):
+            return replace(result, criterion=own)
+    raise ValueError(
+        f"This is not the criterion of the stored fit: it is {criterion(result.params):.7g} at the "
+        f"estimates, and that was {result.value:.7g}. Build it with the same data, options and "
+        "random_seed."
+    )

@@ -10,19 +10,21 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._checks import Seed
-from .._criterion.core import Criterion, holding, reported_value
-from .._criterion.inspection import underlying
+from .._criterion.core import Criterion, holding, reported_value, value_at
+from .._criterion.inspection import unadapted, underlying
 from .._criterion.options import identity
 from .._criterion.protocols import Adjustable
 from .._models.simulation import simulate_like
 from .._models.simulator import ContinuousTime
 from .._optimize.maximise import is_maximum, maximise
 from .._optimize.problem import Problem
+from .._running.generations import is_first_release, release_of
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .estimate import Estimate
 
 _MANY_UNCONVERGED = 0.05  # of a bootstrap's fits, which could move its quantiles
+_SAME_HEIGHT = 0.01  # of two searches' ends, as a log-likelihood
 _SUBSTEP_FACTORS = (0.5, 1, 2, 4)
 
 
@@ -53,18 +55,27 @@ def bootstrap_estimates(
     """Return the estimates for n simulated data sets, and notes on them."""
     criterion = estimate.criterion
     held = estimate.held()
+    theta = estimate.theta
+    with release_of(checkpoint):
+        if is_first_release():
+            criterion = unadapted(criterion)
+            # From no start, the search ends on the very digits that a default fit had then.
+            ends = [_refit(criterion, held, start)[0] for start in (held, theta)]
+            afresh, near = (value_at(criterion, end[None]) for end in ends)
+            theta = ends[afresh < near - _SAME_HEIGHT]
 
     def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
         return identity(criterion) | {
             "kind": "bootstrap",
-            "estimates": estimate.theta,
+            "estimates": theta,
             "fixed": held,
         }
 
     runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings, computed=["estimates"])
-    task = functools.partial(_fit_new_sample, criterion, held, estimate.theta)
+    task = functools.partial(_fit_new_sample, criterion, held, theta)
     rows, errors = runner.run("bootstrap", task, n)
     rows = np.delete(rows, list(errors), axis=0)
+    rows[:, :-1] += estimate.theta - theta  # an older run's estimates scatter around its own
     notes = []
     if errors:
         notes.append(describe_failures(errors, n, "bootstrap's samples") + " They are left out.")

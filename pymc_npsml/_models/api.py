@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import MAX_ROWS, Seed, seed_for, whole_number
+from .._running.generations import is_first_release
 from .._running.pickling import Portable
 from .blackbox import BlackBoxSimulator
 from .diffusion import DiffusionSimulator, Jumps
@@ -14,7 +15,7 @@ from .hidden import HiddenDiffusionSimulator, Seen
 from .outcomes import Interval, Outcome, Outliers
 from .parameters import Bounds
 from .simulation import simulate_data
-from .simulator import BURN_IN, Initial, Simulator
+from .simulator import BURN_IN, DEFAULT_SUBSTEPS, Initial, Simulator
 from .state_space import StateSpaceSimulator
 from .transition import TransitionSimulator
 from .trials import Function
@@ -67,7 +68,7 @@ class Model(Portable):
         ndarray
             Of shape ``(size,)``, or ``(size, columns)`` for vector observations.
         """
-        simulator = self._simulator
+        simulator = simulator_of(self)
         size = whole_number("size", size, 1, MAX_ROWS)
         values = simulator.parameters.matrix(theta, size)
         simulator.parameters.require_within(values)
@@ -82,7 +83,8 @@ def simulator_of(model: Any) -> Simulator:
     if not isinstance(model, Model):
         hint = " Call it to get one." if callable(model) and not isinstance(model, type) else ""
         raise TypeError(f"model must be a model, such as a Transition, not {model!r}.{hint}")
-    return model._simulator  # noqa: SLF001 (the only way behind a public model)
+    simulator = model._simulator  # noqa: SLF001 (the only way behind a public model)
+    return simulator.unadapted() if is_first_release() else simulator
 
 
 class Transition(Model):
@@ -154,8 +156,10 @@ class Diffusion(Model):
         or d tuples, the rows of a matrix, for correlated ones. These are not variances.
     params : mapping
         Each parameter's ``(lower, upper)`` bounds, with None for no bound.
-    substeps : int, default 10
-        Euler steps between two observations. Longer gaps in the data get more.
+    substeps : int, optional
+        Euler steps between two observations. Longer gaps in the data get more. If you give a
+        number, the likelihood is that of this Euler scheme. The default aims at the process itself:
+        it starts from 10 steps of a better scheme, and `fit` takes more if the estimates need them.
     jumps : Jumps, optional
         Poisson jumps, whose intensity and size may depend on the state.
     support : (lower, upper), or one for each component, optional
@@ -182,7 +186,7 @@ class Diffusion(Model):
         drift: Function,
         diffusion: Function,
         params: Bounds,
-        substeps: int = 10,
+        substeps: int = DEFAULT_SUBSTEPS,
         *,
         jumps: Jumps | None = None,
         support: Interval | Sequence[Interval] = (None, None),

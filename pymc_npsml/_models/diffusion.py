@@ -1,5 +1,6 @@
 """Models in continuous time: Kristensen and Shin's eq. 3, simulated by Euler steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,14 +17,21 @@ from .._compile.snapshot import snapshot
 from .._numerics.euler import Dynamics
 from .._numerics.table import UNIT
 from .._running.pickling import replaced
-from .kernels.continuous_time import diffusion_paths, diffusion_series, substeps_into_rows
+from .kernels.continuous_time import (
+    diffusion_paths,
+    diffusion_series,
+    drift_slopes,
+    substeps_into_rows,
+)
 from .observation import Observation
 from .outcomes import Continuous, Interval
 from .parameters import Bounds
 from .simulator import (
     MOST_COMPONENTS,
+    MOST_SUBSTEPS,
     NOT_RESUMED,
     ContinuousTime,
+    DefaultSubsteps,
     Initial,
     PathSimulator,
     check_path_memory,
@@ -41,9 +49,14 @@ from .trials import (
 )
 
 STATE_ARGUMENTS = ("theta", "y", "t")
-_MOST_SUBSTEPS = 1000
 _MOST_JUMPS = 100  # between two observations; each count needs its own share of the draws
 _CAUSES_SHOWN = 4  # of the failures at the shortest lengths of y, which say the most
+# Euler's error in a step's variance is about half of rate * h. With this over the root of the
+# number of rows, it moves an estimate by an eighth of a standard error.
+_STEP_ERROR = 0.35
+_MOST_STEP_ERROR = 0.02
+_MOST_STEPS_IN_ALL = 10**7  # of one series, which take a few tenths of a second
+_STATES_TRIED = 16
 _ZERO = -1  # in a loading: the row of zeros after the coefficients
 
 
@@ -106,7 +119,8 @@ class DiffusionSimulator(ContinuousTime):
         super().__init__(params)
         if jumps is not None and not isinstance(jumps, Jumps):
             raise TypeError(f"jumps must be Jumps(intensity, size), not {jumps!r}.")
-        self.substeps = whole_number("substeps", substeps, 1, _MOST_SUBSTEPS)
+        self.substeps = whole_number("substeps", substeps, 1, MOST_SUBSTEPS)
+        self.has_default_substeps = isinstance(substeps, DefaultSubsteps)
         self.initial = snapshot(initial)
         given = {"drift": drift, "diffusion": diffusion}
         if jumps is not None:
@@ -182,7 +196,23 @@ class DiffusionSimulator(ContinuousTime):
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator
     ) -> None:
         """Simulate the rows of a table, each from the last state in ``past``."""
-        diffusion_series(self.dynamics(usual_dt), theta, past, rng, table)
+        dynamics = self.dynamics(usual_dt)
+        if self.chooses_substeps:
+            # A long sample shows a small error, which one step ahead of the data would not matter.
+            allowed = _STEP_ERROR / math.sqrt(len(table)) if past is table else math.inf
+            needed = usual_dt * self._reversion_rate(theta, past) / min(allowed, _MOST_STEP_ERROR)
+            most = min(MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // len(table))
+            dynamics = dynamics._replace(substeps=max(math.ceil(min(needed, most)), self.substeps))
+        diffusion_series(dynamics, theta, past, rng, table)
+
+    def _reversion_rate(self, theta: Floats, table: Floats) -> float:
+        """Return the typical size of the drift's slope, over some of a table's whole rows."""
+        whole = np.flatnonzero(~np.isnan(table[:, : self.n_columns]).any(axis=1))
+        rows = whole[:: max(whole.size // _STATES_TRIED, 1)]
+        states = table[rows, : self.n_columns]
+        rates = drift_slopes(self.dynamics(1.0), theta[rows % len(theta)], states.copy())
+        rates = rates[np.isfinite(rates)]
+        return float(np.median(rates)) if rates.size else 0.0
 
     def path_simulator(
         self, table: Floats, usual_dt: float, n: int, rng: np.random.Generator

@@ -48,8 +48,8 @@ class Continuous(Outcome):
 class Discrete(Outcome):
     """A value that a draw must equal exactly (Kristensen and Shin's eq. 5).
 
-    It suits any discrete simulator, but makes the likelihood a staircase. `Threshold`, `Choice`
-    and `Probabilities` are smooth.
+    It suits any discrete simulator. If the value is monotone in a shock, the likelihood is smooth,
+    and otherwise a staircase.
     """
 
 

@@ -13,7 +13,7 @@ from .._compile.interface import FunctionPointer
 from .._data import Data, Order, read_data
 from .._numerics.table import UNIT
 from .._numerics.units import order_by_unit
-from .._running.pickling import Portable
+from .._running.pickling import Portable, replaced
 from .observation import Observation
 from .parameters import Bounds, Parameters
 from .trials import trial_points
@@ -23,6 +23,7 @@ PathSimulator = Callable[[Floats], Floats]  # one row of parameters to (columns,
 
 NOT_RESUMED = np.empty((0, 0, 0))  # the states of paths that have a start of their own
 BURN_IN = 200  # steps, after which 2% is left of a start whose persistence is 0.98
+MOST_SUBSTEPS = 1000
 MOST_COMPONENTS = 50  # of a state whose length is found by trying one length after another
 _IDENTIFYING_ROWS = 20  # simulated to tell one model from another; checkpoints depend on this
 _ARRAYS_PER_PATH = 4  # the values, and the features and points that methods make of them
@@ -40,7 +41,7 @@ class Simulator(Portable, ABC):
     """A simulator with named, bounded parameters.
 
     A *table* has the layout of ``_numerics.table``. ``theta`` is a matrix with one row, or with one
-    for each row of the table.
+    for each row of the table. If the model ``adapts``, methods may choose how to approximate it.
     """
 
     name = "model"  # until the public model gives it the name of its own class
@@ -48,12 +49,17 @@ class Simulator(Portable, ABC):
     memory = Memory.LAGS
     lags = 0
     initial: Initial = None
+    adapts = True
 
     def __init__(self, params: Bounds) -> None:
         self.parameters = Parameters(params)
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.parameters.names)})"
+
+    def unadapted(self) -> Self:
+        """Return the model as the first release approximated it, for what that release stored."""
+        return replaced(self, adapts=False)
 
     @property
     def n_columns(self) -> int:
@@ -149,10 +155,23 @@ class Simulator(Portable, ABC):
         return {"params": self.parameters.bounds, "rows": rows}
 
 
+class DefaultSubsteps(int):
+    """A number of substeps that the user did not give, and so is only where the choice starts."""
+
+
+DEFAULT_SUBSTEPS = DefaultSubsteps(10)
+
+
 class ContinuousTime(Simulator):
     """A model that takes Euler steps between observations."""
 
     substeps: int
+    has_default_substeps: bool
+
+    @property
+    def chooses_substeps(self) -> bool:
+        """Whether the aim is the process itself, and not a user's own Euler scheme."""
+        return self.adapts and self.has_default_substeps
 
     @abstractmethod
     def with_substeps(self, substeps: int) -> Self:

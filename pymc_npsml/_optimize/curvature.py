@@ -87,10 +87,26 @@ def measure_curvature(problem: Problem, theta: Floats) -> Curvature:
     return Curvature(theta, value, at_bound, flat, axes, gradient @ axes, information)
 
 
-def with_information_of(problem: Problem, curvature: Curvature) -> Curvature:
-    """Return a curvature with another function's Hessian, at its point and along its axes."""
-    information = _second_differences(problem, curvature.theta, curvature.axes)
+def with_information_of(
+    problem: Problem, curvature: Curvature, step: float | None = None
+) -> Curvature:
+    """Return a curvature with the Hessian of another function, or over another step."""
+    information = _second_differences(problem, curvature.theta, curvature.axes, step)
     return replace(curvature, information=information)
+
+
+def relative_falls(problem: Problem, curvature: Curvature) -> Floats:
+    """Return the fall over a standard error in each direction, over what the Hessian predicts."""
+    values, vectors = np.linalg.eigh(curvature.information)
+    moves = (curvature.axes @ vectors / np.sqrt(values)).T
+    room = problem.room(curvature.theta)
+    ratios = np.ones(len(moves))
+    for k, move in enumerate(moves):
+        length = min(1.0, (room[move != 0] / np.abs(move[move != 0])).min() / 2)
+        if length > _STEP:
+            ends = [problem.value(curvature.theta + side * length * move) for side in (-1, 1)]
+            ratios[k] = (2 * curvature.value - sum(ends)) / length**2
+    return ratios
 
 
 def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
@@ -107,7 +123,9 @@ def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
     return axes, flat
 
 
-def _second_differences(problem: Problem, theta: Floats, axes: Floats) -> Floats:
+def _second_differences(
+    problem: Problem, theta: Floats, axes: Floats, step: float | None = None
+) -> Floats:
     """Return the negative Hessian along the axes, from points that stay within the bounds."""
     if not axes.size:
         return np.empty((0, 0))
@@ -120,7 +138,7 @@ def _second_differences(problem: Problem, theta: Floats, axes: Floats) -> Floats
     reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
     wide = _STEP_ACROSS_RIPPLES if problem.only_ripples else _STEP_ACROSS_JUMPS
     usual = wide if problem.is_discontinuous else _STEP
-    steps = np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), usual)
+    steps = np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), step or usual)
     top = problem.terms(centre)
 
     def fall(move: Floats) -> float:

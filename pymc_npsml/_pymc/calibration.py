@@ -21,6 +21,7 @@ from .._arrays import Floats
 from .._checks import Seed, warn, whole_number
 from .._inference.summary import Page
 from .._numerics.uniformity import uniformity_pvalue
+from .._running.generations import release_of
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .graphs import PYTHON, present_values
@@ -167,7 +168,8 @@ def sbc(
         )
     n = whole_number("n_samples", n_samples, _LEAST_SAMPLES)
     task = _Round(model, whole_number("draws", draws, _LEAST_DRAWS), whole_number("tune", tune, 1))
-    example = task.prior(0)
+    with release_of(checkpoint):
+        example = task.prior(0)
 
     def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
         density = model.compile_logp(mode=PYTHON)(model.initial_point(random_seed=0))
@@ -177,8 +179,9 @@ def sbc(
             "draws": (draws, tune),
         }
 
-    runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings)
-    rows, failures = runner.run("calibration", task, n)
+    with release_of(checkpoint):
+        runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings)
+        rows, failures = runner.run("calibration", task, n)
     if failures:
         failed = describe_failures(failures, n, "samples")
         warn(f"{failed} They are left out, which may bias the test.")

@@ -27,7 +27,7 @@ def present_values(graphs: Sequence[Any]) -> list[Floats]:
 def unmasked(values: Any) -> Floats:
     """Return an array with NaN where it is masked, as ``pm.set_data`` can leave it."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(np.float64).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
     return np.asarray(values)
 
 

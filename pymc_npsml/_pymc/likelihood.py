@@ -19,8 +19,6 @@ from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Filter, FullLikelihood, Likelihood
 from .._criterion.public import PublicCriterion, core_of
 from .._data import Data
-from .._inference.fit import fit
-from .._inference.result import estimate_of
 from .._methods.default import default_likelihood, under_a_prior
 from .._models.api import Model, simulator_of
 from .._models.simulator import Memory
@@ -28,6 +26,7 @@ from .._running.pickling import replaced
 from . import compat
 from .graphs import PYTHON, minibatches, present_values
 from .inputs import ParameterGraph, check_start, read_params
+from .pilot import within_budget
 from .reader import INPUTS, Reader, Reading
 from .variable import SimulatedRV, signature
 
@@ -87,6 +86,7 @@ def SimulatedLikelihood(
         criterion = default_likelihood(model, values.pop("observed"), **values, **options)
     graph = read_params(core_of(criterion), params, context)
     likelihood = _with_draws_for(criterion, graph)
+    is_settled = likelihood is not core_of(criterion)
     if isinstance(likelihood, Filter) and "differences" not in options:
         # A sampler needs no more digits, and each evaluation is a whole run of the filter.
         likelihood = replaced(likelihood, options={**likelihood.options, "differences": "forward"})
@@ -111,7 +111,7 @@ def SimulatedLikelihood(
         cast(Likelihood, likelihood),
         fixed={key: given[key] for key in INPUTS[1:] if key not in graphs},
         first=Reading(tuple(checked), likelihood.data),
-        keeps_draws=graph.by_row or wants_enough_draws(core_of(criterion).options),
+        keeps_draws=graph.by_row or is_settled,
     )
     has_dims = bool(dims) or total_size is not None
     op = SimulatedRV(reader, graph.wanted, one_step, has_dims, signature=signature(inputs))
@@ -127,15 +127,13 @@ def SimulatedLikelihood(
 def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Criterion:
     """Return the likelihood with the draws that suit these parameters."""
     likelihood = core_of(criterion)
-    if wants_enough_draws(likelihood.options):
-        if graph.by_row:
-            raise ValueError(
-                'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
-            )
-        return estimate_of(fit(criterion, fixed=graph.constants(likelihood.parameters))).criterion
+    if graph.by_row and wants_enough_draws(likelihood.options):
+        raise ValueError(
+            'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
+        )
     if graph.by_row and isinstance(likelihood, FullLikelihood):
         return likelihood.suited_to(graph.nearby)
-    return likelihood
+    return within_budget(criterion, graph)
 
 
 def _check_graphs(

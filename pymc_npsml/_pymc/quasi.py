@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._criterion.core import Criterion
-from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Filter
 from .._criterion.public import PublicCriterion, core_of
 from .._inference.adjustment import Adjustment, make_adjustment
@@ -15,6 +14,7 @@ from .._inference.fit import fit
 from .._inference.result import Fit, estimate_of
 from .inputs import check_start, read_params
 from .op import CriterionOp, own_table
+from .pilot import within_budget
 
 # A fit with one of these does not trust the criterion's curvature, even if that is a likelihood's.
 _ROBUST_COVARIANCES = ("sandwich", "hac", "cluster", "bootstrap")
@@ -71,10 +71,11 @@ def QuasiLikelihood(
     if adjust and graph.by_row:
         raise ValueError("A criterion whose parameters have one value a row cannot be adjusted.")
 
-    needs_fit = adjust or (wants_enough_draws(core.options) and not graph.by_row)
-    if needs_fit and not isinstance(criterion, Fit):
+    if adjust and not isinstance(criterion, Fit):
         criterion = fit(criterion, fixed=graph.constants(core.parameters))
         core = estimate_of(criterion).criterion
+    elif not isinstance(criterion, Fit):
+        core = within_budget(criterion, graph)
     if graph.by_row and isinstance(core, Filter):
         core = core.suited_to(graph.nearby)
     check_start(core, graph)

@@ -7,7 +7,7 @@ values of them through the checks that a new model makes.
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ import pandas as pd
 from .._arrays import Floats
 from .._checks import silenced
 from .._criterion.core import Criterion
+from .._criterion.inspection import unadapted
 from .._criterion.protocols import Adjustable, Filter, Likelihood
 from .._data import Data
 from .._methods.default import under_a_prior
+from .._running.generations import is_first_release
 
 INPUTS = ("observed", "dt", "covariates", "groups")
 
@@ -76,6 +78,10 @@ class Reader:
 
     def likelihood_of(self, data: Data) -> Likelihood:
         """Return the likelihood that a new model would have for this data."""
+        likelihood = self._rebuilt_for(data)
+        return cast(Likelihood, unadapted(likelihood)) if is_first_release() else likelihood
+
+    def _rebuilt_for(self, data: Data) -> Likelihood:
         for known in (self.likelihood, self._rebuilt):
             if known.data is data:
                 return known

@@ -19,6 +19,7 @@ from .._arrays import Floats
 from .._criterion.inspection import predict
 from .._criterion.protocols import FullLikelihood, Likelihood
 from .._numerics.differences import within
+from .._running.generations import is_first_release
 from .graphs import is_constant, is_data, present_values, unmasked
 from .op import CriterionOp
 from .reader import Reader
@@ -72,7 +73,9 @@ class SimulatedRV(RandomVariable):
         elif self.one_step:
             predict(self.reader.likelihood_of(data), theta, table.copy(), values[None], rng)
         else:
-            likelihood.simulator.fill(theta, table, table, data.usual_dt, rng)
+            simulator = likelihood.simulator
+            simulator = simulator.unadapted() if is_first_release() else simulator
+            simulator.fill(theta, table, table, data.usual_dt, rng)
         return np.ascontiguousarray(values[:, 0] if self.ndim_supp == 1 else values)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Floats:

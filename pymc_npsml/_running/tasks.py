@@ -18,7 +18,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import Seed, seed_for, silenced, whole_number
-from . import threads
+from . import generations, threads
 from .checkpoint import Checkpoint, TaskResult, digest
 from .storage import Location
 
@@ -105,9 +105,11 @@ class _PickledTask:
     def __init__(self, task: Task, seed: list[int]) -> None:
         self._pickled = cloudpickle.dumps(task)
         self._seed = seed
+        self._is_first_release = generations.is_first_release()
 
     def __call__(self, index: int) -> _IndexedResult:
-        with threads.single_threaded():  # the workers already fill the cores
+        # The workers already fill the cores.
+        with threads.single_threaded(), generations.as_first_release(self._is_first_release):
             return _attempt(_unpickle_once(self._pickled), self._seed, index)
 
 
@@ -131,7 +133,7 @@ class Runner:
         self._progressbar = progressbar and not nested
         self._checkpoint = None
         if checkpoint is not None and not nested:
-            identity = settings() | {"random_seed": self._seed}
+            identity = settings() | {"random_seed": self._seed, generations.SETTING: "adaptive"}
             self._checkpoint = Checkpoint(checkpoint, identity, computed)
 
     def run(self, stage: str, task: Task, n: int, inputs: Any = None) -> Results:

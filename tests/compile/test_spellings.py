@@ -97,7 +97,8 @@ def test_a_dict_that_is_searched_runs_in_python():
         return with_lag(theta, np.clip(x[0], -0.5, 1.0 if "cap" in CONSTANTS else 9.0), eps)
 
     with pytest.warns(npsml.SimulationWarning, match="cannot compile"):
-        assert loglik(step)(AR_TRUTH) == pytest.approx(EXPECTED(AR_TRUTH))
+        found = loglik(step)(AR_TRUTH)
+    assert found == pytest.approx(npsml.NPSML(EXPECTED.model, Y, n_sim=256)(AR_TRUTH))
 
 
 @pytest.mark.parametrize("holder", [dict, types.SimpleNamespace, Settings, Simulator])

@@ -56,7 +56,7 @@ def test_what_numba_cannot_compile_runs_with_one_warning(step, cost):
         liks = [npsml.NPSML(model, Y) for _ in range(2)]
     values = [lik(AR_TRUTH) for lik in (*liks, pickle.loads(pickle.dumps(liks[0])))]
     assert len(caught) == 1
-    np.testing.assert_allclose(values, npsml.NPSML(AR1, Y)(AR_TRUTH), rtol=1e-8)
+    np.testing.assert_allclose(values, npsml.NPSML(AR1, Y, n_sim=256)(AR_TRUTH), rtol=1e-8)
     np.testing.assert_allclose(model.simulate(AR_TRUTH, 9), AR1.simulate(AR_TRUTH, 9))
 
 

@@ -115,7 +115,7 @@ def test_a_staircase_is_remembered_when_a_parameter_is_held():
     )
     y = model.simulate([0.3, 1.0], 400)
     with pytest.warns(npsml.SimulationWarning, match="staircase in a"):
-        result = npsml.fit(npsml.NPSML(model, y), fixed={"b": 1.0})
+        result = npsml.fit(npsml.NPSML(model, y, n_sim=4096), fixed={"b": 1.0})
     estimate = stats.norm.ppf(y.mean())
     error = (y.var() / 400) ** 0.5 / stats.norm.pdf(estimate)
     assert result.converged

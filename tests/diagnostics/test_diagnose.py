@@ -62,6 +62,7 @@ def test_pit_residuals_are_the_exact_ones():
     ).all()
 
 
+@pytest.mark.filterwarnings("ignore:At the maximum of the likelihood")
 @pytest.mark.parametrize(
     ("options", "passed"),
     [({}, True), ({"n_sim": 32, "bandwidth": 0.1, "sampling": "plain"}, False)],

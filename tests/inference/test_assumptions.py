@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import pymc_npsml as npsml
+from pymc_npsml._running import storage
 
-from ..common import AR1, NOISY, NOISY_TRUTH, NORMAL, STORED, ar_data
+from ..common import AR1, NOISY, NOISY_TRUTH, NORMAL, ar_data
 
 UNITS = np.repeat(np.arange(20), 25)
 
@@ -40,10 +41,14 @@ def test_a_likelihood_ratio_needs_the_same_rows(tmp_path):
             full.lr_test(null)
 
 
-def test_a_fit_that_does_not_record_its_rows_is_compared_with_a_warning():
-    old = npsml.load(STORED / "fit-1.npz")
-    n = round(np.exp((old.bic - old.aic) / (len(old.params) - len(old.fixed)) + 2))
-    larger = npsml.fit(npsml.NPSML(AR1, 0.01 * ar_data(n + 1)))
+def test_a_fit_that_does_not_record_its_rows_is_compared_with_a_warning(tmp_path):
+    y = ar_data(200)
+    larger = npsml.fit(npsml.NPSML(AR1, y))
+    npsml.fit(npsml.NPSML(NORMAL, y[1:])).save(tmp_path / "fit")
+    header, arrays = storage.read(tmp_path / "fit")
+    del header["rows"]
+    storage.write(tmp_path / "fit", "Fit", header, arrays)
+    old = npsml.load(tmp_path / "fit")
     with pytest.warns(npsml.SimulationWarning, match="does not record its data"):
         larger.lr_test(old)
 

@@ -46,7 +46,7 @@ def test_the_outer_product(result):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Another random_seed")
+@pytest.mark.filterwarnings("ignore:Another random_seed", "ignore:Smoothing the draws")
 @pytest.mark.parametrize(
     "build",
     [

@@ -25,7 +25,8 @@ def test_the_bootstrap_agrees_with_the_hessian(result):
 
 def test_the_sensitivity_table_shows_a_coarse_scheme():
     y = npsml.models.vasicek().simulate([0, 1, 1], 400)
-    table = npsml.fit(npsml.NPSML(npsml.models.vasicek(2), y)).sensitivity()
+    with pytest.warns(npsml.SimulationWarning, match="Euler steps"):
+        table = npsml.fit(npsml.NPSML(npsml.models.vasicek(2), y)).sensitivity()
     assert table.loc["n_sim", "largest shift"].max() < 0.02
     assert table.loc[("substeps", 8), "largest shift"] > 1
     slope = np.polyfit(y[:-1], y[1:], 1)[0]

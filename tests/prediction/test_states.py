@@ -103,13 +103,14 @@ def test_a_state_that_the_data_determines_has_no_spread():
     np.testing.assert_allclose(draws, [variances] * 3)
 
 
+@pytest.mark.filterwarnings("ignore:.* moves mu by about")
 def test_a_hidden_variance_is_found_and_stays_positive():
-    model = npsml.models.heston()
+    model = npsml.models.heston(substeps=2)
     truth = {"mu": 0.05, "kappa": 4.0, "level": 0.04, "xi": 0.5, "rho": -0.7}
     y = model.simulate(truth, 200, dt=1 / 252, random_seed=5)
     y[50:53] = np.nan
     held = {name: value for name, value in truth.items() if name != "mu"}
-    result = npsml.fit(npsml.ParticleFilter(model, y, dt=1 / 252), fixed=held)
+    result = npsml.fit(npsml.ParticleFilter(model, y, dt=1 / 252, n_sim=2048), fixed=held)
     draws = npsml.states(result, n_draws=500).to_numpy()
     np.testing.assert_allclose(draws[:, 53:, 0], [y[53:]] * 500, atol=1e-6)
     assert (draws[:, :, 1] > 0).all()

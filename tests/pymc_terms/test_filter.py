@@ -29,7 +29,7 @@ def posterior():
     with pm.Model() as model:
         params = NOISY_TRUTH | {"phi": pm.Uniform("phi", -0.95, 0.95)}
         npsml.SimulatedLikelihood("y", NOISY, params, observed=Y, predictive="one-step")
-        idata = pm.sample(600, tune=300, chains=2, cores=2, random_seed=1, progressbar=False)
+        idata = pm.sample(2000, tune=300, chains=2, cores=2, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
     runs = [filtered(phi) for phi in PHIS]
     return model, idata, runs, special.softmax([run.terms.sum() for run in runs])

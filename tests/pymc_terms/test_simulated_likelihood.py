@@ -158,11 +158,9 @@ def test_set_data_changes_the_series_and_its_steps(mode):
         data = {"observed": pm.Data("data", Y), "dt": pm.Data("dt", np.ones(59))}
         variable = npsml.SimulatedLikelihood("y", npsml.models.vasicek(), params, **data)
         logp, other = model.compile_logp(mode=mode), ar_data(25, seed=1)
-        assert logp({"mu": 0.3}) == pytest.approx(exact.euler_vasicek(Y, 1.0, 0.3, 0.5, 1.0).sum())
+        assert logp({"mu": 0.3}) == pytest.approx(exact.vasicek(Y, 1.0, 0.3, 0.5, 1.0).sum())
         pm.set_data({"data": other, "dt": np.full(24, 0.5)})
-        assert logp({"mu": 0.3}) == pytest.approx(
-            exact.euler_vasicek(other, 0.5, 0.3, 0.5, 1.0).sum()
-        )
+        assert logp({"mu": 0.3}) == pytest.approx(exact.vasicek(other, 0.5, 0.3, 0.5, 1.0).sum())
         assert variable.shape.eval() == [25]
 
 

@@ -77,15 +77,17 @@ def test_files_of_format_version_1_still_open(tmp_path):
 def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
     """These files too were written once. A longer run adds its new tasks alone, which fit in."""
 
-    def resumed_and_fresh(run, name, n_recorded):
+    def resumed_and_fresh(run, name, n_recorded, as_then=None):
         path = shutil.copy(STORED / name, tmp_path / name)
         resumed = run(n_recorded + 1, checkpoint=path, progressbar=False)
         assert len(path.read_text().splitlines()) == 1 + n_recorded + 1
-        return resumed, run(n_recorded + 1, progressbar=False)
+        return resumed, (as_then or run)(n_recorded + 1, progressbar=False)
 
     result = npsml.fit(npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25))
-    resumed, fresh = resumed_and_fresh(result.bootstrap, "bootstrap-1.txt", 5)
-    differences = (resumed.resampled - fresh.resampled).drop(1)  # the fit that did not converge
+    euler = npsml.fit(npsml.NPSML(npsml.models.cir(10), npsml.datasets.tbill(), dt=0.25))
+    resumed, fresh = resumed_and_fresh(result.bootstrap, "bootstrap-1.txt", 5, euler.bootstrap)
+    differences = (resumed.resampled - result.params) - (fresh.resampled - euler.params)
+    differences = differences.drop(1)  # the fit that did not converge
     assert (abs(differences) < 0.02 * result.std_errors).all(axis=None)
 
     def study(n, **options):

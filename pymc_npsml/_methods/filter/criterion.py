@@ -49,6 +49,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
     """The inside of `ParticleFilter`."""
 
     simulator: HiddenStateSimulator
+    most_work = 4  # particles are slow already, and part of their bias stays however many there are
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
@@ -191,6 +192,11 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
     def ripple_free(self) -> bool:
         """Whether there is neither resampling nor a kernel."""
         return self.is_smooth and not count_kernels(self.simulator, self.structure)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a grid serves, whose error its own checks bound."""
+        return self.settings.method == "grid" and self.ripple_free
 
     @property
     def curvature_is_noisy(self) -> bool:

@@ -47,7 +47,8 @@ class NPSML(PublicCriterion):
     n_sim : int or "auto", optional
         Draws for each observation. The default depends on the model, and grows with the number of
         rows that can share one simulation. With ``"auto"``, `fit` and the PyMC terms raise that
-        until the simulation error is under a tenth of a standard error.
+        until the simulation error is under a tenth of a standard error. A number also asks for a
+        kernel where the default would solve for a shock.
     bandwidth : "auto", float, sequence, "silverman" or "scott", default "auto"
         ``"auto"`` adapts to the draws and removes the smoothing bias. The others are the paper's
         fixed, uncorrected kernel: its width for each continuous column, or a rule of thumb applied

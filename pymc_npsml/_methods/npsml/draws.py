@@ -52,10 +52,10 @@ def direct_draws(simulator: DirectSimulator, sampler: ShockSampler, n: int, n_se
     if isinstance(simulator, TransitionSimulator):
         kinds = simulator.shock_kinds
         sets = (sampler.normals(kinds.size, n, widened=kinds.size) for _ in range(n_sets))
-        return _pack([(transform(normals, kinds), weights) for normals, weights in sets])
+        return pack([(transform(normals, kinds), weights) for normals, weights in sets])
     if n_sets > 1 or sampler.sampling == "antithetic":
         raise ValueError("A BlackBox makes its own shocks: they cannot be fresh or antithetic.")
-    return _pack([(np.empty((0, n)), np.full(n, 1 / n))])
+    return pack([(np.empty((0, n)), np.full(n, 1 / n))])
 
 
 def diffusion_draws(
@@ -80,7 +80,7 @@ def diffusion_draws(
         return np.vstack([first, later[:, sampler.rng.permutation(size)]]), weights
 
     if not simulator.max_jumps:
-        return _pack([brownian(n) for _ in range(n_sets)])
+        return pack([brownian(n) for _ in range(n_sets)])
     if n < least_draws(simulator):
         raise ValueError(
             f"n_sim={n} cannot cover 0 to {simulator.max_jumps} jumps. Use at least "
@@ -89,7 +89,7 @@ def diffusion_draws(
     return _stratified_by_jumps(simulator, sampler, brownian, n, n_sets)
 
 
-def _pack(sets: Sequence[ShockSet]) -> Draws:
+def pack(sets: Sequence[ShockSet]) -> Draws:
     """Return draws without jumps."""
     shocks, weights = zip(*sets, strict=True)
     no_jumps = frozen([], np.int64), frozen([]), frozen(np.empty((0, 0)))
@@ -139,7 +139,7 @@ def _stratified_by_jumps(
         sets.append((shocks[:, by_place], weights[by_place]))
     time = np.concatenate(times)
     by_time = time.argsort()
-    return _pack(sets)._replace(
+    return pack(sets)._replace(
         jump_owner=frozen(np.concatenate(owners)[by_time], np.int64),
         jump_time=frozen(time[by_time]),
         jump_shocks=frozen(np.hstack(jump_shocks)[:, by_time]),

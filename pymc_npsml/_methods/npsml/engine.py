@@ -16,6 +16,7 @@ from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import ShockSampler
 from ..._models.simulator import DirectSimulator, Simulator
+from ..._models.transition import TransitionSimulator
 from ..._numerics.columns import Columns
 from ..._numerics.euler import NO_DYNAMICS
 from ..._running.threads import split
@@ -27,12 +28,15 @@ from .kernels.fused import FREE_LOOP, GUIDED_LOOP
 from .kernels.row_interpolation import RowInterpolant, applies, direct_weight, interpolate
 from .kernels.rows import N_RESULTS, Layout, Rows, arrange
 from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
+from .kernels.solving import solved_terms
 from .kernels.start_interpolation import StartInterpolation, interpolated_start_terms, place_nodes
+from .pivots import solving_plan
 from .settings import Settings
 
 # Handing work to a thread takes some tens of microseconds, which is about this many shocks' worth.
 _WORTH_A_THREAD = 100_000
 _SMOOTHING_COST = 2  # of a draw, in shocks
+_SOLVING_COST = 100
 _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
 
 
@@ -59,7 +63,8 @@ class Engine:
         if self.in_python:  # Python code holds the GIL, and may not be thread-safe
             threads = 1
         elif threads is None:
-            cost = plan.draws.shocks[0].size + _SMOOTHING_COST * plan.draws.weights[0].size
+            per_draw = _SOLVING_COST if self.kernel is solved_terms else _SMOOTHING_COST
+            cost = plan.draws.shocks[0].size + per_draw * plan.draws.weights[0].size
             worthwhile = 1 + (last - first) * cost // _WORTH_A_THREAD
             threads = min(numba.config.NUMBA_NUM_THREADS, worthwhile)
 
@@ -75,6 +80,10 @@ def make_engine(settings: Settings, data: Data) -> Engine:
     sampler = ShockSampler(settings.sampling, np.random.default_rng(settings.seed))
     if isinstance(simulator, DirectSimulator):
         step, owner = simulator.step(data.n_covariates, settings.seed)
+        if settings.pivot is not None and isinstance(simulator, TransitionSimulator):
+            sizes = settings.n_sim, settings.n_sets
+            solving = solving_plan(simulator, step, settings.pivot, sampler, *sizes)
+            return Engine(solved_terms, solving, False, owner)
         draws = direct_draws(simulator, sampler, settings.n_sim, settings.n_sets)
         plan = SmoothingPlan(
             step, simulator.weighted, NO_DYNAMICS, draws, *_smoothing(settings, data)
@@ -94,7 +103,9 @@ def make_engine(settings: Settings, data: Data) -> Engine:
         simulator, sampler, settings.n_sim, settings.n_sets, settings.longest_span, settings.guided
     )
     if settings.guided:
-        return Engine(bridge_terms, BridgePlan(dynamics, draws), in_python)
+        return Engine(
+            bridge_terms, BridgePlan(dynamics, draws, simulator.chooses_substeps), in_python
+        )
     plan = SmoothingPlan(FunctionPointer(), False, dynamics, draws, *_smoothing(settings, data))
     return Engine(smoothed_terms, plan, in_python)
 

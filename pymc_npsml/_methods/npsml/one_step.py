@@ -13,14 +13,14 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import warn, whole_number
-from ..._criterion.core import Description, Options, Terms, known_discontinuities
+from ..._criterion.core import Criterion, Description, Options, Terms, known_discontinuities
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
 from ..._criterion.protocols import (
@@ -36,6 +36,7 @@ from ..._criterion.protocols import (
 from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.simulator import ContinuousTime, Simulator
+from ..._models.trials import trial_points
 from ..._numerics.columns import CONTINUOUS
 from ..._running.pickling import replaced
 from .. import reports
@@ -46,6 +47,7 @@ from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, ma
 from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
 from .kernels.smoothing import smoothed_terms
 from .kernels.standardise import HUGE
+from .pivots import find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
 
 _WORTH_INTERPOLATING = 2**16  # draws in one evaluation; with fewer, it takes a fraction of a ms
@@ -76,6 +78,9 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         self._rows = arrange(self._layout, _ONE_ROW, data.table)
         reports.require_terms(data, self._rows.order.size, simulator)
         self.settings = settings.sized(self._rows, find_longest_span(simulator, data, self._rows))
+        if settings.asked_n_sim is None and settings.may_solve and simulator.adapts:
+            trials = trial_points(self.parameters.lower, self.parameters.upper)
+            self.settings = replace(self.settings, pivot=find_pivot(simulator, self._rows, trials))
         self._interpolates, self._interpolant = self._plan_interpolation(options["interpolate"])
         _ = self.engine  # so that a model's faults show now
 
@@ -155,6 +160,33 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         rows = self._arrange(theta, self.data.table)
         return self._with(self.settings.sized(rows, self.settings.longest_span))
 
+    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
+        """Go on solving for a shock, which a user's own number of draws would rule out."""
+        other = cast(Self, super().rebuilt(simulator, data, **changes))
+        if other.settings.may_solve and self.settings.pivot is not None:
+            pivot = self.settings.with_draws(other.n_sim).pivot
+            return replaced(other, settings=replace(other.settings, pivot=pivot))
+        return other
+
+    def unadapted(self) -> Self:
+        """Return the likelihood with a kernel, or with plain Euler steps."""
+        simulator = self.simulator.unadapted()
+        settings = replace(self.settings, simulator=simulator, pivot=None)
+        return replaced(self, simulator=simulator, settings=settings)
+
+    def sharpened(self) -> Criterion:
+        """Also halve a fixed bandwidth."""
+        refined = self.refined()
+        if self.settings.bandwidth is None:
+            return refined
+        settings = replace(refined.settings, undersmooth=self.settings.undersmooth / 2)
+        return replaced(refined, settings=settings)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the only shock is solved for."""
+        return self.settings.is_exact
+
     def coarse(self) -> Self:
         """Return the likelihood on which to search for a start."""
         return self._with(self.settings.coarse())
@@ -166,7 +198,7 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
     def refined(self) -> Self:
         """Return the likelihood with more draws, from a seed that ``reseeded`` never gives."""
         seed = [*self.settings.seed, 0, 1]
-        return self._with(replace(self.settings, seed=seed, n_sim=REFINEMENT * self.n_sim))
+        return self._with(replace(self.settings.with_draws(REFINEMENT * self.n_sim), seed=seed))
 
     def variations(self) -> Iterator[Variation]:
         """Yield other numbers of draws, and other bandwidths if there is a kernel."""
@@ -196,6 +228,9 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         """A log-likelihood; but with trimming, not one that information criteria can compare."""
         n_used = int(self._rows.order.size)
         facts = {"terms": n_used, "rows without a term": self.n_terms - n_used, "draws": self.n_sim}
+        if self.settings.pivot is not None:
+            facts["draws"] = 0 if self.is_exact else self.n_sim
+            facts["shocks solved for"] = 1
         return Description(
             self.options["class"],
             facts=facts,
@@ -214,7 +249,7 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
     def notes(self, theta: Floats) -> list[str]:
         """Report ties, failed draws, outliers, errors of interpolation and too many jumps."""
         report = self.report(theta)
-        notes = self.describe_ties(theta)
+        notes = self.describe_ties(theta) + self._describe_folds(theta)
         notes += reports.describe_terms(report, self.data.frame, bool(self.settings.trim))
         if self._interpolates:
             notes += _check_interpolation(self.terms(theta), report)
@@ -225,6 +260,16 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
             expected = simulator.intensities(theta[0], given[:, :-2], times) * elapsed
             notes += reports.describe_jumps(simulator.max_jumps, expected)
         return notes
+
+    def _describe_folds(self, theta: Floats) -> list[str]:
+        pivot = self.settings.pivot
+        if pivot is None or not has_folds(self.simulator, self._rows, theta[[0, -1]], pivot.shock):
+            return []
+        return [
+            f"At these parameters the value both rises and falls with eps[{pivot.shock}], so "
+            "solving for that shock gives only a rough density. Pass a number as n_sim, to use a "
+            "kernel."
+        ]
 
     def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
         """Report trimming, ties and errors of interpolation."""
@@ -249,14 +294,16 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         """Say so if many draws of a continuous column are equal, in one typical simulation."""
         # On a bound, such as a scale of zero, ties are no fault of the model.
         is_interior = ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all()
-        if self.settings.guided or not is_interior:
+        columns = self.simulator.observation.columns
+        if self.settings.guided or not is_interior or CONTINUOUS not in columns.kind:
             return []
+        if self.settings.pivot is not None:
+            draws, weights = typical_draws(self.simulator, self._rows, theta)
+            return reports.describe_ties(columns, draws, weights, self.data.frame)
         middle = (self._rows.starts.size - 1) // 2
         out = np.zeros((self.n_terms, N_RESULTS))
-        draws, weights = smoothed_terms(
-            self.engine.plan, self._rows, theta, middle, middle + 1, out
-        )
-        columns = self.simulator.observation.columns
+        plan = self.engine.plan
+        draws, weights = smoothed_terms(plan, self._rows, theta, middle, middle + 1, out)
         draws = np.where(np.abs(draws) < HUGE, draws, np.nan)
         return reports.describe_ties(columns, draws, weights, self.data.frame)
 

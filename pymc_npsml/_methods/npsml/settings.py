@@ -14,9 +14,11 @@ from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import SAMPLINGS
 from ..._models.simulator import ContinuousTime, Simulator
+from ..._numerics.columns import DISCRETE
 from .bandwidths import default_draws, default_sets
 from .draws import count_shocks, max_jumps
 from .kernels.rows import Rows
+from .pivots import Solving
 
 _MOST_SHOCKS = 5000  # for one draw across a gap in the data, which bounds the shocks' memory
 
@@ -45,8 +47,8 @@ _WORK_PER_DRAW = 10
 class Settings:
     """How a likelihood is simulated. A ``bandwidth`` of None is the automatic one.
 
-    ``sized`` settles the last three fields: the draws, the sets of shocks, and how many usual steps
-    a diffusion's shocks must last.
+    ``sized`` settles the draws, the sets of shocks, and how many usual steps a diffusion's shocks
+    must last. The ``pivot`` is the shock that is solved for in place of a kernel, if any is.
     """
 
     simulator: Simulator
@@ -61,6 +63,7 @@ class Settings:
     n_sim: int = 0
     n_sets: int = 1
     longest_span: int = 1
+    pivot: Solving | None = None
 
     @classmethod
     def of(cls, simulator: Simulator, options: Options) -> Self:
@@ -96,6 +99,17 @@ class Settings:
         return has_density and self.bandwidth is None
 
     @property
+    def may_solve(self) -> bool:
+        """Whether no option asks for a kernel, or for draws of a certain kind."""
+        is_default = self.bandwidth is None and self.undersmooth == 1 and self.trim is None
+        return is_default and self.sampling == "sobol" and not self.fresh_shocks
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the only shock is solved for, so that there are no draws."""
+        return self.pivot is not None and count_shocks(self.simulator) == 1
+
+    @property
     def ripple_free(self) -> bool:
         """Whether the draws are even, and no mixture, so that the likelihood has no ripples."""
         even = not max_jumps(self.simulator) if self.guided else count_shocks(self.simulator) == 1
@@ -104,7 +118,7 @@ class Settings:
     @property
     def precise(self) -> bool:
         """Whether the simulation error is known to be negligible, discontinuities aside."""
-        return self.ripple_free and (self.guided or self.asked_n_sim is None)
+        return self.ripple_free and (self.guided or self.is_exact or self.asked_n_sim is None)
 
     @property
     def interpolable(self) -> bool:
@@ -142,16 +156,26 @@ class Settings:
             least, _DRAWS_PER_BATCH * math.ceil(max_jumps(self.simulator) / _COUNTS_PER_BATCH)
         )
 
+    def with_draws(self, n_sim: int) -> Self:
+        """Return the settings with other draws; and of the shocks beside a pivot, in proportion."""
+        pivot = self.pivot
+        if pivot is not None and not self.is_exact:
+            pivot = pivot._replace(n_draws=max(pivot.n_draws * n_sim // self.n_sim, 2))
+        return replace(self, n_sim=n_sim, pivot=pivot)
+
     def coarse(self) -> Self:
         """Return the settings on which to search for a start; perhaps these."""
         if self.trim:  # far from the data every term is trimmed to 0, a false maximum
             return replace(self, trim=None, kernel_order=2)
+        is_counted = self.simulator.observation.columns.kind[0] == DISCRETE
+        if self.is_exact or (self.pivot is not None and is_counted):  # where a kernel has stairs
+            return self
         least = _LEAST_COARSE_SMOOTHED
         if self.guided:
             least = max(_LEAST_COARSE_GUIDED, _LEAST_COARSE_PER_COUNT * max_jumps(self.simulator))
         n_sim = min(max(self.n_sim // _COARSE_FRACTION, least), _MOST_COARSE)
         is_cheaper = 2 * n_sim <= self.n_sim and self.bandwidth is None
-        return replace(self, n_sim=n_sim) if is_cheaper else self
+        return replace(self, n_sim=n_sim, pivot=None) if is_cheaper else self
 
 
 def find_longest_span(simulator: Simulator, data: Data, rows: Rows) -> int:

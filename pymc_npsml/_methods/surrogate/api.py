@@ -5,9 +5,11 @@ from typing import Any
 import pandas as pd
 
 from ..._checks import Seed
+from ..._criterion.inspection import unadapted
 from ..._criterion.options import keep_options, wants_enough_draws
 from ..._criterion.protocols import Emulator
 from ..._criterion.public import PublicCriterion, core_of
+from ..._running.generations import is_first_release, release_of
 from ..._running.storage import Location
 from .criterion import SurfaceCriterion
 from .of_criterion import CriterionSurface
@@ -75,6 +77,8 @@ class Surrogate(PublicCriterion):
             raise TypeError(f"{source.description.name} is a surrogate already. Use it as it is.")
         if wants_enough_draws(source.options):
             raise ValueError('n_sim="auto" is settled by a fit. Pass fit(criterion).criterion.')
+        with release_of(checkpoint):
+            source = unadapted(source) if is_first_release() else source
         options["criterion"] = source
         super().__init__(criterion.model, CriterionSurface(source.simulator, source.data, options))
 

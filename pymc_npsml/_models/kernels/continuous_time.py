@@ -32,6 +32,7 @@ LONGEST_SPAN = 1000  # usual steps. A longer gap gets no more substeps than this
 # their counts invert Poisson's distribution, whose first term underflows at 745.
 _MOST_JUMPS_IN_SERIES = 1e6
 _MOST_JUMPS_IN_PATHS = 500
+_SLOPE_STEP = 1e-5  # of a state
 
 
 class _Jump(NamedTuple):
@@ -100,6 +101,25 @@ def _perturb_from_generator(
     for j in range(len(shocks)):
         shocks[j, 0] = draw_shock(rng, NORMAL)
     return Shocks(shocks)
+
+
+@entry
+def drift_slopes(dynamics: Dynamics, thetas: Floats, states: Floats) -> Floats:
+    """Return for each state the largest size of a drift's slope in its own component, at time 0."""
+    d = states.shape[1]
+    time = np.zeros(1)
+    points = np.empty((d, d + 1))
+    drifts = np.empty((dynamics.n_coefficients, d + 1))
+    out = np.zeros(len(states))
+    for r in range(len(states)):
+        fill_rows(points, states[r])
+        for j in range(d):
+            points[j, j + 1] += _SLOPE_STEP * (states[r, j] if states[r, j] else 1.0)
+        call_model(dynamics.coefficients, thetas[r].copy(), time, points, d + 1, drifts)
+        for j in range(d):
+            slope = (drifts[j, j + 1] - drifts[j, 0]) / (points[j, j + 1] - points[j, 0])
+            out[r] = max(out[r], abs(slope))
+    return out
 
 
 @entry

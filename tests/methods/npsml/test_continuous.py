@@ -97,7 +97,8 @@ def test_results_depend_on_the_seed_alone(model, y, theta):
     for other in (two, pickle.loads(pickle.dumps(one))):
         np.testing.assert_array_equal(other.pointwise(theta), one.pointwise(theta))
         np.testing.assert_array_equal(other.gradient(theta), one.gradient(theta))
-    assert npsml.NPSML(model, y, random_seed=1)(theta) != one(theta)
+    values = [npsml.NPSML(model, y, n_sim=one.n_sim, random_seed=seed)(theta) for seed in (0, 1)]
+    assert values[0] != values[1]
 
 
 def plain_draws(lik):
@@ -275,13 +276,18 @@ def test_one_wild_draw_in_200_000_changes_nothing(bad):
 
 
 @pytest.mark.parametrize("threshold", [1.645, 99.0])
-def test_tied_draws_point_to_discrete_outcomes(threshold):
+@pytest.mark.parametrize("n_sim", [None, 256])
+def test_tied_draws_point_to_discrete_outcomes(threshold, n_sim):
     model = npsml.Transition(
         lambda theta, x, eps: theta.a * max(eps[0] - threshold, 0.0), {"a": POSITIVE}, lags=0
     )
     with pytest.warns(npsml.SimulationWarning, match=r"(95|100)% of the draws equal.*Discrete"):
-        value = npsml.NPSML(model, [0.0, 0.0, 0.3])({"a": 1})
-    assert np.isfinite(value) if threshold < 99 else value == -np.inf
+        value = npsml.NPSML(model, [0.0, 0.0, 0.3], n_sim=n_sim)({"a": 1})
+    if n_sim is None:
+        expected = 2 * stats.norm.logcdf(threshold) + stats.norm.logpdf(threshold + 0.3)
+        assert value == pytest.approx(expected)
+    else:
+        assert np.isfinite(value) if threshold < 99 else value == -np.inf
 
 
 def correlated(theta, x, eps):

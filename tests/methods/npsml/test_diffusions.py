@@ -21,7 +21,7 @@ MERTON = {"mu": 0.1, "sigma": 0.5, "intensity": 0.4, "jump_mean": -0.5, "jump_sd
 @given(st.floats(-3, 3), st.floats(0.01, 8), st.floats(0.01, 5))
 def test_steering_is_exact_for_a_linear_model(mu, kappa, sigma):
     y = ar_data(20)
-    found = npsml.NPSML(npsml.models.vasicek(), y, n_sim=4).pointwise([mu, kappa, sigma])
+    found = npsml.NPSML(npsml.models.vasicek(10), y, n_sim=4).pointwise([mu, kappa, sigma])
     np.testing.assert_allclose(
         found, exact.euler_vasicek(y, 1.0, mu, kappa, sigma), rtol=1e-8, atol=1e-8
     )
@@ -100,7 +100,10 @@ def linear_terms(y, drift, loading, dt, steps=10):
 )
 def test_vector_diffusions(diffusion, loading):
     model = npsml.Diffusion(
-        lambda theta, y, t: (y[1] - theta.k * y[0], -y[1]), diffusion, {"k": REAL, "s": POSITIVE}
+        lambda theta, y, t: (y[1] - theta.k * y[0], -y[1]),
+        diffusion,
+        {"k": REAL, "s": POSITIVE},
+        substeps=10,
     )
     theta = {"k": 0.5, "s": 2.0}
     y = model.simulate(theta, 60, dt=0.3)
@@ -206,7 +209,7 @@ def test_too_low_a_cap_on_jumps_is_reported():
 
 def test_a_long_gap_keeps_its_substeps_or_says_that_it_cannot():
     y, dt = ar_data(6), np.array([1, 1, 400, 1, 1.0])
-    found = npsml.NPSML(npsml.models.vasicek(), y, dt=dt).pointwise([0, 0.5, 1])
+    found = npsml.NPSML(npsml.models.vasicek(10), y, dt=dt).pointwise([0, 0.5, 1])
     np.testing.assert_allclose(found, exact.euler_vasicek(y, dt, 0, 0.5, 1, 10 * dt))
     with pytest.warns(npsml.SimulationWarning, match="into row 3 is 160000 times"):
         npsml.NPSML(npsml.models.vasicek(), y, dt=dt**2)

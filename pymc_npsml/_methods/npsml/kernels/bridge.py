@@ -16,6 +16,11 @@ diffusion constant: with ``A`` the effect of the next state on the last one and 
     shift = A (y - forecast of the last state) / S,    c**2 = 1 - A**2 / S
 
 The drift is linearised along the straight line between the two observations.
+
+An *exponential* step multiplies each component's drift by ``E(J h)`` and its variance by
+``E(2 J h)``, where ``E(x) = (exp(x) - 1) / x`` and ``J`` is the drift's slope between the two
+observations. That is Euler's step in the limit. But it is exact for a linear model at any ``h``,
+and cannot overshoot, which would give the likelihood a false maximum.
 """
 
 import math
@@ -45,13 +50,16 @@ from .weighted_paths import (
 # The drift's slope is a difference over half a substep's move. Where the data did not move, it is
 # over this share of the level.
 _RELATIVE_STEP = 1e-4
+_LEAST_MOVE = 1e-7  # of the level; over a shorter one, the drift's slope would be rounding
+_MOST_GROWTH = 1.0  # of J h, beyond which a steep drift is no guide to a whole substep
 
 
 class BridgePlan(NamedTuple):
-    """A likelihood of guided draws."""
+    """A likelihood of guided draws, with Euler's steps or ``exponential`` ones."""
 
     dynamics: Dynamics
     draws: Draws
+    exponential: bool
 
 
 class _Guide(NamedTuple):
@@ -70,7 +78,8 @@ class _Work(NamedTuple):
     """Working memory. Rows of ``factor`` and ``shocks`` go by ``order``, observed components first.
 
     ``expected[:, e]`` is what jump e should add to the last state, and ``pending`` its sum over a
-    draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift.
+    draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift. The
+    ``stretches`` are the factors on each component's drift and on its diffusion.
     """
 
     paths: WeightedPaths
@@ -83,6 +92,7 @@ class _Work(NamedTuple):
     pending: Floats
     points: Floats
     drifts: Floats
+    stretches: Floats
 
 
 @allocating
@@ -101,6 +111,7 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         pending=np.zeros((d, n)),
         points=np.empty((d, d + 1)),
         drifts=np.zeros((dynamics.n_coefficients + 1, d + 1)),
+        stretches=np.ones((2, d)),
     )
 
 
@@ -126,6 +137,8 @@ def _fill_rows(
         which = r % len(draws.weights)
         substeps = plan_substeps(dynamics, draws, given)
         n_observed = _order_components(y, work)
+        if plan.exponential:
+            _find_stretches(dynamics, work, values, substeps, given, y)
         _make_guide(dynamics, work, values, substeps, given, y)
         start_paths(work.paths, given, draws.weights[which])
         _propose(plan, work, values, substeps, given, draws.shocks[which], n_observed)
@@ -153,18 +166,58 @@ def _order_components(y: Floats, work: _Work) -> int:
 
 
 @kernel
+def _find_stretches(
+    dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
+) -> None:
+    """Work out the factors of the exponential step."""
+    for j in range(y.size):
+        fill(work.points[j], given[j])
+        is_moved = abs(y[j] - given[j]) > _LEAST_MOVE * abs(given[j])
+        work.points[j, j + 1] = y[j] if is_moved else given[j] * (1.0 + _RELATIVE_STEP)
+    time = work.paths.euler.time
+    time[0] = substeps.start
+    call_model(dynamics.coefficients, theta, time, work.points, y.size + 1, work.drifts)
+    for j in range(y.size):
+        slope = (work.drifts[j, j + 1] - work.drifts[j, 0]) / (work.points[j, j + 1] - given[j])
+        growth = min(slope * substeps.h, _MOST_GROWTH)
+        is_usable = math.isfinite(slope) and growth != 0.0
+        stretch = math.expm1(growth) / growth if is_usable else 1.0
+        work.stretches[0, j] = stretch
+        doubled = math.expm1(2.0 * growth) / (2.0 * growth) if is_usable else 1.0
+        work.stretches[1, j] = math.sqrt(doubled)
+
+
+@kernel
+def _stretch(work: _Work, coefficients: Floats) -> None:
+    """Turn the drift and the factor of Euler's step into those of the exponential one."""
+    d = work.order.size
+    for a in range(d):
+        j = work.order[a]
+        if work.stretches[0, j] != 1.0:
+            _scale(coefficients[j], work.stretches[0, j])
+            for b in range(a + 1):
+                _scale(work.factor[a * d + b], work.stretches[1, j])
+
+
+@kernel
+def _scale(values: Floats, factor: float) -> None:
+    for i in range(values.size):
+        values[i] *= factor
+
+
+@kernel
 def _make_guide(
     dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
 ) -> None:
     """Work out the proposal of every substep, backwards from the observation."""
     guide = work.guide
     steps = substeps.n
-    h = substeps.h
     fill(guide.effect[steps - 1], 1.0)
     copy(guide.aim[steps - 1], y)
     for k in range(steps - 1, 0, -1):
         _probe_drift(dynamics, work, theta, substeps, given, y, k)
         for j in range(y.size):
+            h = substeps.h * work.stretches[0, j]
             point = work.points[j, 0]
             drift = work.drifts[j, 0]
             slope = (work.drifts[j, j + 1] - drift) / (work.points[j, j + 1] - point)
@@ -225,7 +278,9 @@ def _propose(
             entries[1] = work.guide.aim[k, 0]
             entries[2] = work.guide.gain[k, 0]
             entries[3] = work.guide.narrowing[k, 0]
-        run_fused(dynamics, paths, theta, substeps, shocks)
+        run_fused(
+            dynamics, paths, theta, substeps, shocks, work.stretches[0, 0], work.stretches[1, 0]
+        )
         return
     if draws.jump_time.size and substeps.n > 1:
         _foresee_jumps(plan, work, theta, substeps)
@@ -272,6 +327,7 @@ def _perturb(
         add_jumps(dynamics, draws, work.paths, theta, substeps, k)
         _update_pending(draws, work, substeps, k)
     _factorise(dynamics.loading, paths.coefficients, work)
+    _stretch(work, paths.coefficients)
     for a in range(n_observed):
         _solve_for_shift(work, a, k, substeps.h)
     for a in range(n_observed):

@@ -3,12 +3,12 @@
 This does for the commonest case what ``integrate`` does for all. It matters because a square root
 in the model keeps the processor's divider busy, and the step's other work then fits beside it.
 
-The loop's shared arguments are a *program*: the time, the start time, h and the number of steps,
-then four numbers of each step's guide (see ``bridge``). Its output has the rows below.
+The loop's shared arguments are a *program*: the time, the start time, h, the factors on the drift
+and on the diffusion, the number of steps, and then four numbers of each step's guide (see
+``bridge``). Its output has the rows below.
 """
 
 import functools
-import math
 from typing import Any
 
 from ...._arrays import Floats
@@ -16,7 +16,7 @@ from ...._compile.jit import scalar
 from ...._compile.loops import Loop
 from ...._numerics.euler import euler_step
 
-TIME, START, H, N_STEPS, GUIDES = range(5)
+TIME, START, H, DRIFT_TIME, ROOT, N_STEPS, GUIDES = range(7)
 GUIDE_SIZE = 4
 STATE, LOG_WEIGHT, WEIGHT = range(3)
 
@@ -41,14 +41,14 @@ def _around(guided: bool, apply: Any) -> Any:
     noise_of = _guided_noise if guided else _free_noise
 
     def loop(_: int, theta: Floats, program: Floats, shocks: Floats, n: int, out: Floats) -> None:
-        h = program[H]
-        root = math.sqrt(h)
+        h = program[DRIFT_TIME]
+        root = program[ROOT]
         steps = int(program[N_STEPS])
         u = out[STATE]
         log_weight = out[LOG_WEIGHT]
         weight = out[WEIGHT]
         for k in range(steps):
-            program[TIME] = program[START] + k * h
+            program[TIME] = program[START] + k * program[H]
             z = shocks[k]
             at = GUIDES + GUIDE_SIZE * k
             guide = (program[at], program[at + 1], program[at + 2], program[at + 3])

@@ -25,7 +25,7 @@ from ...._numerics.euler import (
     make_paths,
 )
 from ...._numerics.vectors import copy, fill, fill_rows
-from .fused import GUIDE_SIZE, GUIDES, N_STEPS, START, H
+from .fused import DRIFT_TIME, GUIDE_SIZE, GUIDES, N_STEPS, ROOT, START, H
 
 
 class Draws(NamedTuple):
@@ -98,9 +98,17 @@ def start_paths(paths: WeightedPaths, given: Floats, weights: Floats) -> None:
 
 @kernel
 def run_fused(
-    dynamics: Dynamics, paths: WeightedPaths, theta: Floats, substeps: Substeps, shocks: Floats
+    dynamics: Dynamics,
+    paths: WeightedPaths,
+    theta: Floats,
+    substeps: Substeps,
+    shocks: Floats,
+    drift_stretch: float,
+    noise_stretch: float,
 ) -> None:
-    """Run the fused loop over one interval."""
+    """Run the fused loop over one interval, with these factors on the drift and the diffusion."""
+    paths.program[DRIFT_TIME] = substeps.h * drift_stretch
+    paths.program[ROOT] = math.sqrt(substeps.h) * noise_stretch
     paths.program[START] = substeps.start
     paths.program[H] = substeps.h
     paths.program[N_STEPS] = substeps.n
@@ -194,7 +202,7 @@ def simulate_draws(
     shocks = draws.shocks[which]
     start_paths(paths, given, draws.weights[which])
     if dynamics.fused.address:
-        run_fused(dynamics, paths, theta, substeps, shocks)
+        run_fused(dynamics, paths, theta, substeps, shocks, 1.0, 1.0)
         return
     integrate(dynamics, paths.euler, theta, substeps, _perturb, (draws, paths, shocks))
     if draws.jump_time.size:

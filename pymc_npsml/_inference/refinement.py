@@ -1,0 +1,91 @@
+"""Refine what the user left to the package, until a fit's errors are within the budget."""
+
+import math
+from typing import Any
+
+from .._criterion.core import Criterion
+from .._criterion.inspection import origin
+from .._criterion.options import is_auto, wants_enough_draws
+from .._criterion.protocols import REFINEMENT, Adjustable, Reseedable
+from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
+from .budget import BUDGET, Errors, describe_errors, with_more_substeps
+
+MOST_DRAWS = 16  # times the default
+_MOST_SUBSTEPS_AT_ONCE = 8
+_WORTH_REFINING = 0.4  # of the budget: a lesser part is not what exceeds it
+# The user's own settings are warned of only from here, which adds 12% to an estimate's error.
+_LARGE = 0.5
+
+
+def chooses_draws(criterion: Criterion) -> bool:
+    """Return whether the user left the draws and the smoothing to the package."""
+    options = origin(criterion).options
+    is_open = options.get("n_sim") is None or wants_enough_draws(options)
+    is_smoothed_by_default = options.get("bandwidth") is None or is_auto(options["bandwidth"])
+    return is_open and is_smoothed_by_default and criterion.simulator.adapts
+
+
+def _chooses_substeps(criterion: Criterion) -> bool:
+    return isinstance(criterion.simulator, ContinuousTime) and criterion.simulator.chooses_substeps
+
+
+def _substeps(criterion: Criterion) -> int:
+    return criterion.simulator.substeps if isinstance(criterion.simulator, ContinuousTime) else 1
+
+
+def refine(criterion: Criterion, errors: Errors) -> Criterion | None:
+    """Return a criterion with less of the errors that matter; None if it needs or allows none."""
+    first = origin(criterion)
+    if errors.largest <= BUDGET or not isinstance(first, Adjustable):
+        return None
+    draws = _n_sim(criterion) // _n_sim(first)
+    steps = _substeps(criterion) // _substeps(first)
+    room = first.most_work // (draws * steps)
+    factor = 1
+    if _chooses_substeps(criterion) and errors.time_steps.max() > _WORTH_REFINING * BUDGET:
+        wanted = min(errors.time_steps.max() / (BUDGET / 2), _MOST_SUBSTEPS_AT_ONCE)
+        most = min(room, MOST_SUBSTEPS // _substeps(criterion))
+        factor = min(2 ** max(math.ceil(math.log2(wanted)), 1), 2 ** int(math.log2(max(most, 1))))
+    has_room = draws < MOST_DRAWS and room // factor >= REFINEMENT
+    if chooses_draws(criterion) and errors.from_draws.max() > _WORTH_REFINING * BUDGET and has_room:
+        draws *= REFINEMENT
+    elif factor == 1:
+        return None
+    return refined_to(first, draws * _n_sim(first), factor * _substeps(criterion))
+
+
+def _n_sim(criterion: Any) -> int:
+    return int(criterion.n_sim)
+
+
+def refined_to(first: Criterion, n_sim: int, substeps: int) -> Criterion | None:
+    """Return the user's criterion with these settings, or None if they would not fit in memory."""
+    criterion: Criterion | None = first
+    if substeps > _substeps(first):
+        criterion = with_more_substeps(first, substeps // _substeps(first))
+    while isinstance(criterion, Reseedable) and _n_sim(criterion) < n_sim:
+        criterion = criterion.refined()
+    if criterion is not first and isinstance(criterion, Adjustable):
+        criterion.origin = first
+    return criterion
+
+
+def describe_excess(criterion: Criterion, errors: Errors, *, warning: bool) -> str | None:
+    """Say what exceeds the budget, if anything does; in a ``warning``, only what is worth one."""
+    if errors.largest <= BUDGET:
+        return None
+    j = errors.total.argmax()
+    is_steps = errors.time_steps[j] > errors.from_draws[j]
+    is_chosen = _chooses_substeps(criterion) if is_steps else chooses_draws(criterion)
+    if warning and not is_chosen and errors.largest <= _LARGE:
+        return None
+    draws = "Raise n_sim, or leave it and the bandwidth out."
+    if chooses_draws(criterion):
+        draws = "The package adds no more draws by itself: pass a larger n_sim."
+    steps = "Raise substeps, or leave it out, unless this Euler scheme is itself your model."
+    if _chooses_substeps(criterion):
+        steps = (
+            f"The package takes no more than {_substeps(criterion)} substeps here. Pass more, or "
+            "transform the state so that its diffusion is nearer to constant."
+        )
+    return describe_errors(errors, (draws, steps))

@@ -1,0 +1,285 @@
+"""Likelihood terms with no kernel, by solving for the shock that gives each value.
+
+With the other shocks held, a value is ``g(w)`` for one shock's coordinate, whose density is ``f``::
+
+    p(y) = sum over roots of g(w) = y of f(w) / |g'(w)|
+
+A count, a category, a censored value or an atom has instead the probability of the interval of
+``w`` that gives it. This is the kernel's limit along one shock: it has no bandwidth, holds in the
+far tails, and is smooth for counts. Any other shocks are averaged over their draws.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._arrays import Floats, Ints
+from ...._compile.interface import FunctionPointer
+from ...._compile.jit import call_model, entry, kernel, scalar
+from ...._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD, Columns
+from ...._numerics.vectors import copy, fill
+from .curve import (
+    AT_LEFT,
+    AT_RIGHT,
+    LEFT,
+    RIGHT,
+    Curve,
+    Pivot,
+    edge,
+    make_curve,
+    root,
+    trace,
+    value_at,
+)
+from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
+from .shock_laws import log_density_at, log_probability_between, natural_scale
+from .weighted_paths import Draws
+
+# For the slope at a root. Its error is smooth and near 1e-5; a shorter step's would be noise.
+_SLOPE_STEP = 1e-2
+_ROUNDING = 1e-15  # of a value
+_NO_ROOT = 1e-6  # a distance in w that is still to go, as where g jumps over the value
+# A value that no shock gives has this log density, which is that of zero in floating point, times
+# one more than its distance. That leads a search or a sampler back to where the data is possible.
+_WALL = -1000.0
+
+
+class SolvingPlan(NamedTuple):
+    """A likelihood of one column. ``draws`` has the other shocks, and counts as ``n_sim`` draws."""
+
+    pivot: Pivot
+    draws: Draws
+    columns: Columns
+    n_sim: int
+
+
+@entry
+def solved_terms(
+    plan: SolvingPlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
+) -> None:
+    """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
+    curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
+    _fill_rows(plan, curve, rows, theta, first, last, out)
+
+
+@entry
+def sweep(step: FunctionPointer, theta: Floats, given: Floats, shocks: Floats) -> Floats:
+    """Return a one-column model's draws for these shocks, as a row."""
+    out = np.empty((1, shocks.shape[1]))
+    call_model(step, theta, given, shocks, shocks.shape[1], out)
+    return out
+
+
+@kernel
+def _fill_rows(
+    plan: SolvingPlan, curve: Curve, rows: Rows, theta: Floats, first: int, last: int, out: Floats
+) -> None:
+    for s in range(first, last):
+        members = rows.order[rows.starts[s] : rows.starts[s + 1]]
+        patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
+        copy(curve.theta, theta[members[0] % len(theta)])
+        copy(curve.given, rows.given[members[0]])
+        which = s % len(plan.draws.weights)
+        _simulation_terms(plan, curve, which, rows.table, members, patterns, out)
+
+
+@kernel
+def _simulation_terms(
+    plan: SolvingPlan,
+    curve: Curve,
+    which: int,
+    table: Floats,
+    members: Ints,
+    patterns: Ints,
+    out: Floats,
+) -> None:
+    """Average over the other shocks. Meanwhile ``out`` holds the sums of ``_accumulate``."""
+    least = math.inf
+    most = -math.inf
+    for r in members:
+        low, high = _interval(plan.columns, table[r, 0])
+        least = min(least, low if low > -math.inf else high)
+        most = max(most, high if high < math.inf else low)
+        out[r, 0] = -math.inf
+        out[r, 1] = 0.0
+        out[r, 2] = 0.0
+
+    weights = plan.draws.weights[which]
+    failed = 0.0
+    for i in range(weights.size):
+        for j in range(len(curve.shocks)):
+            fill(curve.shocks[j], plan.draws.shocks[which, j, i])
+        trace(plan.pivot, curve, least, most)
+        failed += weights[i] * _failed_share(plan.pivot, curve)
+        term = 0.0
+        for k in range(members.size):
+            low, high = _interval(plan.columns, table[members[k], 0])
+            if plan.columns.kind[0] == CONTINUOUS and low == high:
+                term = _log_density(plan.pivot, curve, low)
+            elif k == 0 or patterns[k] != patterns[k - 1]:
+                term = _log_probability(plan.pivot, curve, low, high, plan.columns.kind[0])
+            _accumulate(out[members[k]], term, weights[i])
+
+    for r in members:
+        top, total, squares = out[r]
+        out[r, LOG_DENSITY] = top if weights.size == 1 else top + math.log(total)
+        reached = plan.n_sim * total * total / (squares * weights.size)
+        out[r, EFFECTIVE_DRAWS] = reached if total > 0.0 and top > _WALL else 0.0
+        out[r, FAILED_SHARE] = failed
+
+
+@kernel
+def _accumulate(sums: Floats, log_term: float, weight: float) -> None:
+    """Add to the largest log term, the weighted terms' sum over that, and the sum of squares."""
+    if log_term > sums[0]:
+        shrinkage = math.exp(sums[0] - log_term) if sums[1] else 0.0
+        sums[0] = log_term
+        sums[1] = shrinkage * sums[1] + weight
+        sums[2] = shrinkage * shrinkage * sums[2] + weight * weight
+    elif log_term > -math.inf:
+        term = weight * math.exp(log_term - sums[0])
+        sums[1] += term
+        sums[2] += term * term
+
+
+@kernel
+def _interval(columns: Columns, y: float) -> tuple[float, float]:
+    """Return the least and the greatest result of the simulator that would be seen as y."""
+    if columns.kind[0] == THRESHOLD:
+        category = int(y)
+        if category != y or not 0 <= category < columns.cuts.shape[1] - 1:
+            raise ValueError("An observed category is not one of the model's: they count from 0.")
+        return columns.cuts[0, category], columns.cuts[0, category + 1]
+    floor, ceiling = columns.limits[0]
+    if y >= ceiling:
+        return ceiling, math.inf
+    return (-math.inf, floor) if y <= floor else (y, y)
+
+
+@scalar
+def _log_sum(a: float, b: float) -> float:
+    if not min(a, b) > -math.inf:
+        return max(a, b)
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+@kernel
+def _log_density(pivot: Pivot, curve: Curve, y: float) -> float:
+    """Return the log density at y, or its log probability if the curve is flat there."""
+    total = -math.inf
+    for k in range(curve.span[0], curve.span[1]):
+        at_left = curve.segments[k, AT_LEFT]
+        at_right = curve.segments[k, AT_RIGHT]
+        if not (at_left <= y < at_right or at_left >= y > at_right or at_left == y == at_right):
+            continue
+        w, miss = root(pivot, curve, k, y)
+        h = _SLOPE_STEP * natural_scale(pivot.law, w)
+        behind = value_at(pivot, curve, w - h)
+        ahead = value_at(pivot, curve, w + h)
+        if behind == y or ahead == y:
+            return _log_probability(pivot, curve, y, y, DISCRETE)
+        slope = abs(ahead - behind) / (2 * h)
+        if not slope < math.inf:  # one side has failed
+            slope = abs((ahead if abs(ahead) < math.inf else behind) - y - miss) / h
+        # Where the curve is straight, the whole segment's slope has far less rounding.
+        secant = abs(at_right - at_left) / (curve.segments[k, RIGHT] - curve.segments[k, LEFT])
+        slope = secant if abs(secant - slope) <= _ROUNDING * abs(y) / h else slope
+        if abs(miss) < _NO_ROOT * natural_scale(pivot.law, w) * slope:
+            total = _log_sum(total, log_density_at(pivot.law, w) - math.log(slope))
+    return total if total > -math.inf else _out_of_reach(pivot, curve, y, True)
+
+
+@kernel
+def _log_probability(pivot: Pivot, curve: Curve, low: float, high: float, kind: int) -> float:
+    """Return the log probability that the simulator's result is from ``low`` to ``high``."""
+    first, last = curve.span
+    total = -math.inf
+    # Stretches that touch are joined into a run, whose probability is found once.
+    start = -math.inf
+    end = pivot.nodes[first] if _is_seen(curve.values[first], low, high, kind) else -math.inf
+    for k in range(first, last):
+        left, right, at_left, at_right = curve.segments[k]
+        smaller = min(at_left, at_right)
+        larger = max(at_left, at_right)
+        if not (_is_seen(larger, low, math.inf, kind) and smaller <= high):
+            continue
+        rises = at_left < at_right
+        if not _is_seen(smaller, low, math.inf, kind):
+            bound = _passage(pivot, curve, k, low, kind == THRESHOLD, kind)
+            left, right = (bound, right) if rises else (left, bound)
+        if larger > high:
+            bound = _passage(pivot, curve, k, high, True, kind)
+            left, right = (left, bound) if rises else (bound, right)
+        if left > end:
+            total = _log_sum(total, log_probability_between(pivot.law, start, end))
+            start = left
+        end = right
+    if _is_seen(curve.values[last], low, high, kind):
+        end = math.inf
+    total = _log_sum(total, log_probability_between(pivot.law, start, end))
+    if total > -math.inf:
+        return total
+    nearer = low if low > curve.values[(first + last) // 2] or high == math.inf else high
+    return _out_of_reach(pivot, curve, nearer, kind != DISCRETE)
+
+
+@scalar
+def _is_seen(value: float, low: float, high: float, kind: int) -> bool:
+    """Return whether a result is in an interval. An index must exceed its lower cut."""
+    return (low < value or (low == value and kind != THRESHOLD)) and value <= high
+
+
+@kernel
+def _passage(pivot: Pivot, curve: Curve, k: int, level: float, is_upper: bool, kind: int) -> float:
+    """Return the ``edge`` of a level, by the faster ``root`` if the curve is not flat there."""
+    if kind != DISCRETE:
+        w, miss = root(pivot, curve, k, level)
+        h = _NO_ROOT * natural_scale(pivot.law, w)
+        if miss or value_at(pivot, curve, w - h) != level != value_at(pivot, curve, w + h):
+            return w
+    return edge(pivot, curve, k, level, is_upper)
+
+
+@kernel
+def _out_of_reach(pivot: Pivot, curve: Curve, y: float, has_wall: bool) -> float:
+    """Return the log density of a value that the curve misses, by extending its outer segments."""
+    first, last = curve.span
+    best = -math.inf
+    for is_last in range(2):
+        left, right, at_left, at_right = curve.segments[last - 1 if is_last else first]
+        slope = (at_right - at_left) / (right - left)
+        w = left + (y - at_left) / slope
+        is_beyond = w >= pivot.nodes[last] if is_last else w <= pivot.nodes[first]
+        if is_beyond and abs(w) < math.inf:
+            best = max(best, log_density_at(pivot.law, w) - math.log(abs(slope)))
+    if not has_wall:
+        return best
+    distance = math.inf
+    for k in range(first, last):
+        for column in (AT_LEFT, AT_RIGHT):
+            gap = abs(curve.segments[k, column] - y)
+            distance = gap if gap < distance else distance
+    middle = pivot.nodes.size // 2
+    spread = abs(curve.values[middle + 1] - curve.values[middle - 2])
+    wall = _WALL * (1.0 + distance / spread)
+    return wall if wall > best else best
+
+
+@kernel
+def _failed_share(pivot: Pivot, curve: Curve) -> float:
+    first, last = curve.span
+    has_failed = False
+    for k in range(first, last + 1):
+        has_failed |= math.isnan(curve.values[k])
+    if not has_failed:
+        return 0.0
+    share = 1.0
+    for k in range(first, last):
+        left = curve.segments[k, LEFT]
+        right = curve.segments[k, RIGHT]
+        if not math.isnan(curve.segments[k, AT_LEFT]):
+            left = -math.inf if left == pivot.nodes[first] else left
+            right = math.inf if right == pivot.nodes[last] else right
+            share -= math.exp(log_probability_between(pivot.law, left, right))
+    return max(share, 0.0)

@@ -1,0 +1,182 @@
+"""Which of a transition's shocks can be solved for, and the plan that does so."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._arrays import Bools, Floats, frozen
+from ..._compile.interface import FunctionPointer
+from ..._models.kernels.discrete_time import NORMAL, UNIFORM
+from ..._models.shocks import ShockSampler, transform
+from ..._models.simulator import Simulator
+from ..._models.transition import TransitionSimulator
+from ..._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD
+from .draws import pack
+from .kernels.curve import Pivot
+from .kernels.rows import Rows
+from .kernels.shock_laws import ShockLaw
+from .kernels.solving import SolvingPlan, sweep
+
+# The nodes, as normal quantiles. The inner ones go as far out as simulated shocks do.
+_INNER = np.array([0.4, 1.2, 2.0, 3.0, 4.2, 5.5])
+# A count's simulator may add up probabilities until they pass a uniform, and so never end if that
+# is within rounding of 1.
+_OUTER_FOR_COUNTS = np.array([6.6])
+# Other outer nodes are coordinates; for Student's t, times the last inner one.
+_OUTER = {NORMAL: np.array([8.0, 16.0, 40.0, 300.0, 1e4]), UNIFORM: np.array([24.0, 30.0])}
+_OUTER_FACTORS = np.array([1e2, 1e5])
+
+_SWEEP = np.linspace(-4.5, 4.5, 61)  # the normal quantiles at which monotony is checked
+_BULK = np.abs(_SWEEP) < 1.1
+_ROWS_TRIED = 6
+_TYPICAL = 256  # draws, which show an atom of a few percent
+_ROUNDING = 1e-10  # of a value
+# Of the sum of all shocks' effects. The other shocks' draws are too coarse for a lesser one.
+_LEAST_SHARE = 0.25
+# Draws of the other shocks. One is on an even grid, whose error falls very fast.
+_DRAWS_OF_ONE_OTHER = 64
+_DRAWS_OF_SEVERAL_OTHERS = 256
+_MANY_ROWS = 12  # that share a simulation, from which a kernel is much the cheaper
+_MOST_FLAT = 0.25  # of a sweep, beyond which a shock acts by jumps, which few draws make coarse
+
+
+class Solving(NamedTuple):
+    """The ``shock`` that is solved for, and the number of draws of the others; 1 if it is alone."""
+
+    shock: int
+    n_draws: int
+
+
+def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | None:
+    """Return the shock with the most effect among those in which the value is monotone, if any.
+
+    Beside other shocks, it is solved for only where a kernel does badly: for a count, a heavy tail,
+    or rows that each have few draws.
+    """
+    if not isinstance(simulator, TransitionSimulator) or simulator.weighted:
+        return None
+    kind, *others = simulator.observation.columns.kind
+    step = _step(simulator, rows)
+    # Python would be called ten times for each row, where a kernel calls it once for many.
+    if others or kind not in (CONTINUOUS, DISCRETE, THRESHOLD) or step.handle:
+        return None
+    kinds = simulator.shock_kinds
+    is_sparse = kinds.size == 2 and rows.order.size < _MANY_ROWS * (rows.starts.size - 1)
+    wanted = (kinds != UNIFORM) & ((kinds != NORMAL) | is_sparse)
+    wanted |= (kind == DISCRETE) or (kinds.size == 1)
+    if not wanted.any():
+        return None
+    rises = _rises(simulator, rows, thetas)
+    with np.errstate(all="ignore"):
+        effects = np.abs(rises[:, :, _BULK[1:]]).sum(axis=2)
+        shares = np.nan_to_num(effects / effects.sum(axis=1, keepdims=True), nan=1 / kinds.size)
+    scores = np.where(wanted & ~_folds(rises), shares.mean(axis=0), 0.0)
+    if scores.max() < _LEAST_SHARE:
+        return None
+    if kinds.size == 1:
+        return Solving(0, 1)
+    if kind != DISCRETE and (rises == 0).mean(axis=(0, 2)).max() > _MOST_FLAT:
+        return None
+    n_draws = _DRAWS_OF_ONE_OTHER if kinds.size == 2 else _DRAWS_OF_SEVERAL_OTHERS
+    return Solving(int(scores.argmax()), n_draws)
+
+
+def has_folds(simulator: Any, rows: Rows, thetas: Floats, shock: int) -> bool:
+    """Return whether the value both rises and falls with a shock, at one of these parameters."""
+    return bool(_folds(_rises(simulator, rows, thetas))[shock])
+
+
+def typical_draws(simulator: Any, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
+    """Return draws of a middle row, with NaN for those that fail or are censored, and weights."""
+    kinds = simulator.shock_kinds
+    normals, weights = ShockSampler("sobol", np.random.default_rng(0)).normals(kinds.size, _TYPICAL)
+    r = rows.order[rows.order.size // 2]
+    arguments = theta[r % len(theta)].copy(), rows.given[r].copy(), transform(normals, kinds).copy()
+    draws = sweep(_step(simulator, rows), *arguments)
+    floor, ceiling = simulator.observation.columns.limits[0]
+    return np.where((draws > floor) & (draws < ceiling), draws, np.nan), weights
+
+
+def _step(simulator: TransitionSimulator, rows: Rows) -> FunctionPointer:
+    return simulator.step(rows.given.shape[1] - simulator.lags * simulator.n_columns, [])[0]
+
+
+def _folds(rises: Floats) -> Bools:
+    return np.asarray(((rises > 0).any(axis=2) & (rises < 0).any(axis=2)).any(axis=0))
+
+
+def _rises(simulator: TransitionSimulator, rows: Rows, thetas: Floats) -> Floats:
+    """Return the changes along each of the ``_sweeps``: 0 where it fails, or is only rounding."""
+    values = _sweeps(_step(simulator, rows), simulator.shock_kinds, rows, thetas)
+    with np.errstate(all="ignore"):
+        rises = np.diff(values)
+        return np.where(np.abs(rises) > _ROUNDING * np.abs(values[:, :, 1:]), rises, 0.0)
+
+
+def _sweeps(step: FunctionPointer, kinds: Floats, rows: Rows, thetas: Floats) -> Floats:
+    """Return ``(trials, shocks, sweep)`` values, as each shock moves and the others are held."""
+    k = kinds.size
+    rng = np.random.default_rng(0)
+    tried = rows.order[np.linspace(0, rows.order.size - 1, _ROWS_TRIED).astype(int)]
+    normals = np.tile(rng.standard_normal((k, tried.size, 1, 1)), (1, 1, k, _SWEEP.size))
+    normals[np.arange(k), :, np.arange(k)] = _SWEEP
+    shocks = transform(normals, kinds).reshape(k, tried.size, -1)
+    values = [
+        sweep(step, theta.copy(), rows.given[r].copy(), shocks[:, i].copy()).reshape(k, -1)
+        for theta in thetas
+        for i, r in enumerate(tried)
+    ]
+    return np.array(values)
+
+
+def solving_plan(
+    simulator: TransitionSimulator,
+    step: FunctionPointer,
+    solving: Solving,
+    sampler: ShockSampler,
+    n_sim: int,
+    n_sets: int,
+) -> SolvingPlan:
+    """Return the plan that solves for a shock, in place of ``n_sim`` draws and a kernel."""
+    shock = solving.shock
+    columns = simulator.observation.columns
+    kinds = simulator.shock_kinds
+    kind = float(kinds[shock])
+    inner = _coordinates(_INNER, kind)
+    outer = _OUTER.get(kind, inner[-1] * _OUTER_FACTORS)
+    if columns.kind[0] == DISCRETE:
+        outer = _coordinates(_OUTER_FOR_COUNTS, kind)
+    nodes = np.concatenate([inner, outer])
+    floor, ceiling = columns.limits[0]
+    lowest, highest = columns.support[0]
+    pivot = Pivot(
+        step=step,
+        shock=shock,
+        law=ShockLaw(kind, 0.0 if kind in _OUTER else _log_peak(kind)),
+        nodes=frozen(np.concatenate([-nodes[::-1], nodes])),
+        n_outer=outer.size,
+        lowest=float(lowest),
+        highest=float(highest),
+        censored=(bool(floor > -math.inf == lowest), bool(ceiling < math.inf == highest)),
+    )
+
+    def other_shocks() -> tuple[Floats, Floats]:
+        if kinds.size == 1:
+            return np.zeros((1, 1)), np.ones(1)
+        n_others = kinds.size - 1
+        normals, weights = sampler.normals(n_others, solving.n_draws, widened=n_others)
+        return transform(np.insert(normals, shock, 0.0, axis=0), kinds), weights
+
+    return SolvingPlan(pivot, pack([other_shocks() for _ in range(n_sets)]), columns, n_sim)
+
+
+def _coordinates(normals: Floats, kind: float) -> Floats:
+    if kind == UNIFORM:
+        return np.asarray(special.log_ndtr(normals) - special.log_ndtr(-normals))
+    return np.asarray(transform(normals[None], np.array([kind]))[0])
+
+
+def _log_peak(df: float) -> float:
+    return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)

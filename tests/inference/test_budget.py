@@ -1,0 +1,165 @@
+"""Draws, smoothing and time steps move no estimate far, or the fit says that they do."""
+
+import math
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+import pymc_npsml as npsml
+from benchmarks import audit, exact, families
+
+from ..common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle
+
+DECAY = math.exp(-1.5)
+QUICK = 1 + signal.lfilter(
+    [math.sqrt((1 - DECAY**2) / 3)], [1, -DECAY], np.random.default_rng(0).normal(size=4000)
+)
+SEASONAL = npsml.Diffusion(
+    lambda theta, y, t: theta.a * math.cos(t) + theta.b * math.sin(t),
+    lambda theta, y, t: theta.sigma,
+    {"a": REAL, "b": REAL, "sigma": POSITIVE},
+)
+TIMES = np.arange(1500)
+WAVE = np.sin(TIMES) + np.random.default_rng(0).normal(size=TIMES.size).cumsum()
+
+
+def quick_terms(*theta):
+    return exact.vasicek(QUICK, 1.0, *theta)
+
+
+def wave_terms(a, b, sigma):
+    return stats.norm.logpdf(np.diff(WAVE - a * np.sin(TIMES) + b * np.cos(TIMES)), 0, sigma)
+
+
+@given(st.floats(-3, 2.5), st.floats(0.01, 2))
+def test_the_default_steps_are_exact_for_a_linear_model_at_any_speed(log_kappa, dt):
+    theta = [0.7, 10**log_kappa, 1.3]
+    found = npsml.NPSML(npsml.models.vasicek(), QUICK[:20], dt=dt).pointwise(theta)
+    np.testing.assert_allclose(found, exact.vasicek(QUICK[:20], dt, *theta), rtol=1e-7, atol=1e-7)
+
+
+def test_so_they_are_for_a_vector_with_a_missing_value():
+    pair = npsml.Diffusion(
+        lambda theta, y, t: (-theta.a * y[0], -theta.b * y[1]),
+        lambda theta, y, t: (1.0, 2.0),
+        {"a": POSITIVE, "b": POSITIVE},
+    )
+    y = QUICK[:40].reshape(20, 2).copy()
+    y[-1, 0] = np.nan
+    parts = exact.vasicek(y[:, 0], 1, 0, 30.0, 1), exact.vasicek(y[:, 1], 1, 0, 0.8, 2)
+    np.testing.assert_allclose(npsml.NPSML(pair, y).pointwise([30, 0.8]), np.nansum(parts, axis=0))
+
+
+def test_fast_reversion_is_fitted_and_simulated_without_bias():
+    model = npsml.models.vasicek()
+    assert_matches_mle(npsml.fit(npsml.NPSML(model, QUICK)), quick_terms, [1, 1.5, 1], within=0.02)
+    y = model.simulate([1, 1.5, 1], 20_000)
+    found = exact.mle(lambda *theta: exact.vasicek(y, 1.0, *theta), [1, 1.5, 1])
+    assert (np.abs(found.params - [1, 1.5, 1]) < 3.5 * found.std_errors).all()
+
+
+def test_bounds_that_allow_steps_to_overshoot_give_no_false_maximum():
+    model = npsml.Diffusion(
+        lambda theta, y, t: -math.log(2) / theta.half_life * (y - 1),
+        lambda theta, y, t: theta.vol,
+        {"half_life": (0.001, 100), "vol": POSITIVE},
+    )
+    result = npsml.fit(npsml.NPSML(model, QUICK))
+    assert_matches_mle(result, lambda t, s: quick_terms(1, math.log(2) / t, s), [0.5, 1])
+
+
+def test_substeps_that_were_given_are_kept_and_checked():
+    with pytest.warns(npsml.SimulationWarning, match="Euler steps moves .* Raise substeps"):
+        result = npsml.fit(npsml.NPSML(npsml.models.vasicek(1), QUICK))
+    assert_matches_mle(
+        result, lambda *theta: exact.euler_vasicek(QUICK, 1, *theta, 1), [1, 0.8, 0.6]
+    )
+    assert "approximation" in npsml.diagnose(result).problems
+
+
+def test_a_bandwidth_that_was_given_is_kept_and_checked():
+    with pytest.warns(npsml.SimulationWarning, match="Smoothing the draws moves scale"):
+        result = npsml.fit(npsml.NPSML(NORMAL, QUICK, bandwidth=0.2))
+    assert result.params["scale"] == pytest.approx(math.sqrt(QUICK.var() - 0.04), rel=0.005)
+
+
+@pytest.fixture(scope="module")
+def refined():
+    lik = npsml.NPSML(SEASONAL, WAVE)
+    return lik, npsml.fit(lik)
+
+
+def test_a_drift_that_changes_within_a_step_gets_more_substeps(refined):
+    lik, result = refined
+    assert result.criterion is not lik
+    assert_matches_mle(result, wave_terms, [1, 0.1, 1], within=0.25)
+
+
+def test_what_refinement_cannot_mend_is_said():
+    prices = np.exp(np.random.default_rng(0).normal(0, 0.6, 1500).cumsum())
+    with pytest.warns(npsml.SimulationWarning, match="adds no more draws by itself"):
+        result = npsml.fit(npsml.NPSML(families.GEOMETRIC, prices))
+    assert result.criterion.n_sim == 16 * 64
+
+
+def test_a_refined_fit_loads_and_is_tested_with_the_users_criterion(refined, tmp_path):
+    lik, result = refined
+    result.save(tmp_path / "fit")
+    assert npsml.load(tmp_path / "fit", lik).criterion(result.params) == result.value
+    null = npsml.fit(lik, fixed={"b": 0.0})
+    assert result.lr_test(null) == result.lr_test({"b": 0.0})
+
+
+def test_a_pymc_term_is_refined_as_a_fit_is(refined):
+    _, result = refined
+    with pm.Model() as model:
+        params = {"a": pm.Flat("a"), "b": pm.Flat("b"), "sigma": pm.HalfFlat("sigma")}
+        npsml.SimulatedLikelihood("y", SEASONAL, params, observed=WAVE)
+    point = {**result.params[["a", "b"]], "sigma_log__": math.log(result.params["sigma"])}
+    assert model.compile_logp(jacobian=False)(point) == pytest.approx(result.value)
+
+
+def test_what_the_first_release_stored_loads_with_todays_criterion(tmp_path):
+    y = QUICK[:100]
+    result = npsml.fit(npsml.NPSML(npsml.models.vasicek(10), y, dt=0.1), n_shock_sets=0)
+    result.save(tmp_path / "fit")
+    loaded = npsml.load(tmp_path / "fit", npsml.NPSML(npsml.models.vasicek(), y, dt=0.1))
+    assert loaded.criterion(result.params) == result.value
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_near_zero_the_standard_errors_are_right_or_disowned(seed):
+    y = exact.sample_cir(500, 1 / 12, 0.04, 0.5, 0.2, seed)
+    reference = exact.mle(lambda *theta: exact.cir(y, 1 / 12, *theta), [0.04, 0.5, 0.2])
+    with warnings.catch_warnings(action="ignore"):
+        result = npsml.fit(npsml.NPSML(npsml.models.cir(), y, dt=1 / 12))
+    is_disowned = any("unreliable" in note or "not converged" in note for note in result.notes)
+    assert is_disowned or np.allclose(result.std_errors, reference.std_errors, rtol=0.3, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kink_does_not_set_the_standard_error(seed):
+    laplace = npsml.Transition(
+        lambda t, x, eps: (
+            t.loc - t.scale * np.sign(eps[0] - 0.5) * math.log(1 - abs(2 * eps[0] - 1))
+        ),
+        LOCATION_SCALE,
+        ["uniform"],
+        lags=0,
+    )
+    y = np.random.default_rng(seed).laplace(size=400)
+    result = npsml.fit(npsml.NPSML(laplace, y))
+    error = np.abs(y - np.median(y)).mean() / 20
+    assert abs(result.params["loc"] - np.median(y)) < 0.5 * error
+    np.testing.assert_allclose(result.std_errors, error, rtol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(20_007, 20_014))
+def test_a_slice_of_the_audit(seed):
+    found = audit.audit(seed)
+    assert found["right"], found
