@@ -84,8 +84,22 @@ def test_years_of_an_xarray_and_years_without_a_name():
         pd.Index(100 * MONTHS.year + MONTHS.month, name="date"),
         pd.Index(np.random.default_rng(0).permutation(48), name="id"),
         pd.MultiIndex.from_arrays([np.arange(48) // 24, MONTHS], names=["regime", None]),
+        pd.bdate_range("2021", periods=96)[::2],
+        pd.Index((np.arange(48) + 340) % 365 + 1, name="day_of_year"),
     ],
-    ids=["days", "hours", "reversed", "shuffled", "filtered", "cycle", "digits", "ids", "chunks"],
+    ids=[
+        "days",
+        "hours",
+        "back",
+        "shuffled",
+        "some",
+        "cycle",
+        "digits",
+        "ids",
+        "chunks",
+        "odd",
+        "wrap",
+    ],
 )
 def test_ordinary_labels_change_nothing(index):
     assert ar1(pd.Series(Y, index)) == ar1(Y)
@@ -108,6 +122,26 @@ def test_absent_periods_that_cannot_be_stepped_across_get_a_warning():
     closed = pd.Series(Y, pd.bdate_range("2021", periods=68).delete(range(20, 40)))
     with pytest.warns(npsml.SimulationWarning, match="absent before row 20"):
         ar1(closed)
+
+
+def test_a_gap_in_hours_that_begin_late_in_a_day():
+    y = ar_data(120)
+    y[30:36] = np.nan
+    assert ar1(
+        pd.Series(y, pd.date_range("2020-01-06 20:00", periods=120, freq="h")).dropna()
+    ) == pytest.approx(ar1(y))
+
+
+@pytest.mark.parametrize("names", [["fiscal_year", "month"], [None, "period"]])
+def test_years_with_their_own_months_are_one_series(names):
+    index = pd.MultiIndex.from_product([range(2000, 2004), np.roll(range(1, 13), 6)], names=names)
+    with pytest.warns(npsml.SimulationWarning, match="taken in the order that they have"):
+        assert ar1(pd.Series(Y, index)) == ar1(Y)
+
+
+def test_nanoseconds_over_four_centuries():
+    index = pd.date_range("1700", periods=48, freq="9YS").as_unit("ns")
+    assert ar1(pd.Series(Y, index)) == ar1(Y)
 
 
 def test_a_model_that_gets_the_elapsed_time_keeps_its_rows():

@@ -17,6 +17,7 @@ from .frames import Frame
 
 _YEAR = pd.Timedelta(days=365.25)  # the Julian year, which averages over leap years
 _PLAUSIBLE_YEARS = (1600, 2200)
+_YEARS_IN_NANOSECONDS = 290  # the longest span that they can count
 _EPOCH = pd.Timestamp("2001-01-01")  # from which elapsed times are counted as dates
 
 _YEAR_NAMES = {"year", "years", "yr"}
@@ -77,12 +78,15 @@ def find_clock(data: Frame, any_numbers: bool) -> Clock | None:
 
 
 def _of_dates(dates: pd.DatetimeIndex, levels: tuple[int, ...], calendar: bool = True) -> Clock:
+    if dates.max().year - dates.min().year > _YEARS_IN_NANOSECONDS:
+        dates = dates.as_unit("us")
     return Clock(np.asarray((dates - dates.min()) / _YEAR, np.float64), levels, dates, calendar)
 
 
 def _words(level: pd.Index) -> set[str]:
-    """Return the last word of a level's name, as "year" is of "fiscal_year"."""
-    return set(re.findall("[a-z]+", str(level.name).lower())[-1:])
+    """Return what a level's name says it is: "year" for "fiscal_year", "day" for "day_of_year"."""
+    words = " ".join(re.findall("[a-z]+", str(level.name).lower()))
+    return set(words.partition(" of ")[0].split()[-1:])
 
 
 def _is_time(level: pd.Index) -> bool:
@@ -137,7 +141,11 @@ def _of_calendar_levels(levels: list[pd.Index]) -> Clock | None:
     for parts in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
         if set(parts) == set(places) & (_TIME_NAMES | _CYCLE_NAMES):
             dates = _assemble({part: levels[places[part]].to_numpy() for part in parts})
-            return None if dates is None else _of_dates(dates, tuple(places[p] for p in parts))
+            years = levels[places["year"]]
+            is_fiscal = dates is not None and dates.is_unique and years.is_monotonic_increasing
+            if dates is None or (is_fiscal and not dates.is_monotonic_increasing):
+                return None  # a year may begin in any month
+            return _of_dates(dates, tuple(places[p] for p in parts))
     return None
 
 
@@ -167,6 +175,8 @@ def find_panel(data: Frame, clock: Clock | None) -> pd.DataFrame | None:
         return None
     labels = index.to_frame(index=False, allow_duplicates=True).iloc[:, :n_others]
     is_cycle = any(_words(index.get_level_values(k)) & _CYCLE_NAMES for k in range(n_others))
+    outer = index.get_level_values(0)
+    is_cycle |= outer.name is None and _could_be_years(outer)
     return None if is_cycle or labels.isna().any(axis=None) else labels
 
 

@@ -15,7 +15,8 @@ _MONTH_SLACK = 7  # days, as between the last trading days of two months
 _SLACK = 0.3  # of a period, as when a holiday moves a weekly price by two days
 _ROUNDING = 1e-4  # of a period
 _LEAST_USUAL_SHARE = 1 / 3  # of the gaps that are one period long, for there to be a period
-_CLOSED = 0.25  # the share of the mean number of rows, below which a weekday or an hour is closed
+_WORKING_DAYS = 5
+_CLOSED = 0.25  # of the rows that it should have, below which a weekday or an hour is closed
 _LONGEST_CLOSURE = 12  # days; markets close for up to 11 at the Chinese New Year
 _UNEVEN = 1.5  # the longest gap over the shortest
 _CODED_DATE = 10_000  # from here a number may be a date's digits, such as 199012, and skip ahead
@@ -63,15 +64,19 @@ def find_spacing(clock: Clock, gaps: Floats) -> Spacing:
 
 
 def _stops(dates: pd.DatetimeIndex, usual_days: float) -> bool:
-    """Return whether daily or finer dates leave out some weekday, or some hour of the day."""
-    if usual_days > 1 + _SLACK or dates.normalize().nunique() == 1:
+    """Return whether frequent dates leave out some weekday, or some hour of the day."""
+    if usual_days >= _WORKING_DAYS or dates.normalize().nunique() == 1:
         return False
-    week = pd.date_range(dates.min().normalize(), dates.max(), freq="D")[:7].day_of_week
-    counts = [np.bincount(dates.day_of_week, minlength=7)[week]]
-    if usual_days < 1 - _SLACK:
-        n_slots = min(round(1 / usual_days), 24)
-        counts.append(np.bincount(dates.hour * n_slots // 24, minlength=n_slots))
-    return any(each.min() < _CLOSED * each.mean() for each in counts)
+    is_intraday = usual_days < 1 - _SLACK
+    every = pd.date_range(dates.min(), dates.max(), freq="h" if is_intraday else "D")
+    n_slots = min(round(1 / usual_days), 24) if is_intraday else 1
+
+    def shares(moments: pd.DatetimeIndex) -> Floats:
+        weekdays = np.bincount(moments.day_of_week, minlength=7)
+        slots = np.bincount(moments.hour * n_slots // 24, minlength=n_slots)
+        return np.append(weekdays, slots) / len(moments)
+
+    return bool((shares(dates) < _CLOSED * shares(every)).any())
 
 
 def _count_calendar_periods(days: Floats) -> Floats | None:

@@ -43,6 +43,13 @@ def test_the_default_steps_are_exact_for_a_linear_model_at_any_speed(log_kappa, 
     np.testing.assert_allclose(found, exact.vasicek(QUICK[:20], dt, *theta), rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.parametrize("kappa", [1.0, 100.0])
+def test_also_in_a_row_that_stays_at_zero(kappa):
+    y = np.array([1.0, 0.0, 0.0, 0.0, -1.0])
+    found = npsml.NPSML(npsml.models.vasicek(), y).pointwise([0.1, kappa, 1])
+    np.testing.assert_allclose(found, exact.vasicek(y, 1, 0.1, kappa, 1))
+
+
 def test_so_they_are_for_a_vector_with_a_missing_value():
     pair = npsml.Diffusion(
         lambda theta, y, t: (-theta.a * y[0], -theta.b * y[1]),

@@ -24,22 +24,22 @@ _INNER = np.array([0.4, 1.2, 2.0, 3.0, 4.2, 5.5])
 # A count's simulator may add up probabilities until they pass a uniform, and so never end if that
 # is within rounding of 1.
 _OUTER_FOR_COUNTS = np.array([6.6])
-# Other outer nodes are coordinates; for Student's t, times the last inner one.
-_OUTER = {NORMAL: np.array([8.0, 16.0, 40.0, 300.0, 1e4]), UNIFORM: np.array([24.0, 30.0])}
+# Other outer nodes are coordinates; for Student's t, times the last inner one. Further out, a
+# uniform near 1 has too few digits.
+_OUTER = {NORMAL: np.array([8.0, 16.0, 40.0, 300.0, 1e4]), UNIFORM: np.array([21.0])}
 _OUTER_FACTORS = np.array([1e2, 1e5])
 
 _SWEEP = np.linspace(-4.5, 4.5, 61)  # the normal quantiles at which monotony is checked
 _BULK = np.abs(_SWEEP) < 1.1
 _ROWS_TRIED = 6
+_MOST_EXTREMES = 20  # columns of x, whose least and greatest rows are tried too
 _TYPICAL = 256  # draws, which show an atom of a few percent
 _ROUNDING = 1e-10  # of a value
 # Of the sum of all shocks' effects. The other shocks' draws are too coarse for a lesser one.
-_LEAST_SHARE = 0.25
+_LEAST_SHARE = 0.1
 # Draws of the other shocks. One is on an even grid, whose error falls very fast.
 _DRAWS_OF_ONE_OTHER = 64
 _DRAWS_OF_SEVERAL_OTHERS = 256
-_MANY_ROWS = 12  # that share a simulation, from which a kernel is much the cheaper
-_MOST_FLAT = 0.25  # of a sweep, beyond which a shock acts by jumps, which few draws make coarse
 
 
 class Solving(NamedTuple):
@@ -52,8 +52,8 @@ class Solving(NamedTuple):
 def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | None:
     """Return the shock with the most effect among those in which the value is monotone, if any.
 
-    Beside other shocks, it is solved for only where a kernel does badly: for a count, a heavy tail,
-    or rows that each have few draws.
+    Beside other shocks it must be the uniform that draws a count. Any other's effect may vanish in
+    some rows or at some parameters, where a few draws of the rest would give a wrong density.
     """
     if not isinstance(simulator, TransitionSimulator) or simulator.weighted:
         return None
@@ -63,9 +63,7 @@ def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | No
     if others or kind not in (CONTINUOUS, DISCRETE, THRESHOLD) or step.handle:
         return None
     kinds = simulator.shock_kinds
-    is_sparse = kinds.size == 2 and rows.order.size < _MANY_ROWS * (rows.starts.size - 1)
-    wanted = (kinds != UNIFORM) & ((kinds != NORMAL) | is_sparse)
-    wanted |= (kind == DISCRETE) or (kinds.size == 1)
+    wanted = ((kinds == UNIFORM) & (kind == DISCRETE)) | (kinds.size == 1)
     if not wanted.any():
         return None
     rises = _rises(simulator, rows, thetas)
@@ -77,8 +75,6 @@ def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | No
         return None
     if kinds.size == 1:
         return Solving(0, 1)
-    if kind != DISCRETE and (rises == 0).mean(axis=(0, 2)).max() > _MOST_FLAT:
-        return None
     n_draws = _DRAWS_OF_ONE_OTHER if kinds.size == 2 else _DRAWS_OF_SEVERAL_OTHERS
     return Solving(int(scores.argmax()), n_draws)
 
@@ -119,7 +115,10 @@ def _sweeps(step: FunctionPointer, kinds: Floats, rows: Rows, thetas: Floats) ->
     """Return ``(trials, shocks, sweep)`` values, as each shock moves and the others are held."""
     k = kinds.size
     rng = np.random.default_rng(0)
-    tried = rows.order[np.linspace(0, rows.order.size - 1, _ROWS_TRIED).astype(int)]
+    # A fold shows first where a lag or a covariate is extreme.
+    given = rows.given[rows.order, :_MOST_EXTREMES]
+    spread = np.linspace(0, len(given) - 1, _ROWS_TRIED).astype(int)
+    tried = rows.order[np.unique([*spread, *given.argmin(axis=0), *given.argmax(axis=0)])]
     normals = np.tile(rng.standard_normal((k, tried.size, 1, 1)), (1, 1, k, _SWEEP.size))
     normals[np.arange(k), :, np.arange(k)] = _SWEEP
     shocks = transform(normals, kinds).reshape(k, tried.size, -1)

@@ -14,7 +14,6 @@ from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import SAMPLINGS
 from ..._models.simulator import ContinuousTime, Simulator
-from ..._numerics.columns import DISCRETE
 from .bandwidths import default_draws, default_sets
 from .draws import count_shocks, max_jumps
 from .kernels.rows import Rows
@@ -167,15 +166,14 @@ class Settings:
         """Return the settings on which to search for a start; perhaps these."""
         if self.trim:  # far from the data every term is trimmed to 0, a false maximum
             return replace(self, trim=None, kernel_order=2)
-        is_counted = self.simulator.observation.columns.kind[0] == DISCRETE
-        if self.is_exact or (self.pivot is not None and is_counted):  # where a kernel has stairs
+        if self.pivot is not None:
             return self
         least = _LEAST_COARSE_SMOOTHED
         if self.guided:
             least = max(_LEAST_COARSE_GUIDED, _LEAST_COARSE_PER_COUNT * max_jumps(self.simulator))
         n_sim = min(max(self.n_sim // _COARSE_FRACTION, least), _MOST_COARSE)
         is_cheaper = 2 * n_sim <= self.n_sim and self.bandwidth is None
-        return replace(self, n_sim=n_sim, pivot=None) if is_cheaper else self
+        return replace(self, n_sim=n_sim) if is_cheaper else self
 
 
 def find_longest_span(simulator: Simulator, data: Data, rows: Rows) -> int:

@@ -138,12 +138,61 @@ def test_a_fold_gets_a_kernel_or_a_note():
     assert any("both rises and falls" in str(warning.message) for warning in caught)
 
 
-def test_a_heavy_tail_beside_another_shock():
-    y = np.array([-40.0, -2, 0.1, 6, 300])
+def test_a_fold_in_a_few_rows_gets_a_kernel():
+    model = npsml.Transition(lambda t, x, e: t.a * (e[0] + x[0] * e[0] ** 2), {"a": REAL}, lags=0)
+    y, x = np.linspace(-0.2, 2, 60), np.isin(np.arange(60), [1, 2, 3])
+    lik = npsml.NPSML(model, y, covariates=x)
+    assert lik([1.0]) == npsml.NPSML(model, y, covariates=x, n_sim=lik.n_sim)([1.0])
+
+
+def test_rows_in_which_one_of_two_shocks_has_no_effect():
+    model = npsml.Transition(lambda t, x, e: t.a * e[0] + x[0] * e[1], {"a": REAL}, 2, lags=0)
+    y, x = np.linspace(0, 3, 60), np.linspace(2, 4, 60)
+    x[7:10] = [0, 0.01, 0.003]
+    found = npsml.NPSML(model, y, covariates=x).pointwise([1.0])
+    np.testing.assert_allclose(found, stats.norm.logpdf(y, 0, np.hypot(1, x)), atol=0.05)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.5])
+def test_a_count_with_a_random_rate(sigma):
+    y = np.array([0, 3, 8, 18])  # the last has a probability of 1e-9, just within what is simulated
     z = np.linspace(-9, 9, 2001)[:, None]
-    expected = (stats.t.pdf(y - 0.7 * z, 3) * stats.norm.pdf(z)).sum(axis=0) * 0.009
-    found = pointwise(lambda t, x, e: e[1] + t.a * e[0], y, {"a": 0.7}, ["normal", "t(3)"])
-    np.testing.assert_allclose(found, np.log(expected), atol=2e-3)
+    expected = (stats.poisson.pmf(y, np.exp(1 + sigma * z)) * stats.norm.pdf(z)).sum(axis=0) * 0.009
+    found = npsml.NPSML(families.OVERDISPERSED, y).pointwise([1.0, sigma])
+    np.testing.assert_allclose(found, np.log(expected), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("step", "y", "law"),
+    [
+        (lambda t, x, e: -t.a * math.log(1 - e[0]), [0, 1e-14, 20, 24, 27, 100], stats.expon()),
+        (lambda t, x, e: t.a * e[0], [0, 0.3, 1], stats.uniform()),
+        (lambda t, x, e: t.a / e[0], [1, 5, 1e12], stats.pareto(1)),
+    ],
+    ids=["exponential", "uniform", "pareto"],
+)
+def test_a_uniforms_edges_and_far_tails(step, y, law):
+    found = pointwise(step, y, {"a": 1.0}, ["uniform"])
+    np.testing.assert_allclose(found, law.logpdf(y), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("step", "y", "z", "slope"),
+    [
+        (lambda t, x, e: e[0] + 2 * abs(t.a) * (e[0] > 0), [-0.005, 2.005], [-0.005, 0.005], 1),
+        (
+            lambda t, x, e: e[0] * (1 + 2 * t.a * (e[0] > 0)),
+            [-0.003, 0.003],
+            [-0.003, 0.001],
+            [1, 3],
+        ),
+        (lambda t, x, e: math.sqrt(t.a + e[0]), [0.01, 0.1], [-0.9999, -0.99], [50, 5]),
+    ],
+    ids=["gap", "kink", "singular"],
+)
+def test_a_slope_is_not_taken_across_a_break(step, y, z, slope):
+    expected = stats.norm.logpdf(z) - np.log(slope)
+    np.testing.assert_allclose(pointwise(step, y, {"a": 1.0}), expected, atol=1e-3)
 
 
 def test_milliseconds_fit_as_seconds_do():

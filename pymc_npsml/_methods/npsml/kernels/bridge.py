@@ -79,7 +79,8 @@ class _Work(NamedTuple):
 
     ``expected[:, e]`` is what jump e should add to the last state, and ``pending`` its sum over a
     draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift. The
-    ``stretches`` are the factors on each component's drift and on its diffusion.
+    ``stretches`` are the factors on each component's drift and on its diffusion. A component that
+    stays at zero has no scale for the drift's slope, and gets a substep's noise as its ``nudges``.
     """
 
     paths: WeightedPaths
@@ -93,6 +94,7 @@ class _Work(NamedTuple):
     points: Floats
     drifts: Floats
     stretches: Floats
+    nudges: Floats
 
 
 @allocating
@@ -112,6 +114,7 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         points=np.empty((d, d + 1)),
         drifts=np.zeros((dynamics.n_coefficients + 1, d + 1)),
         stretches=np.ones((2, d)),
+        nudges=np.zeros(d),
     )
 
 
@@ -170,12 +173,18 @@ def _find_stretches(
     dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
 ) -> None:
     """Work out the factors of the exponential step."""
-    for j in range(y.size):
-        fill(work.points[j], given[j])
-        is_moved = abs(y[j] - given[j]) > _LEAST_MOVE * abs(given[j])
-        work.points[j, j + 1] = y[j] if is_moved else given[j] * (1.0 + _RELATIVE_STEP)
     time = work.paths.euler.time
     time[0] = substeps.start
+    fill_rows(work.points, given[: y.size])
+    fill(work.nudges, 0.0)
+    for j in range(y.size):
+        is_moved = abs(y[j] - given[j]) > _LEAST_MOVE * abs(given[j])
+        if given[j] == 0.0 and not is_moved:
+            call_model(dynamics.coefficients, theta, time, work.points, 1, work.drifts)
+            for row in dynamics.loading[j]:
+                work.nudges[j] += abs(work.drifts[row, 0]) * math.sqrt(substeps.h)
+        near = given[j] * (1.0 + _RELATIVE_STEP) + work.nudges[j]
+        work.points[j, j + 1] = y[j] if is_moved else near
     call_model(dynamics.coefficients, theta, time, work.points, y.size + 1, work.drifts)
     for j in range(y.size):
         slope = (work.drifts[j, j + 1] - work.drifts[j, 0]) / (work.points[j, j + 1] - given[j])
@@ -249,7 +258,7 @@ def _probe_drift(
         move = 0.0 if math.isnan(y[j]) else y[j] - given[j]
         fill(work.points[j], given[j] + move * k / substeps.n)
         if move == 0.0:
-            work.points[j, j + 1] += _RELATIVE_STEP * given[j]
+            work.points[j, j + 1] += _RELATIVE_STEP * given[j] + work.nudges[j]
         else:
             work.points[j, j + 1] += 0.5 * move / substeps.n
     time = work.paths.euler.time

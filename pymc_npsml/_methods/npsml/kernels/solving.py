@@ -17,8 +17,9 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.interface import FunctionPointer
 from ...._compile.jit import call_model, entry, kernel, scalar
+from ...._models.kernels.discrete_time import UNIFORM
 from ...._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD, Columns
-from ...._numerics.vectors import copy, fill
+from ...._numerics.vectors import copy, fill, smoothstep
 from .curve import (
     AT_LEFT,
     AT_RIGHT,
@@ -38,11 +39,16 @@ from .weighted_paths import Draws
 
 # For the slope at a root. Its error is smooth and near 1e-5; a shorter step's would be noise.
 _SLOPE_STEP = 1e-2
+_BENT = 0.02  # half the relative difference of the two sides, from which a shorter step is tried
+_SHORTER = 0.01
+_SLOPE_ATTEMPTS = 3
 _ROUNDING = 1e-15  # of a value
-_NO_ROOT = 1e-6  # a distance in w that is still to go, as where g jumps over the value
+_NO_ROOT = 1e-5  # a distance in w that is still to go, as where g jumps over the value
 # A value that no shock gives has this log density, which is that of zero in floating point, times
 # one more than its distance. That leads a search or a sampler back to where the data is possible.
 _WALL = -1000.0
+_TAIL_SPAN = 2.0  # of a uniform's coordinate, over which the change of the slope is measured
+_AT_EDGE = 1e-3  # of the way from the last node to an edge, which is all that is known of its place
 
 
 class SolvingPlan(NamedTuple):
@@ -174,20 +180,43 @@ def _log_density(pivot: Pivot, curve: Curve, y: float) -> float:
         if not (at_left <= y < at_right or at_left >= y > at_right or at_left == y == at_right):
             continue
         w, miss = root(pivot, curve, k, y)
-        h = _SLOPE_STEP * natural_scale(pivot.law, w)
-        behind = value_at(pivot, curve, w - h)
-        ahead = value_at(pivot, curve, w + h)
-        if behind == y or ahead == y:
+        slope = _slope(pivot, curve, w, y + miss)
+        if slope == 0.0 and not miss:
             return _log_probability(pivot, curve, y, y, DISCRETE)
-        slope = abs(ahead - behind) / (2 * h)
-        if not slope < math.inf:  # one side has failed
-            slope = abs((ahead if abs(ahead) < math.inf else behind) - y - miss) / h
         # Where the curve is straight, the whole segment's slope has far less rounding.
+        scale = natural_scale(pivot.law, w)
         secant = abs(at_right - at_left) / (curve.segments[k, RIGHT] - curve.segments[k, LEFT])
-        slope = secant if abs(secant - slope) <= _ROUNDING * abs(y) / h else slope
-        if abs(miss) < _NO_ROOT * natural_scale(pivot.law, w) * slope:
+        if abs(secant - slope) <= _ROUNDING * abs(y) / (_SLOPE_STEP * scale):
+            slope = secant
+        if abs(miss) < _NO_ROOT * scale * slope:
             total = _log_sum(total, log_density_at(pivot.law, w) - math.log(slope))
     return total if total > -math.inf else _out_of_reach(pivot, curve, y, True)
+
+
+@kernel
+def _slope(pivot: Pivot, curve: Curve, w: float, value: float) -> float:
+    """Return the size of the slope where the curve has this value; 0 on a flat.
+
+    If the two sides disagree, as beside a kink or a jump, a shorter step takes over gradually.
+    """
+    h = _SLOPE_STEP * natural_scale(pivot.law, w)
+    slope = 0.0
+    remaining = 1.0
+    for attempt in range(_SLOPE_ATTEMPTS):
+        behind = abs(value - value_at(pivot, curve, w - h)) / h
+        ahead = abs(value_at(pivot, curve, w + h) - value) / h
+        if not attempt and (behind == 0.0 or ahead == 0.0):
+            return 0.0
+        disagreement = abs(ahead - behind) / (ahead + behind)
+        share = 1.0 - smoothstep(disagreement / _BENT - 1.0) if disagreement < 1.0 else 0.0
+        if share > 0.0:
+            slope += remaining * share * 0.5 * (ahead + behind)
+            remaining *= 1.0 - share
+        if remaining == 0.0:
+            return slope
+        h *= _SHORTER
+    # At the very point, the lesser side is the one without the jump or the failure.
+    return slope + remaining * (behind if behind < ahead or math.isnan(ahead) else ahead)
 
 
 @kernel
@@ -251,7 +280,9 @@ def _out_of_reach(pivot: Pivot, curve: Curve, y: float, has_wall: bool) -> float
         slope = (at_right - at_left) / (right - left)
         w = left + (y - at_left) / slope
         is_beyond = w >= pivot.nodes[last] if is_last else w <= pivot.nodes[first]
-        if is_beyond and abs(w) < math.inf:
+        if is_beyond and has_wall and pivot.law.kind == UNIFORM:
+            best = max(best, _in_uniforms_tail(pivot, curve, last if is_last else first, y))
+        elif is_beyond and abs(w) < math.inf:
             best = max(best, log_density_at(pivot.law, w) - math.log(abs(slope)))
     if not has_wall:
         return best
@@ -264,6 +295,25 @@ def _out_of_reach(pivot: Pivot, curve: Curve, y: float, has_wall: bool) -> float
     spread = abs(curve.values[middle + 1] - curve.values[middle - 2])
     wall = _WALL * (1.0 + distance / spread)
     return wall if wall > best else best
+
+
+@kernel
+def _in_uniforms_tail(pivot: Pivot, curve: Curve, end: int, y: float) -> float:
+    """Return the log density beyond an end node, if the slope goes on changing at the same rate.
+
+    That is exact for an exponential or a power tail, and at an edge.
+    """
+    w = pivot.nodes[end]
+    inner = w - math.copysign(_TAIL_SPAN, w)
+    slope = _slope(pivot, curve, w, curve.values[end])
+    rate = math.log(slope / _slope(pivot, curve, inner, value_at(pivot, curve, inner))) / _TAIL_SPAN
+    straight = abs(y - curve.values[end]) / slope
+    growth = 1.0 + rate * straight
+    if not -_AT_EDGE < growth < math.inf:
+        return -math.inf
+    growth = max(growth, _AT_EDGE)
+    further = math.log(growth) / rate if abs(rate * straight) > _NO_ROOT else straight
+    return log_density_at(pivot.law, abs(w) + further) - math.log(slope * growth)
 
 
 @kernel
