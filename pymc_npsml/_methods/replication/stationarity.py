@@ -15,7 +15,7 @@ _DRIFTING = 0.4
 _LONGEST_WALK = 25  # the length over the memory, which 99% of random walks seem to have less than
 _ROUGHER = 10  # times the data, from which the paths cannot be its model
 # Nearer changes are alike in size under any model. Over these lags, the autocorrelations add up to
-# about 1.5 for daily returns, and to 0 +/- 0.03 without volatility.
+# 1.7 for Altissimo and Mele's returns, and to 0 +/- 0.02 for a noisy AR(1) (64 paths of 500 rows).
 _VOLATILITY_LAGS = range(3, 21)
 _PERSISTENT = 0.15
 
