@@ -46,13 +46,18 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """Drop this thread's ``warn`` calls meanwhile. Python's filters are shared by all threads."""
-    token = _is_silenced.set(True)
+def switched_on(flag: contextvars.ContextVar[bool], applies: bool = True) -> Iterator[None]:
+    """Make a flag true in this thread meanwhile, if that ``applies``."""
+    token = flag.set(applies or flag.get())
     try:
         yield
     finally:
-        _is_silenced.reset(token)
+        flag.reset(token)
+
+
+def silenced() -> contextlib.AbstractContextManager[None]:
+    """Drop this thread's ``warn`` calls meanwhile. Python's filters are shared by all threads."""
+    return switched_on(_is_silenced)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

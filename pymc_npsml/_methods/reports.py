@@ -2,13 +2,13 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from .._arrays import Floats
+from .._checks import switched_on
 from .._criterion.inspection import is_surprising
 from .._data import Data, Frame
 from .._models.simulator import Simulator
@@ -25,14 +25,9 @@ _MOST_LOST_JUMPS = 0.05
 _has_prior = contextvars.ContextVar("has_prior", default=False)
 
 
-@contextlib.contextmanager
-def under_a_prior() -> Iterator[None]:
+def under_a_prior() -> contextlib.AbstractContextManager[None]:
     """Allow one row, or one category, meanwhile. They have a posterior, though no maximum."""
-    token = _has_prior.set(True)
-    try:
-        yield
-    finally:
-        _has_prior.reset(token)
+    return switched_on(_has_prior)
 
 
 def require_terms(data: Data, n_terms: int, simulator: Simulator) -> None:

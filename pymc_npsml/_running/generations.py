@@ -6,8 +6,8 @@ draws. Its checkpoints must not be finished with other numbers than they were be
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 
+from .._checks import switched_on
 from .checkpoint import was_begun_without
 from .storage import Location
 
@@ -21,14 +21,9 @@ def is_first_release() -> bool:
     return _is_first_release.get()
 
 
-@contextlib.contextmanager
-def as_first_release(applies: bool) -> Iterator[None]:
+def as_first_release(applies: bool) -> contextlib.AbstractContextManager[None]:
     """Make ``is_first_release`` true meanwhile, if that ``applies``."""
-    token = _is_first_release.set(applies or is_first_release())
-    try:
-        yield
-    finally:
-        _is_first_release.reset(token)
+    return switched_on(_is_first_release, applies)
 
 
 def release_of(checkpoint: Location | None) -> contextlib.AbstractContextManager[None]:

@@ -17,7 +17,7 @@ import cloudpickle
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import Seed, seed_for, silenced, whole_number
+from .._checks import Seed, seed_for, silenced, switched_on, whole_number
 from . import generations, threads
 from .checkpoint import Checkpoint, TaskResult, digest
 from .storage import Location
@@ -57,9 +57,8 @@ def describe_failures(errors: dict[int, str], n: int, what: str) -> str:
 def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
     """Run one task, and return its error as a result if it raises one."""
     rng = np.random.default_rng([*seed, index])  # stored checkpoints depend on this seed
-    token = _inside_task.set(True)
     try:
-        with silenced():
+        with silenced(), switched_on(_inside_task):
             values = task(index, rng)
         return index, TaskResult(np.array(values, np.float64).ravel())
     except MemoryError:  # the machine's failure, which must not go on record as the task's
@@ -67,8 +66,6 @@ def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
     except Exception as error:  # a user's simulator may raise anything, and hours must not be lost
         message = f"{type(error).__name__}: {error}"
         return index, TaskResult(np.empty(0), message[:_MAX_ERROR_LENGTH])
-    finally:
-        _inside_task.reset(token)
 
 
 def _reproduces(task: Task, seed: list[int], done: dict[int, TaskResult]) -> bool:

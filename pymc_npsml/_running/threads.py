@@ -11,10 +11,12 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from weakref import WeakValueDictionary
+
+from .._checks import switched_on
 
 
 class _Pool:
@@ -45,14 +47,9 @@ if hasattr(os, "register_at_fork"):  # Windows does not fork
 _single_threaded = contextvars.ContextVar("single_threaded", default=False)
 
 
-@contextlib.contextmanager
-def single_threaded() -> Iterator[None]:
+def single_threaded() -> contextlib.AbstractContextManager[None]:
     """Use one thread meanwhile, as a worker among others should."""
-    token = _single_threaded.set(True)
-    try:
-        yield
-    finally:
-        _single_threaded.reset(token)
+    return switched_on(_single_threaded)
 
 
 def split(work: Callable[[int, int], object], n: int, threads: int) -> None:
