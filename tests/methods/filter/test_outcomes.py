@@ -200,3 +200,24 @@ def test_the_kernel_can_be_asked_for():
     assert_matches_terms(
         functools.partial(npsml.ParticleFilter, model, y, kernel=True), THETA, terms
     )
+
+
+@pytest.mark.parametrize("never", [1.0, 1.5])
+@pytest.mark.parametrize("options", [{}, {"method": "particles"}, {"kernel": True}], ids=str)
+def test_a_censored_value_may_be_infinite(never, options):
+    def observe(theta, s, eps):
+        value = s + eps[1]
+        return value if value < never else math.inf
+
+    model = on_ar1(observe, npsml.Continuous(censored=(None, 1)), 2)
+    y = np.array([1.0, 0.0, 0.995, 1.0, 1.0, -1.0])
+
+    def density(y, s, _):
+        return stats.norm.sf(1 - s) if y == 1 else stats.norm.pdf(y - s)
+
+    report = npsml.ParticleFilter(model, y, **options).report(THETA)
+    errors = np.abs(report.log_density - scalar_state(y, *THETA, density))
+    if "kernel" in options:  # which has no draws on the far side of a value beside the edge
+        errors = errors[y != 0.995]
+    assert errors.max() < (0.1 if "kernel" in options else 0.01)
+    assert not report.failed_share.any()

@@ -7,7 +7,9 @@ quantile function ``Q_j``, of a standard normal. The next step's states are then
     state = mean + L (Q_1(u_1), Q_2(u_2), ...)
 
 at fixed points ``u``. This keeps the mean, the covariance and each whitened marginal, but no other
-dependence. A bounded component is taken to a log or logit scale first.
+dependence. A bounded component is taken to a log or logit scale, and is whitened before the others.
+If it came after one with heavy tails, it would get their exponential, and unobserved steps could
+feed that back until it overflows.
 
 Nothing is sorted, since that is slow and has kinks. The particles are binned with cubic splines,
 which gives the normal score of each bin's edge. The bins' widths are then binned in turn, at those
@@ -66,13 +68,15 @@ class Cloud(NamedTuple):
 
     ``quantiles[j, cell]`` are the coefficients of a cubic. Component j's mean and its row of the
     factor are on the scale of the interval ``scales[j]``. If all particles agree on it, that is the
-    real line, so that it is copied to the last bit. The last two fields are as in ``Particles``.
+    real line, so that it is copied to the last bit. The factor is triangular if the components are
+    taken in this ``order``. The last two fields are as in ``Particles``.
     """
 
     mean: Floats
     factor: Floats
     quantiles: Floats
     scales: Floats
+    order: Ints
     supports: Floats
     touches: Ints
 
@@ -96,7 +100,16 @@ def make_cloud(supports: Floats, touches: Ints) -> Cloud:
     """Allocate for components with these bounds."""
     c = touches.size
     quantiles = np.empty((c, _N_CELLS, 4))
-    return Cloud(np.empty(c), np.zeros((c, c)), quantiles, np.empty((c, 2)), supports, touches)
+    order = np.empty(c, np.int64)
+    count = 0
+    for is_wanted in (True, False):
+        for j in range(c):
+            if (supports[j, 0] > -math.inf or supports[j, 1] < math.inf) == is_wanted:
+                order[count] = j
+                count += 1
+    return Cloud(
+        np.empty(c), np.zeros((c, c)), quantiles, np.empty((c, 2)), order, supports, touches
+    )
 
 
 @allocating
@@ -136,10 +149,11 @@ def redraw(cloud: Cloud, u: Floats, n: int, scratch: Floats, out: Floats) -> Non
     c = cloud.mean.size
     for j in range(c):
         fill(out[j, :n], cloud.mean[j])
-    for j in range(c):
+    for place in range(c):
+        j = cloud.order[place]
         if cloud.factor[j, j]:
             _apply_quantiles(cloud.quantiles[j], u[j], scratch[:n])
-            for later in range(j, c):
+            for later in cloud.order[place:]:
                 if cloud.factor[later, j]:
                     add_scaled(out[later], scratch[:n], cloud.factor[later, j])
         _bring_within(cloud, j, out[j, :n])
@@ -150,9 +164,9 @@ def redraw_normal(cloud: Cloud, u: Floats, n: int, out: Floats) -> None:
     """Write the states at n points, as if every quantile function were a normal's."""
     for j in range(cloud.mean.size):
         fill(out[j, :n], cloud.mean[j])
-        for earlier in range(j + 1):
-            if cloud.factor[j, earlier]:
-                add_scaled(out[j], u[earlier, :n], cloud.factor[j, earlier])
+        for other in range(cloud.mean.size):
+            if cloud.factor[j, other]:
+                add_scaled(out[j], u[other, :n], cloud.factor[j, other])
         _bring_within(cloud, j, out[j, :n])
 
 
@@ -197,18 +211,19 @@ def fit_cloud(cloud: Cloud, values: Floats, weights: Floats, work: CloudWork) ->
     n = weights.size
     for j in range(c):
         _centre(cloud, j, values[j, :n], weights, work.floors)
-    for j in range(c):
+    for place in range(c):
+        j = cloud.order[place]
         own = values[j, :n]
         variance = _weighted_dot(weights, own, own)
         # A spread near the floor is the solver's error. It must not explain later components.
         share = variance / (variance + work.floors[j] ** 2) if variance else 0.0
         if not share > _NEGLIGIBLE:
-            for later in range(j, c):
+            for later in cloud.order[place:]:
                 cloud.factor[later, j] = 0.0
             continue
         sd = math.sqrt(variance)
         cloud.factor[j, j] = sd * math.sqrt(share)
-        for later in range(j + 1, c):
+        for later in cloud.order[place + 1 :]:
             other = values[later, :n]
             slope = _weighted_dot(weights, other, own) / variance
             cloud.factor[later, j] = slope * cloud.factor[j, j]

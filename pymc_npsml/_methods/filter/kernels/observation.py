@@ -35,7 +35,7 @@ from ...._numerics.normal import log_normal_between, normal_log_odds, normal_qua
 from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
 from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, largest, total
 from .plan import NOT_SOLVED, Process, Roles
-from .solve import Equations, Solver, latent_index, make_solver, solve
+from .solve import Equations, Solver, is_censored_infinity, latent_index, make_solver, solve
 from .step import Batch, Step, make_batch, simulate
 
 _SD_PER_DEVIATION = math.sqrt(math.pi / 2)  # a normal's, over its mean absolute deviation
@@ -43,11 +43,11 @@ _SD_PER_DEVIATION = math.sqrt(math.pi / 2)  # a normal's, over its mean absolute
 # are counted by a pilot kernel that is so many times as wide.
 _LEAST_DRAWS = 20.0
 _PILOT = 4.0
-_DEFENSIVE_DRAWS = (
-    0.1  # from a Cauchy density, since the model's tails may be heavier than they show
-)
+# From a Cauchy density, since the model's tails may be heavier than they show.
+_DEFENSIVE_DRAWS = 0.1
 _INDEX_NARROWING = 2  # of an index's kernel, which has no correction for its bias
 _FAR = 1e4  # standard deviations, which stand for infinity where a difference is taken
+_HUGE = 1e150  # stands for an infinite draw, and can still be squared
 
 
 class Row(NamedTuple):
@@ -195,7 +195,7 @@ def _weigh_interval(
         for i in range(n):  # the ends are measured in the direction in which the index rises
             root = solver.t[0, i] if solver.first_slope[i] > 0.0 else -solver.t[0, i]
             never = -_FAR if solver.residual[0, i] > 0.0 else _FAR
-            end[i] = never if math.isinf(solver.log_slope[i]) else root
+            end[i] = never if math.isinf(solver.log_slope[i]) & (solver.at_edge[i] == 0.0) else root
             draws.log_weight[i] += math.nan if math.isnan(solver.log_slope[i]) else 0.0
     low = draws.scratch[0]
     high = draws.scratch[1]
@@ -266,8 +266,8 @@ def _weigh_by_kernel(
 ) -> None:
     """Weigh by Kristensen and Shin's Gaussian kernel, or by its integral over an interval.
 
-    Values are taken to the log or logit scale of their support. They are then drawn toward their
-    mean, so that smoothing leaves their variance as it was.
+    The rest is ours. Values are taken to the log or logit scale of their support. They are then
+    drawn toward their mean, so that smoothing leaves a normal's variance as it was.
     """
     lower, upper = columns.support[c]
     low, high = (y, y) if is_value(columns, c, y) else interval_of(columns, c, y)
@@ -279,10 +279,11 @@ def _weigh_by_kernel(
     weight = weight[: index.size]
     unconstrain(index, lower, upper)
     for i in range(index.size):
-        is_sound = (abs(index[i]) < math.inf) & (log_weight[i] < math.inf)
-        log_weight[i] = log_weight[i] if is_sound else math.nan
-        weight[i] = log_weight[i] if is_sound else -math.inf
-        index[i] = index[i] if is_sound else 0.0
+        is_finite = (abs(index[i]) < math.inf) & (log_weight[i] < math.inf)
+        is_beyond = is_censored_infinity(index[i], columns.limits[c, 0], columns.limits[c, 1])
+        weight[i] = log_weight[i] if is_finite else -math.inf
+        log_weight[i] = log_weight[i] if is_finite | is_beyond else math.nan
+        index[i] = index[i] if is_finite else math.copysign(_HUGE, index[i])
     top = largest(weight)
     for i in range(index.size):
         weight[i] = exp(weight[i] - top)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints, frozen
-from ...._compile.jit import allocating, kernel
+from ...._compile.jit import allocating, kernel, scalar
 from ...._compile.simd import log
 from ...._numerics.columns import CHOICE, Columns
 from ...._numerics.vectors import add_scaled, copy, fill, total
@@ -28,7 +28,7 @@ from .step import Batch, Step, simulate
 # The first secant's ends. They are irrational, so that a root at a round value, such as a return of
 # exactly 0, cannot make a curved model look affine.
 # A model may fail at the first start and yet have a root.
-_STARTS = frozen(np.array([-1, 1, -4, 4]) / math.sqrt(2))
+_STARTS = frozen(np.array([-1, 1, -4, 4, -8, 8]) / math.sqrt(2))
 _SPAN = math.e / 2
 # Tolerances in t. Finite differences of the likelihood see whatever error is left.
 _AFFINE_TOLERANCE = 1e-9
@@ -36,12 +36,10 @@ _TOLERANCE = 1e-11
 _ROUNDING = 4e-15  # of a target, which is as near as a sum of a few terms can come
 _NO_ROOT = 1e-3  # a distance that is still to go at the end
 _MOST_ITERATIONS = 50
-_RADIUS_AFTER_HARM = (
-    4.0  # at most, since a tail like exp(t^2) can overflow far short of a first step
-)
-_MOST_HARM = (
-    16.0  # times the squared residual, beyond which a secant says nothing of the slope here
-)
+# At most, since a tail like exp(t^2) can overflow far short of a first step.
+_RADIUS_AFTER_HARM = 4.0
+# Times the squared residual, beyond which a secant says nothing of the slope here.
+_MOST_HARM = 16.0
 # For the slope at a root. Its error is smooth and near 1e-5; a shorter step's would be noise.
 _SLOPE_STEP = 1e-2
 
@@ -58,7 +56,8 @@ class Solver(NamedTuple):
     """``base``; the results ``t``, ``log_slope`` and ``residual``; and working memory.
 
     ``log_slope`` is infinite where there is no root, and NaN where the model fails. ``first_slope``
-    has the sign of a lone equation's slope. Entry (a, b) of a matrix is in row ``a m + b``.
+    has the sign of a lone equation's slope, and ``at_edge`` is 1 where its result turns infinite
+    beside ``t``. Entry (a, b) of a matrix is in row ``a m + b``.
     """
 
     base: Floats
@@ -66,6 +65,7 @@ class Solver(NamedTuple):
     log_slope: Floats
     residual: Floats
     first_slope: Floats
+    at_edge: Floats
     trial: Floats
     fresh: Floats
     move: Floats
@@ -85,6 +85,7 @@ def make_solver(k: int, m: int, n: int) -> Solver:
         log_slope=np.empty(n),
         residual=np.empty((m, n)),
         first_slope=np.empty(n),
+        at_edge=np.empty(n),
         trial=np.empty((m, n)),
         fresh=np.empty((m, n)),
         move=np.empty((m, n)),
@@ -159,6 +160,7 @@ def solve(
     copy(solver.first_slope, solver.jacobian[0, :n])
     _measure_rows(solver.jacobian, m, n, solver.scale)
     fill(solver.radius[:n], math.inf)
+    fill(solver.at_edge[:n], 0.0)
 
     for iteration in range(_MOST_ITERATIONS):
         _newton_move(solver, m, n)
@@ -171,6 +173,7 @@ def solve(
         if not iteration and _is_affine(solver, equations.targets, solved, n):
             for a in range(m):
                 copy(solver.t[a], solver.trial[a, :n])
+            _allow_infinities(problem, solver)
             return
         _learn(solver, m, n)
 
@@ -182,6 +185,26 @@ def solve(
             lacks_root = not abs(solver.move[a, i]) < _NO_ROOT
             failure = math.nan if math.isnan(solver.residual[a, i]) else math.inf
             solver.log_slope[i] = failure if lacks_root else solver.log_slope[i]
+    _allow_infinities(problem, solver)
+
+
+@kernel
+def _allow_infinities(problem: _Problem, solver: Solver) -> None:
+    """Count a censored result that stays infinite as having no root, and not as a failure."""
+    for a in range(problem.solved.size):
+        floor, ceiling = problem.process.model.columns.limits[problem.solved[a]]
+        if floor > -math.inf or ceiling < math.inf:
+            for i in range(problem.n):
+                is_beyond = is_censored_infinity(solver.residual[a, i], floor, ceiling)
+                solver.log_slope[i] = math.inf if is_beyond else solver.log_slope[i]
+                for b in range(problem.solved.size):
+                    solver.t[b, i] = 0.0 if is_beyond else solver.t[b, i]
+
+
+@scalar
+def is_censored_infinity(value: float, floor: float, ceiling: float) -> bool:
+    """Return whether a value is infinite, on a side where a column is censored."""
+    return math.isinf(value) & ((value < floor) | (value > ceiling))
 
 
 @kernel
@@ -200,13 +223,18 @@ def _find_start(problem: _Problem, solver: Solver) -> None:
         fill(check, 0.0)
         for row in range(m * m):
             add_scaled(check, solver.jacobian[row, :n], 1.0)
+        for i in range(n):
+            check[i] = math.nan if math.isinf(check[i]) else check[i]
         if not math.isnan(total(check)):
             break
 
 
 @kernel
 def _find_slopes(problem: _Problem, solver: Solver, back: float, ahead: float) -> None:
-    """Fill the Jacobian with secants around ``t``. With no step back, use the residuals at hand."""
+    """Fill the Jacobian with secants around ``t``. With no step back, use the residuals at hand.
+
+    Where a step both ways meets an infinite result, the slope stays as it was.
+    """
     m = problem.solved.size
     n = problem.n
     for b in range(m):
@@ -220,7 +248,10 @@ def _find_slopes(problem: _Problem, solver: Solver, back: float, ahead: float) -
         for a in range(m):
             slope = solver.jacobian[a * m + b]
             for i in range(n):
-                slope[i] = (solver.fresh[a, i] - solver.residual[a, i]) / (ahead - back)
+                secant = (solver.fresh[a, i] - solver.residual[a, i]) / (ahead - back)
+                is_edge = math.isinf(secant) & (back != 0.0)
+                slope[i] = slope[i] if is_edge else secant
+                solver.at_edge[i] = 1.0 if is_edge else solver.at_edge[i]
 
 
 @kernel
