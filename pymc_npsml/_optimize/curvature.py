@@ -23,13 +23,17 @@ _STEEPEST = 100  # a gradient this long counts as one standard error away, whate
 _STEP = 0.02
 _STEP_ACROSS_RIPPLES = 1.0
 _STEP_ACROSS_JUMPS = 1.5
+_SLOPE_ACROSS_RIPPLES = 0.5  # shorter, since a skewed peak tilts it
 _SHARE_OF_ROOM = 0.3  # so that two steps together stay within the bounds
 _SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """``gradient`` and ``information``, the negative Hessian, are along the columns of ``axes``."""
+    """``gradient`` and ``information``, the negative Hessian, are along the columns of ``axes``.
+
+    Both may be differences that ``span_ripples``.
+    """
 
     theta: Floats
     value: float
@@ -38,6 +42,7 @@ class Curvature:
     axes: Floats
     gradient: Floats
     information: Floats
+    span_ripples: bool = False
 
     @property
     def concave(self) -> bool:
@@ -95,6 +100,16 @@ def with_information_of(
     return replace(curvature, information=information)
 
 
+def spanning_ripples(problem: Problem, curvature: Curvature) -> Curvature:
+    """Return a curvature with the slopes and the Hessian over about a standard error."""
+    theta = curvature.theta
+    steps = _limit_steps(problem, theta, curvature.axes, _SLOPE_ACROSS_RIPPLES)
+    moves = (curvature.axes * steps).T
+    rises = np.array([problem.value(theta + move) - problem.value(theta - move) for move in moves])
+    wide = with_information_of(problem, curvature, _STEP_ACROSS_RIPPLES)
+    return replace(wide, gradient=rises / (2 * steps), span_ripples=True)
+
+
 def relative_falls(problem: Problem, curvature: Curvature) -> Floats:
     """Return the fall over a standard error in each direction, over what the Hessian predicts."""
     values, vectors = np.linalg.eigh(curvature.information)
@@ -123,6 +138,12 @@ def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
     return axes, flat
 
 
+def _limit_steps(problem: Problem, theta: Floats, axes: Floats, step: float) -> Floats:
+    room = problem.room(theta)[:, None]
+    reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
+    return np.asarray(np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), step))
+
+
 def _second_differences(
     problem: Problem, theta: Floats, axes: Floats, step: float | None = None
 ) -> Floats:
@@ -134,11 +155,9 @@ def _second_differences(
         _AT_BOUND * np.linalg.norm(axes, axis=1), (problem.upper - problem.lower) / 4
     )
     centre = np.clip(theta, problem.lower + margin, problem.upper - margin)
-    room = problem.room(centre)[:, None]
-    reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
     wide = _STEP_ACROSS_RIPPLES if problem.only_ripples else _STEP_ACROSS_JUMPS
     usual = wide if problem.is_discontinuous else _STEP
-    steps = np.minimum(_SHARE_OF_ROOM * reach.min(axis=0), step or usual)
+    steps = _limit_steps(problem, centre, axes, step or usual)
     top = problem.terms(centre)
 
     def fall(move: Floats) -> float:

@@ -4,14 +4,18 @@ The way there is: a start; a search by scoring or by L-BFGS-B; then Newton's ste
 the curvature that the check and the standard errors need.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from .._arrays import Floats
-from .curvature import Curvature, measure_curvature
+from .curvature import Curvature, measure_curvature, spanning_ripples
 from .local_search import nelder_mead, quasi_newton
 from .problem import Problem
+from .restarts import other_starts
 from .scoring import fisher_scoring, scoring_with_restarts
-from .start import search_for_start, spread_starts
+from .start import search_for_start
 
 # How near the maximum counts as converged, in standard errors. Jumps blur it by far more.
 _NEAR = 0.01
@@ -33,7 +37,6 @@ _LEAST_GAIN = 1e-9  # more than rounding
 _STEPS_THROUGH_RIPPLES = 5
 _NEAR_AMONG_RIPPLES = 0.12  # standard errors
 _RIPPLE_HEIGHT = 0.3  # that a step may lose
-_VAGUE = 0.05  # a standard error, as a share of the parameter's range
 
 _SIMPLEX_RESTARTS = 6
 _SIMPLEX_SIZE = 0.2  # of each parameter's size
@@ -46,19 +49,24 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
     if starts := problem.starts(given):
         return maximise_from(problem, _best_of(problem, starts))
     optimum = _maximise_from_found_start(problem, given)
-    is_vague = (optimum.scales > _VAGUE * (problem.upper - problem.lower)).any()
-    if not problem.only_ripples or (_is_regular(problem, optimum) and not is_vague):
+    is_staircase = problem.is_discontinuous and not problem.only_ripples
+    if is_staircase or not np.isnan(given).any():
         return optimum
-    # A faint hidden state may be fleeting or persistent, with a maximum for each. And one that
-    # turns explosive is a wall, on whose wrong side the start may have been.
     coarse = problem.coarse()
+    is_regular = _is_regular(problem, optimum)
     ends = [
         fisher_scoring(coarse, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
-        for start in spread_starts(coarse, given)
+        for start in other_starts(coarse, optimum, given, is_regular)
+        if coarse.is_finite(start)
     ]
-    best = max([optimum.theta, *ends], key=problem.value)
-    is_better = problem.value(best) > optimum.value + _RIPPLE_HEIGHT
-    return maximise_from(problem, best) if is_better else optimum
+    best = max(ends, key=problem.value, default=None)
+    if best is None or not problem.value(best) > optimum.value + _RIPPLE_HEIGHT:
+        return optimum
+    other = maximise_from(problem, best)
+    # A mixture's likelihood has no limit where a scale vanishes, and that is no better estimate.
+    return (
+        other if _is_regular(problem, other) or not is_regular or problem.only_ripples else optimum
+    )
 
 
 def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
@@ -94,7 +102,17 @@ def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curv
         theta = quasi_newton(problem, theta, near / _QUASI_NEWTON_MARGIN)
     if jumps:
         theta = nelder_mead(problem, theta, measure_curvature(problem, theta).axes, ROUGH_TOLERANCE)
-    return _newton(problem, theta)
+    optimum = _newton(problem, theta)
+    may_be_ripple = problem.may_ripple and not jumps and _is_inside(problem, optimum)
+    if not may_be_ripple or is_maximum(problem, optimum):
+        return optimum
+
+    def measure(point: Floats) -> Curvature:
+        return spanning_ripples(problem, measure_curvature(problem, point))
+
+    with np.errstate(invalid="ignore"):
+        wide = _newton_through_ripples(problem, optimum.theta, measure)
+        return wide if _is_regular(problem, wide) else optimum
 
 
 def maximise_nearby(problem: Problem, theta: Floats) -> Floats:
@@ -126,12 +144,16 @@ def maximise_without_gradients(problem: Problem, given: Floats) -> Curvature:
 def is_maximum(problem: Problem, optimum: Curvature) -> bool:
     """Return whether a point has been checked to be a local maximum."""
     all_flat = optimum.flat[~problem.held].all()
-    return optimum.concave and optimum.distance < _near(problem) and not all_flat
+    near = _NEAR_AMONG_JUMPS if optimum.span_ripples else _near(problem)
+    return optimum.concave and optimum.distance < near and not all_flat
 
 
 def _is_regular(problem: Problem, optimum: Curvature) -> bool:
-    is_inside = not ((optimum.at_bound & ~problem.held) | optimum.flat).any()
-    return is_inside and is_maximum(problem, optimum)
+    return _is_inside(problem, optimum) and is_maximum(problem, optimum)
+
+
+def _is_inside(problem: Problem, optimum: Curvature) -> bool:
+    return not ((optimum.at_bound & ~problem.held) | optimum.flat).any()
 
 
 def _near(problem: Problem) -> float:
@@ -195,7 +217,9 @@ def _first_simplex(problem: Problem, theta: Floats) -> Floats:
 def _newton(problem: Problem, theta: Floats) -> Curvature:
     """Take Newton steps, halved until they gain, while the point is not a checked maximum."""
     if problem.only_ripples and problem.is_discontinuous:
-        return _newton_through_ripples(problem, theta)
+        return _newton_through_ripples(
+            problem, theta, functools.partial(measure_curvature, problem)
+        )
     near = _near(problem)
     here = measure_curvature(problem, theta)
     for _ in range(_NEWTON_STEPS):
@@ -213,16 +237,18 @@ def _newton(problem: Problem, theta: Floats) -> Curvature:
     return here
 
 
-def _newton_through_ripples(problem: Problem, theta: Floats) -> Curvature:
+def _newton_through_ripples(
+    problem: Problem, theta: Floats, measure: Callable[[Floats], Curvature]
+) -> Curvature:
     """Go where wide differences are level. The highest point is only the top of some ripple."""
-    here = measure_curvature(problem, theta)
+    here = measure(theta)
     for _ in range(_STEPS_THROUGH_RIPPLES):
         if here.concave and here.distance < _NEAR_AMONG_RIPPLES:
             break
         better = _line_search(problem, here, -_RIPPLE_HEIGHT)
         if better is None:
             break
-        here = measure_curvature(problem, better)
+        here = measure(better)
     return here
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats
-from .._criterion.core import Criterion, Linearisation, evaluate, known_discontinuities
+from .._criterion.core import Criterion, Linearisation, evaluate, holding, known_discontinuities
 from .._criterion.inspection import explain_failure, look_for_discontinuities
 from .._criterion.protocols import Coarsenable, Filter, SelfStarting
 
@@ -82,6 +82,12 @@ class Problem:
         """Return the function's own start values, if it has any."""
         return self._criterion.starts(given) if isinstance(self._criterion, SelfStarting) else []
 
+    def holding(self, j: int, value: float) -> "Problem":
+        """Return the function with one more parameter held."""
+        values = np.full(self.lower.size, np.nan)
+        values[j] = value
+        return Problem(holding(self._criterion, values))
+
     def coarse(self) -> "Problem":
         """Return a cheaper function with nearly the same maximum, or else this one."""
         if not isinstance(self._criterion, Coarsenable):
@@ -93,6 +99,11 @@ class Problem:
     def ripple_free(self) -> bool:
         """Whether the function is known to have no small local maxima."""
         return isinstance(self._criterion, Coarsenable) and self._criterion.ripple_free
+
+    @property
+    def may_ripple(self) -> bool:
+        """Whether it is a simulated likelihood whose draws may have left small local maxima."""
+        return isinstance(self._criterion, Coarsenable) and not self._criterion.ripple_free
 
     def typical_values(self) -> TypicalValues:
         """Return the level and the spread of the data's first column."""

@@ -30,6 +30,7 @@ _WORTHWHILE_PER_TERM = 0.02
 _SLACK = 0.1  # the share of a gain to give up for a shorter move
 _MOVES_PER_PARAMETER = 3
 _MOST_FIRST_POINTS = 150  # about the cost of two sweeps over three parameters' grids
+_PLAIN_STARTS = 4
 
 # Where the plain points lie in a parameter's range (see ``inside``).
 _MIDDLE = 0.5
@@ -74,6 +75,13 @@ def spread_starts(problem: Problem, given: Floats) -> list[Floats]:
     points = inside(problem.lower, problem.upper, _SPREAD[ranks])
     starts = [search_for_start(problem, np.where(is_spread, point, given)) for point in points]
     return [start for start in starts if problem.is_finite(start)]
+
+
+def plain_starts(problem: Problem, given: Floats) -> list[Floats]:
+    """Return the best of each of a few shares of the plain points, with no search from there."""
+    points = _first_points(problem, given, np.array(problem.typical_values()))
+    shares = np.array_split(np.array(points), min(_PLAIN_STARTS, len(points)))
+    return [max(share, key=functools.partial(_rank, problem)) for share in shares]
 
 
 def _rank(problem: Problem, theta: Floats) -> _Rank:

@@ -1,6 +1,7 @@
 """The maximum is found from far starts, from none, and in any units."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_npsml as npsml
-from benchmarks import exact
+from benchmarks import audit, exact, families
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._optimize.curvature import measure_curvature
+from pymc_npsml._optimize.problem import Problem
+from pymc_npsml._optimize.restarts import other_starts
 
 from ..common import AR1, CIR_TRUTH, REAL, ar_data, assert_matches_mle, cir_data
 
@@ -86,3 +91,23 @@ def test_trial_points_that_fail_are_survived():
             lambda loc, variance: stats.norm.logpdf(y, loc, variance**0.5),
             [y.mean(), y.var()],
         )
+
+
+@pytest.mark.parametrize("seed", [120, 174], ids=["a lower maximum", "a start on a plateau"])
+def test_jumps_in_large_units_need_no_start(seed):
+    problem, reference, _ = audit.draw_problem(seed)
+    result = npsml.fit(npsml.NPSML(problem.model, problem.data, **problem.layout))
+    assert (np.abs(result.params - reference.params) < 0.1 * reference.std_errors).all()
+
+
+def test_a_scale_that_sticks_at_zero_is_tried_further_in():
+    problem = families.stochastic_frontier(np.random.default_rng(0), 400, 1.0)
+    likelihood = Problem(core_of(npsml.NPSML(problem.model, problem.data, **problem.layout)))
+    slope, intercept = np.polyfit(problem.layout["covariates"], problem.data, 1)
+    spread = np.std(problem.data - intercept - slope * problem.layout["covariates"])
+    stuck = measure_curvature(likelihood, np.array([intercept, slope, spread, 0.0]))
+    starts = other_starts(
+        likelihood, replace(stuck, at_bound=stuck.theta == 0), np.full(4, np.nan), False
+    )
+    gain = problem.terms(*problem.truth).sum() - stuck.value
+    assert max(map(likelihood.value, starts)) > stuck.value + gain / 2 > stuck.value
