@@ -1,5 +1,6 @@
 """Exact answers for models with a hidden state. Nothing here uses the package."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -69,9 +70,19 @@ def smooth(filtered: Filtered, model: Linear) -> tuple[Array, Array]:
 
 def local_level(y: Array, sigma_level: float, sigma_noise: float) -> Array:
     """Return the densities of a noisy random walk's later rows, from a diffuse start."""
-    one = np.eye(1)
-    model = Linear(one, np.array([[sigma_level, 0]]), one, np.array([[0, sigma_noise]]))
-    return kalman(y[1:], model, y[0], sigma_noise**2 * one).terms
+    noise = float(sigma_noise) ** 2
+    step = float(sigma_level) ** 2
+    mean = float(y[0])
+    variance = noise
+    predictions = []
+    for value in y[1:].tolist():
+        variance += step
+        predictions.append((mean, variance + noise))
+        if not math.isnan(value):
+            mean += variance / (variance + noise) * (value - mean)
+            variance *= noise / (variance + noise)
+    means, variances = np.transpose(predictions)
+    return np.nan_to_num(stats.norm.logpdf(y[1:], means, np.sqrt(variances)), neginf=-np.inf)
 
 
 def garch(y: Array, mu: float, omega: float, alpha: float, beta: float) -> Array:

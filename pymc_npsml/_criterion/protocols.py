@@ -116,6 +116,11 @@ class Reseedable(Criterion):
         return self.refined()
 
     @property
+    def bias_left(self) -> float:
+        """The share of the bias that the ``sharpened`` criterion is thought to keep."""
+        return 0.5
+
+    @property
     def is_exact(self) -> bool:
         """Whether the draws make no error, so that there is none to look for."""
         return False

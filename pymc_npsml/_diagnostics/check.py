@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple, Self
 
+from .._inference.errors import BUDGET
+
 LEVEL = 0.001  # of each test, so that all together seldom accuse a sound model
-MATERIAL = 0.25  # a shift, in standard errors or posterior standard deviations
+MATERIAL = BUDGET  # a shift, in standard errors or posterior standard deviations
 MORE_DRAWS = "Raise n_sim."
 
 

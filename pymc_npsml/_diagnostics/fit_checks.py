@@ -25,6 +25,7 @@ _SOUND = {
     "identification": "The criterion curves in every direction.",
 }
 _SCALE_WITHOUT_ERROR = 0.01  # of an estimate that has no standard error
+_NEGLIGIBLE = 1e-6  # standard errors, which is all that rounding does to an exact criterion
 _CHANCE_SHIFT = 3  # simulation errors, by which other shocks may move an estimate without any bias
 
 
@@ -86,7 +87,7 @@ def _check_more_draws(estimate: Estimate) -> Iterator[Check]:
 
 def _check_budget(estimate: Estimate) -> Iterator[Check]:
     errors = measure_errors(estimate)
-    if errors.total.any():
+    if errors.largest > _NEGLIGIBLE:
         excess = describe_excess(estimate.criterion, errors, warning=False)
         message = (
             "Draws, smoothing and time steps together move no estimate by more than "

@@ -4,6 +4,7 @@ Short second differences see every ripple and kink. And a maximum tends to sit o
 makes standard errors too small. The matrices here are along the axes of a ``Curvature``.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._criterion.least_squares import LeastSquares
 from .._criterion.protocols import FullLikelihood, Reseedable
 from .._optimize.curvature import Curvature, relative_falls, with_information_of
 from .._optimize.problem import Problem
-from .request import Request
+from .request import BOTH_CURVATURES, Request
 from .simulation_error import OtherShocks
 
 _SAME = 1.25  # the ratio within which two curvatures agree: 12% in a standard error
@@ -47,7 +48,7 @@ def choose_bread(
         if other.concave and (request.firm or _agree(other, optimum, _SAME)):
             bread = Bread((optimum.information + other.information) / 2, request.method)
         elif not request.firm:
-            return Bread(outer_product, "outer product")
+            return _across_noise(criterion, others, optimum)
     problem = Problem(criterion)
     if not isinstance(criterion, FullLikelihood) or problem.is_discontinuous:
         return bread  # whose steps are wide already
@@ -66,6 +67,23 @@ def choose_bread(
     if request.firm:
         return Bread(wide.information if wide.concave else bread.matrix, request.method, doubt)
     return Bread(outer_product, "outer product", doubt)
+
+
+def _across_noise(criterion: Criterion, others: OtherShocks, optimum: Curvature) -> Bread:
+    """Return the mean of the scores' outer product and a Hessian that spans the ripples.
+
+    Both estimate the information. In small samples the first tends to be too low, and along a
+    curved ridge the second too high.
+    """
+    own, other = (
+        with_information_of(Problem(each), optimum, _WIDE_STEPS[0])
+        for each in (criterion, others.first)
+    )
+    wide = replace(own, information=(own.information + other.information) / 2)
+    outer_product = np.eye(optimum.axes.shape[1])
+    if not wide.concave:
+        return Bread(outer_product, "outer product")
+    return Bread((wide.information + outer_product) / 2, BOTH_CURVATURES)
 
 
 def _is_smooth(problem: Problem, others: OtherShocks, optimum: Curvature) -> bool:

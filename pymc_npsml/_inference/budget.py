@@ -4,88 +4,94 @@ Each bias is measured by the Newton step toward the maximum of a finer criterion
 other shocks. All are in standard errors, with one entry for each parameter that has one.
 """
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._checks import silenced
 from .._criterion.core import Criterion, holding
 from .._criterion.inspection import underlying
-from .._criterion.protocols import Reseedable
+from .._criterion.protocols import REFINEMENT, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
+from .errors import BUDGET, LARGE, Errors
 from .estimate import Estimate
 
-BUDGET = 0.25
-# The finer criterion has about half the error, so the step toward it is half the bias.
-_STEP_TO_BIAS = 2.0
-_CHANCE = 3.0  # times the noise, by which a criterion with other shocks may differ without a bias
-
-
-class Errors(NamedTuple):
-    """How far the ``names``' estimates are moved by chance, by smoothing and by time steps."""
-
-    names: list[str]
-    noise: Floats
-    smoothing: Floats
-    time_steps: Floats
-
-    @property
-    def from_draws(self) -> Floats:
-        """The part that more draws would reduce."""
-        return np.hypot(self.noise, self.smoothing)
-
-    @property
-    def total(self) -> Floats:
-        """The root mean square error, if the two biases have the same sign."""
-        return np.hypot(self.noise, self.smoothing + self.time_steps)
-
-    @property
-    def largest(self) -> float:
-        """The total for the parameter that is moved most."""
-        return float(self.total.max(initial=0.0))
+_LEFT_BY_TWICE_THE_STEPS = 0.5  # of the bias
+_CHANCE = 2.5  # times its own noise, which a measured bias may have without there being one
+_MOST_SETS = 6  # of shocks, over which a bias that the noise might hide is averaged
 
 
 def measure_errors(estimate: Estimate) -> Errors:
     """Return a fit's errors. Biases that cannot be told from the noise count as zero."""
-    criterion = estimate.criterion
-    source = underlying(criterion)
+    if estimate.errors is not None:
+        return estimate.errors
+    source = underlying(estimate.criterion)
     from_simulation = np.diag(estimate.sim_cov)
     from_data = np.diag(estimate.cov) - np.nan_to_num(from_simulation)
     known = from_data > 0
-    names = [
-        name for name, is_known in zip(estimate.parameters.names, known, strict=True) if is_known
-    ]
+    names = np.array(estimate.parameters.names)[known].tolist()
     noise = np.sqrt(np.nan_to_num(from_simulation[known]) / from_data[known])
     nothing = np.zeros(noise.size)
     is_measured = not np.isnan(from_simulation[known]).any()
     if not isinstance(source, Reseedable) or not known.any() or not is_measured:
         return Errors(names, nothing, nothing, nothing)
 
-    def bias(finer: Criterion) -> Floats:
-        finer = holding(finer, estimate.held())
-        finer.discontinuous = source.discontinuous
-        value, gradient, _ = finer.linearise(estimate.theta[None], forward=True)
-        if not np.isfinite(value):
-            return np.full(noise.size, np.inf)
-        step = estimate.quadratic.inverse_curvature[np.ix_(known, known)] @ (gradient - own)[known]
-        squares = step**2 / from_data[known] - (_CHANCE * noise) ** 2
-        return np.asarray(_STEP_TO_BIAS * np.sqrt(np.maximum(squares, 0.0)))
-
-    simulator = source.simulator
-    has_steps = isinstance(simulator, ContinuousTime)
     # Simulated paths add a known share to the data's noise, and the standard errors count it.
     has_draws = not source.is_exact and source.description.simulation_share is None
-    if not has_steps and not has_draws:
-        return Errors(names, nothing, nothing, nothing)
-    own = holding(source, estimate.held()).linearise(estimate.theta[None], forward=True).gradient
-    finer = with_more_substeps(source)
-    return Errors(
-        names,
-        noise if has_draws else nothing,
-        bias(source.sharpened()) if has_draws else nothing,
-        nothing if finer is None else bias(finer),
-    )
+    errors = Errors(names, noise if has_draws else nothing, nothing, nothing)
+    n_sets = _MOST_SETS if has_draws else 1
+    gauge = _Gauge(estimate, source, known, np.sqrt(from_data[known]), noise, n_sets)
+    if has_draws:
+        smoothing = gauge.bias(source.sharpened(), source.bias_left, noise / math.sqrt(REFINEMENT))
+        errors = errors._replace(smoothing=smoothing)
+    if (finer := with_more_substeps(source)) is not None:
+        errors = errors._replace(time_steps=gauge.bias(finer, _LEFT_BY_TWICE_THE_STEPS, noise))
+    return errors
+
+
+@dataclass
+class _Gauge:
+    """Measures the biases of the ``known`` estimates, whose errors from the data are ``units``."""
+
+    estimate: Estimate
+    source: Criterion
+    known: Bools
+    units: Floats
+    noise: Floats
+    n_sets: int
+    _own_steps: list[Floats] = field(default_factory=list)
+
+    def bias(self, finer: Criterion, left: float, finer_noise: Floats) -> Floats:
+        """Return the bias of which a finer criterion has only the share ``left``."""
+        steps = []
+        for k in range(self.n_sets):
+            if k == len(self._own_steps):
+                self._own_steps.append(self._step(self.source, k))
+            step = self._step(finer, k) - self._own_steps[k]
+            if np.isfinite(step).all():
+                steps.append(step)
+            elif not steps:
+                return np.full(self.noise.size, np.inf)
+            size = np.abs(np.mean(steps, axis=0)) / (1 - left)
+            doubt = _CHANCE * np.hypot(self.noise, finer_noise) / math.sqrt(len(steps)) / (1 - left)
+            certain: Floats = np.sqrt(np.maximum(size**2 - doubt**2, 0.0))
+            if certain.max() > BUDGET or (size + doubt).max() < LARGE:
+                break
+        return certain
+
+    def _step(self, criterion: Criterion, k: int) -> Floats:
+        """Return Newton's step with the k-th set of shocks, of which its own is the first."""
+        estimate = self.estimate
+        other = cast(Reseedable, criterion).reseeded(k - 1) if k else criterion
+        other = holding(other, estimate.held())
+        other.discontinuous = self.source.discontinuous
+        value, gradient, _ = other.linearise(estimate.theta[None], forward=True)
+        inverse = estimate.quadratic.inverse_curvature[np.ix_(self.known, self.known)]
+        step: Floats = inverse @ gradient[self.known] / self.units
+        return step if np.isfinite(value) else np.full(step.size, np.nan)
 
 
 def with_more_substeps(criterion: Criterion, factor: int = 2) -> Criterion | None:
@@ -100,22 +106,3 @@ def with_more_substeps(criterion: Criterion, factor: int = 2) -> Criterion | Non
             )
     except ValueError:  # they would not fit in memory
         return None
-
-
-def describe_errors(errors: Errors, remedies: tuple[str, str]) -> str:
-    """Say how far an estimate is moved, and give the remedy for the draws or for the steps."""
-    j = int(errors.total.argmax())
-    is_steps = errors.time_steps[j] > errors.from_draws[j]
-    if is_steps:
-        cause = "The error of the Euler steps moves"
-    elif errors.smoothing[j] > errors.noise[j]:
-        cause = "Smoothing the draws moves"
-    else:
-        cause = "Another random_seed would move"
-    size = f"about {errors.total[j]:.1f}" if errors.total[j] < np.inf else "many"
-    is_counted = not is_steps and errors.smoothing[j] <= errors.noise[j]
-    counted = "include" if is_counted else "do not include"
-    return (
-        f"{cause} {errors.names[j]} by {size} times its error from the data. The standard errors "
-        f"{counted} that. {remedies[int(is_steps)]}"
-    )

@@ -17,6 +17,7 @@ from .._models.simulator import ContinuousTime
 from .._optimize.maximise import maximise_nearby
 from .._optimize.problem import Problem
 from .._running.checkpoint import digest
+from .errors import Errors
 from .request import CURVATURE_COVARIANCES
 
 
@@ -92,6 +93,7 @@ class Estimate:
     quadratic: Quadratic
     about: About
     core: Criterion | None
+    errors: Errors | None = None  # if the fit has measured them already
 
     @property
     def criterion(self) -> Criterion:

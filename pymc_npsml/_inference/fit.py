@@ -19,6 +19,7 @@ from .._optimize.problem import Problem
 from .budget import measure_errors
 from .clustering import describe_clustering
 from .covariance import measure_uncertainty
+from .errors import LARGE
 from .estimate import About
 from .findings import describe_search
 from .refinement import describe_excess, refine
@@ -179,8 +180,17 @@ def _within_budget(
         optima = [best, *optima[1:]]
         result = _conclude(with_core(criterion, core), restricted, optima, request)
         errors = measure_errors(estimate_of(result))
-    note = describe_excess(estimate_of(result).criterion, errors, warning=True)
-    return result if note is None else _with_note(result, note)
+    result = replace(result, _errors=errors)
+    estimate = estimate_of(result)
+    if note := describe_excess(estimate.criterion, errors, warning=True):
+        return _with_note(result, note)
+    if estimate.simulation_ratio > LARGE * ROUNDING_SLACK:  # a noise that no budget covers
+        return _with_note(
+            result,
+            f"Another random_seed would move an estimate by about {estimate.simulation_ratio:.1f} "
+            "times its error from the data. The standard errors include that. Raise n_sim.",
+        )
+    return result
 
 
 def _with_enough_draws(

@@ -8,13 +8,12 @@ from .._criterion.inspection import origin
 from .._criterion.options import is_auto, wants_enough_draws
 from .._criterion.protocols import REFINEMENT, Adjustable, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
-from .budget import BUDGET, Errors, describe_errors, with_more_substeps
+from .budget import with_more_substeps
+from .errors import BUDGET, LARGE, Errors
 
 MOST_DRAWS = 16  # times the default
 _MOST_SUBSTEPS_AT_ONCE = 8
 _WORTH_REFINING = 0.4  # of the budget: a lesser part is not what exceeds it
-# The user's own settings are warned of only from here, which adds 12% to an estimate's error.
-_LARGE = 0.5
 
 
 def chooses_draws(criterion: Criterion) -> bool:
@@ -74,10 +73,9 @@ def describe_excess(criterion: Criterion, errors: Errors, *, warning: bool) -> s
     """Say what exceeds the budget, if anything does; in a ``warning``, only what is worth one."""
     if errors.largest <= BUDGET:
         return None
-    j = errors.total.argmax()
-    is_steps = errors.time_steps[j] > errors.from_draws[j]
+    is_steps = errors.is_from_steps
     is_chosen = _chooses_substeps(criterion) if is_steps else chooses_draws(criterion)
-    if warning and not is_chosen and errors.largest <= _LARGE:
+    if warning and not is_chosen and errors.largest <= LARGE:
         return None
     draws = "Raise n_sim, or leave it and the bandwidth out."
     if chooses_draws(criterion):
@@ -88,4 +86,4 @@ def describe_excess(criterion: Criterion, errors: Errors, *, warning: bool) -> s
             f"The package takes no more than {_substeps(criterion)} substeps here. Pass more, or "
             "transform the state so that its diffusion is nearer to constant."
         )
-    return describe_errors(errors, (draws, steps))
+    return f"{errors.describe()} {steps if is_steps else draws}"

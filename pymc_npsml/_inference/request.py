@@ -10,7 +10,9 @@ from .._criterion.core import Criterion
 from .._data import number_units, read_labels
 
 COVARIANCES = ("hessian", "outer product", "sandwich", "hac", "cluster", "simulated", "bootstrap")
-CURVATURE_COVARIANCES = ("hessian", "outer product")  # which need no variance of the scores
+BOTH_CURVATURES = "hessian and outer product"  # in place of a noisy Hessian
+# Those that need no variance of the scores.
+CURVATURE_COVARIANCES = ("hessian", "outer product", BOTH_CURVATURES)
 
 
 class Request(NamedTuple):

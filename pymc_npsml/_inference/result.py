@@ -13,6 +13,7 @@ from .._checks import Seed, one_of, share, warn, whole_number
 from .._criterion.public import PublicCriterion, core_of
 from .._running import storage
 from .._running.storage import Arrays, Location
+from .errors import Errors
 from .estimate import About, Estimate, Quadratic
 from .hypotheses import TestResult, likelihood_ratio, overidentification, wald
 from .normal import interior_values, normal_draws
@@ -70,6 +71,7 @@ class Fit:
     criterion: PublicCriterion | None
     _quadratic: Quadratic
     _about: About
+    _errors: Errors | None = None
 
     @property
     def _estimate(self) -> Estimate:
@@ -84,6 +86,7 @@ class Fit:
             quadratic=self._quadratic,
             about=self._about,
             core=None if self.criterion is None else core_of(self.criterion),
+            errors=self._errors,
         )
 
     @property
@@ -223,7 +226,12 @@ class Fit:
             known = estimate.free
         cov = table.cov().where(known & known[:, None])
         return replace(
-            self, cov=cov, cov_method="bootstrap", resampled=table, notes=(*self.notes, *notes)
+            self,
+            cov=cov,
+            cov_method="bootstrap",
+            resampled=table,
+            notes=(*self.notes, *notes),
+            _errors=None,
         )
 
     def sensitivity(self) -> pd.DataFrame:

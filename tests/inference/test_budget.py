@@ -12,6 +12,8 @@ from scipy import signal, stats
 
 import pymc_npsml as npsml
 from benchmarks import audit, exact, families
+from pymc_npsml._inference.budget import measure_errors
+from pymc_npsml._inference.result import estimate_of
 
 from ..common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle
 
@@ -62,6 +64,14 @@ def test_so_they_are_for_a_vector_with_a_missing_value():
     np.testing.assert_allclose(npsml.NPSML(pair, y).pointwise([30, 0.8]), np.nansum(parts, axis=0))
 
 
+def test_coupled_components_need_no_more_substeps():
+    problem = families.coupled_diffusions(np.random.default_rng(0), 800, 1.0)
+    lik = npsml.NPSML(problem.model, problem.data, **problem.layout)
+    result = npsml.fit(lik)
+    assert estimate_of(result).criterion.simulator.substeps == 10
+    assert_matches_mle(result, problem.terms, problem.truth, within=0.25)
+
+
 def test_fast_reversion_is_fitted_and_simulated_without_bias():
     model = npsml.models.vasicek()
     assert_matches_mle(npsml.fit(npsml.NPSML(model, QUICK)), quick_terms, [1, 1.5, 1], within=0.02)
@@ -95,6 +105,20 @@ def test_a_bandwidth_that_was_given_is_kept_and_checked():
     assert result.params["scale"] == pytest.approx(math.sqrt(QUICK.var() - 0.04), rel=0.005)
 
 
+@pytest.mark.parametrize("bandwidth", [0.06, 0.15])
+def test_a_kernels_bias_is_measured_at_its_size(bandwidth):
+    with warnings.catch_warnings(action="ignore"):
+        result = npsml.fit(npsml.NPSML(NORMAL, QUICK, bandwidth=bandwidth, n_sim=8192))
+    bias = (QUICK.std() - math.sqrt(QUICK.var() - bandwidth**2)) / result.std_errors["scale"]
+    assert measure_errors(estimate_of(result)).smoothing[1] == pytest.approx(bias, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:With 2 copies")
+def test_a_large_noise_of_replications_is_said():
+    with pytest.warns(npsml.SimulationWarning, match="Another random_seed .* about 0.7 times"):
+        npsml.fit(npsml.SNM(NORMAL, QUICK[::10], n_sim=2))
+
+
 @pytest.fixture(scope="module")
 def refined():
     lik = npsml.NPSML(SEASONAL, WAVE)
@@ -111,7 +135,9 @@ def test_what_refinement_cannot_mend_is_said():
     prices = np.exp(np.random.default_rng(0).normal(0, 0.6, 1500).cumsum())
     with pytest.warns(npsml.SimulationWarning, match="adds no more draws by itself"):
         result = npsml.fit(npsml.NPSML(families.GEOMETRIC, prices))
-    assert result.criterion.n_sim == 16 * 64
+    returns = np.diff(np.log(prices))
+    exact_estimates = [returns.mean() + returns.var() / 2, returns.std()]
+    assert (np.abs(result.params - exact_estimates) < result.std_errors).all()
 
 
 def test_a_refined_fit_loads_and_is_tested_with_the_users_criterion(refined, tmp_path):

@@ -210,6 +210,7 @@ COIN = npsml.Transition(
 
 
 @pytest.mark.filterwarnings("ignore:The log-likelihood is a staircase in z")
+@pytest.mark.filterwarnings("ignore:At the maximum of the likelihood")  # few draws and substeps
 @pytest.mark.parametrize(
     ("simulator", "truth", "n_sim"),
     [

@@ -18,14 +18,14 @@ STEPS = np.random.default_rng(2).uniform(0.1, 0.5, 60)
 UNITS = np.repeat([1, 2, 3], 20)
 QUICK = {"mode": "FAST_COMPILE"}
 LINE = npsml.Transition(lambda theta, x, eps: theta.mu * x[0] + eps[0], {"mu": REAL}, lags=0)
+CIR = npsml.models.cir(substeps=40)  # or each data set would get its own
 CONSTANTS = {
     AR1: {"rho": 0.6, "sigma": 0.8},
     NORMAL: {"scale": 1.0},
     NOISY: {"sigma": 1.0, "noise": 1.0},
     LINE: {},
-    npsml.models.cir(): {"kappa": 0.5, "sigma": 1.0},
+    CIR: {"kappa": 0.5, "sigma": 1.0},
 }
-CIR = npsml.models.cir()
 
 
 def build(simulator=AR1, wrap=lambda name, value: value, options=None, **inputs):

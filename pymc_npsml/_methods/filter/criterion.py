@@ -194,9 +194,10 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
         return self.is_smooth and not count_kernels(self.simulator, self.structure)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether a grid serves, whose error its own checks bound."""
-        return self.settings.method == "grid" and self.ripple_free
+    def bias_left(self) -> float:
+        """A kernel's bias falls as the square of its width, which narrows slowly."""
+        q = count_kernels(self.simulator, self.structure)
+        return float(REFINEMENT ** (-2 / (q + 4))) if q else super().bias_left
 
     @property
     def curvature_is_noisy(self) -> bool:

@@ -172,6 +172,9 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         """Return the likelihood with a kernel, or with plain Euler steps."""
         simulator = self.simulator.unadapted()
         settings = replace(self.settings, simulator=simulator, pivot=None)
+        if settings.guided:
+            n_sets = settings.count_sets(self.n_sim, self._rows, settings.longest_span)
+            settings = replace(settings, n_sets=n_sets)
         return replaced(self, simulator=simulator, settings=settings)
 
     def sharpened(self) -> Criterion:
@@ -181,6 +184,12 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
             return refined
         settings = replace(refined.settings, undersmooth=self.settings.undersmooth / 2)
         return replaced(refined, settings=settings)
+
+    @property
+    def bias_left(self) -> float:
+        """A fixed kernel's bias goes as its width to the power of its order."""
+        is_fixed = self.settings.bandwidth is not None
+        return 0.5**self.settings.kernel_order if is_fixed else super().bias_left
 
     @property
     def is_exact(self) -> bool:

@@ -131,17 +131,24 @@ class Settings:
     def sized(self, rows: Rows, longest_span: int) -> Self:
         """Settle the draws for rows that share simulations in this way."""
         n_sim = self._count_draws(rows)
-        n_sets = 1
-        if self.fresh_shocks:
-            n_sets = len(rows.table)
-        elif self.bandwidth is None and not isinstance(self.simulator, ContinuousTime):
-            n_sets = default_sets(self.simulator, n_sim, rows.starts.size - 1)
-
+        n_sets = self.count_sets(n_sim, rows, longest_span)
         shocks = (count_shocks(self.simulator) or 0) * longest_span * (n_sets + _TEMPORARY_SETS)
         work = _WORK_PER_RESULT * self.simulator.observation.n_results + _WORK_PER_DRAW
         remedy = "Use fewer draws, or shared shocks." if self.fresh_shocks else "Use fewer draws."
         within_memory(f"n_sim={n_sim:,}", n_sim * (shocks + work), remedy)
         return replace(self, n_sim=n_sim, n_sets=n_sets, longest_span=longest_span)
+
+    def count_sets(self, n_sim: int, rows: Rows, longest_span: int) -> int:
+        """Return among how many sets of shocks the rows are shared out."""
+        if self.fresh_shocks:
+            return len(rows.table)
+        if self.bandwidth is not None:
+            return 1
+        # Interpolation needs one set, and so do the first release's diffusions.
+        may_differ = self.guided and self.simulator.adapts and not self.interpolable
+        if isinstance(self.simulator, ContinuousTime) and not may_differ:
+            return 1
+        return default_sets(self.simulator, n_sim * longest_span, rows.starts.size - 1)
 
     def _count_draws(self, rows: Rows) -> int:
         if self.asked_n_sim is not None:

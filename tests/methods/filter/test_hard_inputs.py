@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ import pymc_npsml as npsml
 from benchmarks import exact, exact_filters, hidden_models
 from benchmarks.exact_filters import Linear, kalman
 from benchmarks.hidden_models import STABLE, VOLATILITY_TRUTH
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._inference.budget import measure_errors
+from pymc_npsml._inference.result import estimate_of
 from tests.common import NOISY, POSITIVE, REAL
 
 from . import common
@@ -75,6 +79,29 @@ def test_log_prices_have_the_likelihood_of_their_returns():
     calm = npsml.ParticleFilter(model, y, dt=1 / 252).pointwise([0.05, 3.0, 0.04, 0.0, -0.5])
     expected = stats.norm.logpdf(np.diff(y), 0.03 / 252, math.sqrt(0.04 / 252))
     np.testing.assert_allclose(calm, expected, atol=1e-3)
+
+
+def test_many_unobserved_steps_leave_a_positive_state_its_stationary_law():
+    kappa, level, xi = 4.0, 0.04, 0.5
+    theta = [0.0, kappa, level, xi, -0.7]
+    y = np.array([0.0, 0.005])
+    likelihood = npsml.ParticleFilter(npsml.models.heston(), y, dt=1 / 252, n_sim=2**15)
+    law = stats.gamma(2 * kappa * level / xi**2, scale=xi**2 / (2 * kappa))
+    density = law.expect(lambda v: stats.norm.pdf(y[1], -v / 504, math.sqrt(v / 252)))
+    for k in range(3):  # Euler's steps and the leverage make the rest of the difference
+        found = core_of(likelihood).reseeded(k).terms(np.array([theta])).sum()
+        assert found == pytest.approx(math.log(density), abs=0.05)
+
+
+def test_a_grid_that_leaves_all_to_the_particles_counts_their_noise():
+    model = common.on_ar1(lambda t, s, eps: s - 0.5 * math.log(eps[1]), None, ["normal", "uniform"])
+    y = model.simulate([0.8, 1.0], 150, random_seed=1)
+    with warnings.catch_warnings(action="ignore"):
+        result = npsml.fit(npsml.ParticleFilter(model, y, n_sim=256), [0.8, 1.0])
+    assert result.criterion.method == "grid"
+    assert not result.criterion.report(result.params).grid_share.any()
+    estimate = estimate_of(result)
+    assert measure_errors(estimate).noise.max() == pytest.approx(estimate.simulation_ratio)
 
 
 def test_heston_has_the_slopes_of_the_bootstrap_filter():

@@ -19,8 +19,10 @@ The drift is linearised along the straight line between the two observations.
 
 An *exponential* step multiplies each component's drift by ``E(J h)`` and its variance by
 ``E(2 J h)``, where ``E(x) = (exp(x) - 1) / x`` and ``J`` is the drift's slope between the two
-observations. That is Euler's step in the limit. But it is exact for a linear model at any ``h``,
-and cannot overshoot, which would give the likelihood a false maximum.
+observations. That is Euler's step in the limit. But it is exact at any ``h`` for a scalar linear
+model that reverts, and cannot overshoot, which would give the likelihood a false maximum. Where a
+component's drift has the slope ``K`` in another, it also takes ``K h / 2`` of that one's drift and
+noise, which leaves a linear system an error of order ``h**2``.
 """
 
 import math
@@ -32,7 +34,7 @@ from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, call_model, entry, kernel
 from ...._compile.simd import exp
 from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate
-from ...._numerics.vectors import LOG_2PI, copy, fill, fill_rows, largest
+from ...._numerics.vectors import LOG_2PI, add_scaled, copy, fill, fill_rows, largest
 from .fused import GUIDE_SIZE, GUIDES
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .weighted_paths import (
@@ -79,8 +81,10 @@ class _Work(NamedTuple):
 
     ``expected[:, e]`` is what jump e should add to the last state, and ``pending`` its sum over a
     draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift. The
-    ``stretches`` are the factors on each component's drift and on its diffusion. A component that
-    stays at zero has no scale for the drift's slope, and gets a substep's noise as its ``nudges``.
+    ``stretches`` are the factors on each component's drift and on its diffusion, and ``coupling``
+    has the share that it takes of each other's. ``mixed`` holds the coefficients after both. A
+    component that stays at zero has no scale for the drift's slope, and gets a substep's noise as
+    its ``nudges``.
     """
 
     paths: WeightedPaths
@@ -94,6 +98,8 @@ class _Work(NamedTuple):
     points: Floats
     drifts: Floats
     stretches: Floats
+    coupling: Floats
+    mixed: Floats
     nudges: Floats
 
 
@@ -114,6 +120,8 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         points=np.empty((d, d + 1)),
         drifts=np.zeros((dynamics.n_coefficients + 1, d + 1)),
         stretches=np.ones((2, d)),
+        coupling=np.zeros((d, d)),
+        mixed=np.empty((d * (1 + dynamics.loading.shape[1]), n)),
         nudges=np.zeros(d),
     )
 
@@ -194,24 +202,30 @@ def _find_stretches(
         work.stretches[0, j] = stretch
         doubled = math.expm1(2.0 * growth) / (2.0 * growth) if is_usable else 1.0
         work.stretches[1, j] = math.sqrt(doubled)
+    for j in range(y.size):
+        for c in range(y.size):
+            slope = (work.drifts[j, c + 1] - work.drifts[j, 0]) / (work.points[c, c + 1] - given[c])
+            share = 0.5 * slope * substeps.h * work.stretches[0, j] * work.stretches[0, c]
+            work.coupling[j, c] = share if c != j and math.isfinite(share) else 0.0
 
 
 @kernel
-def _stretch(work: _Work, coefficients: Floats) -> None:
-    """Turn the drift and the factor of Euler's step into those of the exponential one."""
-    d = work.order.size
-    for a in range(d):
-        j = work.order[a]
-        if work.stretches[0, j] != 1.0:
-            _scale(coefficients[j], work.stretches[0, j])
-            for b in range(a + 1):
-                _scale(work.factor[a * d + b], work.stretches[1, j])
+def _mix(loading: Ints, coefficients: Floats, work: _Work) -> None:
+    """Write the step's drift to the coefficients, and its diffusion to ``mixed``.
 
-
-@kernel
-def _scale(values: Floats, factor: float) -> None:
-    for i in range(values.size):
-        values[i] *= factor
+    There the rows go by component, and then by the drift and each Brownian motion.
+    """
+    d, m = loading.shape
+    for j in range(d):
+        for k in range(1 + m):
+            out = work.mixed[j * (1 + m) + k]
+            fill(out, 0.0)
+            for c in range(d):
+                share = work.stretches[min(k, 1), j] if c == j else work.coupling[j, c]
+                if share:
+                    add_scaled(out, coefficients[loading[c, k - 1] if k else c], share)
+    for j in range(d):
+        copy(coefficients[j], work.mixed[j * (1 + m)])
 
 
 @kernel
@@ -335,8 +349,8 @@ def _perturb(
     if draws.jump_time.size:
         add_jumps(dynamics, draws, work.paths, theta, substeps, k)
         _update_pending(draws, work, substeps, k)
-    _factorise(dynamics.loading, paths.coefficients, work)
-    _stretch(work, paths.coefficients)
+    _mix(dynamics.loading, paths.coefficients, work)
+    _factorise(work)
     for a in range(n_observed):
         _solve_for_shift(work, a, k, substeps.h)
     for a in range(n_observed):
@@ -362,16 +376,17 @@ def _update_pending(draws: Draws, work: _Work, substeps: Substeps, k: int) -> No
 
 
 @kernel
-def _factorise(loading: Ints, coefficients: Floats, work: _Work) -> None:
+def _factorise(work: _Work) -> None:
     """Put every draw's Cholesky factor of ``B B'`` in ``factor``."""
-    d = len(loading)
+    d = work.order.size
+    width = len(work.mixed) // d
     for a in range(d):
         for b in range(a + 1):
             out = work.factor[a * d + b]
             fill(out, 0.0)
-            for k in range(loading.shape[1]):
-                left = coefficients[loading[work.order[a], k]]
-                right = coefficients[loading[work.order[b], k]]
+            for k in range(1, width):
+                left = work.mixed[work.order[a] * width + k]
+                right = work.mixed[work.order[b] * width + k]
                 for i in range(out.size):
                     out[i] += left[i] * right[i]
             for k in range(b):

@@ -1,0 +1,57 @@
+"""How far approximations move a fit's estimates, in standard errors from the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats
+
+BUDGET = 0.25
+LARGE = 0.5  # which adds 12% to an estimate's error
+
+
+class Errors(NamedTuple):
+    """How far the ``names``' estimates are moved by chance, by smoothing and by time steps."""
+
+    names: list[str]
+    noise: Floats
+    smoothing: Floats
+    time_steps: Floats
+
+    @property
+    def from_draws(self) -> Floats:
+        """The part that more draws would reduce."""
+        return np.hypot(self.noise, self.smoothing)
+
+    @property
+    def total(self) -> Floats:
+        """The root mean square error, if the two biases have the same sign."""
+        return np.hypot(self.noise, self.smoothing + self.time_steps)
+
+    @property
+    def largest(self) -> float:
+        """The total for the parameter that is moved most."""
+        return float(self.total.max(initial=0.0))
+
+    @property
+    def is_from_steps(self) -> bool:
+        """Whether the time steps do most to the parameter that is moved most."""
+        j = self.total.argmax()
+        return bool(self.time_steps[j] > self.from_draws[j])
+
+    def describe(self) -> str:
+        """Say what moves an estimate, and how far."""
+        j = self.total.argmax()
+        counted = "do not include"
+        if self.is_from_steps:
+            cause = "The error of the Euler steps moves"
+        elif self.smoothing[j] > self.noise[j]:
+            cause = "Smoothing the draws moves"
+        else:
+            cause = "Another random_seed would move"
+            counted = "include"
+        size = f"about {self.largest:.1f}" if self.largest < np.inf else "many"
+        return (
+            f"{cause} {self.names[j]} by {size} times its error from the data. The standard errors "
+            f"{counted} that."
+        )
