@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_npsml as npsml
+from pymc_npsml._criterion.public import core_of
 
 from ..common import (
     AR1,
@@ -96,16 +97,20 @@ def test_exactly_identified_moments_are_least_squares(kind):
     np.testing.assert_allclose(result.std_errors[:2], errors, rtol=Z / math.sqrt(2 * 500))
 
 
-TOO_LARGE = pytest.mark.xfail(
-    reason="The unbiased variant's robust errors are about 6% too large with covariates.",
-    raises=AssertionError,
-    strict=True,
-)
+def projection(kind, result):
+    """Return each row's weight in the estimates. Eq. 4.4's instruments are kernel sums of OLS's."""
+    if kind == "stationary":
+        return PROJECTION
+    standardiser = core_of(result.criterion).standardisers[0]
+    [points] = standardiser([X[:, None]])
+    kernel = stats.norm.pdf(points - points[:, None]) * (1 - np.eye(X.size))
+    instruments = kernel @ np.column_stack([np.ones(X.size), points])
+    return instruments @ np.linalg.inv(DESIGN.T @ instruments)
 
 
-@pytest.mark.parametrize("kind", ["stationary", pytest.param("unbiased", marks=TOO_LARGE)])
+@pytest.mark.parametrize("kind", ["stationary", "unbiased"])
 @pytest.mark.parametrize("cov", ["hac", "cluster"])
-def test_robust_errors_are_those_of_least_squares(kind, cov):
+def test_robust_errors_are_those_of_the_linear_estimator(kind, cov):
     rows = np.arange(X.size)
     if cov == "hac":
         options = {"hac_lags": 4}
@@ -114,7 +119,7 @@ def test_robust_errors_are_those_of_least_squares(kind, cov):
         options = {"clusters": rows // 5}
         weights = (rows // 5 == rows[:, None] // 5) * 100 / 99
     result, _, residuals = least_squares(kind, **options)
-    scores = PROJECTION * residuals[:, None]
+    scores = projection(kind, result) * residuals[:, None]
     expected = np.sqrt(np.diag(scores.T @ weights @ scores))
     # Both use the same residuals, so they differ only by what the kernel does to the regression.
     np.testing.assert_allclose(result.std_errors[:2], expected, rtol=0.05)
