@@ -8,6 +8,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_npsml as npsml
@@ -96,6 +97,30 @@ def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
 
     resumed, fresh = resumed_and_fresh(study, "recovery-1.txt", 2)
     assert (abs(resumed.estimates - fresh.estimates) < 0.02 * fresh.std_errors).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:The surface")
+def test_a_surrogate_of_format_version_1_is_finished_with_eulers_steps(tmp_path):
+    lines = (STORED / "surrogate-checkpoint-1.txt").read_text().splitlines(keepends=True)
+    path = tmp_path / "checkpoint"
+    path.write_text("".join(lines[:17]))
+    box = {"mu": (0.03, 0.08), "kappa": (0.01, 0.2), "sigma": (0.055, 0.075)}
+    lik = npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25)
+    options = {"design": "sobol", "n_points": 32, "degree": 2, "progressbar": False}
+    resumed = npsml.Surrogate(lik, box, checkpoint=path, **options)
+    assert resumed([0.05, 0.1, 0.065]) == pytest.approx(715.8295726, abs=1e-5)  # as it was then
+
+
+def test_a_calibration_of_format_version_1_resumes(tmp_path):
+    path = shutil.copy(STORED / "calibration-1.txt", tmp_path / "checkpoint")
+    with pm.Model():
+        params = {"mu": pm.Normal("mu"), "kappa": 1.0, "sigma": 1.0}
+        npsml.SimulatedLikelihood(
+            "y", npsml.models.vasicek(), params, observed=np.linspace(0, 1, 30)
+        )
+        found = npsml.sbc(n_samples=11, draws=20, tune=20, checkpoint=path, progressbar=False)
+    assert len(path.read_text().splitlines()) == 1 + 11
+    np.testing.assert_allclose(found.ranks.mu[:2], [0.94236202, 0.1296743], atol=1e-8)
 
 
 def test_a_study_of_a_hidden_state_goes_on_with_the_estimator_that_it_began_with(tmp_path):
