@@ -30,6 +30,7 @@ def request_covariance(
 ) -> Request:
     """Return the request, or raise an error if it would be wrong for the criterion."""
     valid = criterion.description.covariances
+    cov = None if cov == BOTH_CURVATURES else cov  # a default fit's cov_method, passed back
     given = {"cluster": clusters, "hac": hac_lags}
     implied = [name for name, option in given.items() if option is not None]
     method = one_of("cov", cov or (implied or valid)[0], COVARIANCES)

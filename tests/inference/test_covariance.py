@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_npsml as npsml
+from benchmarks import audit
 
 from ..common import AR1, AR_TRUTH, ar_data
 
@@ -62,3 +63,12 @@ def test_the_simulation_error_is_the_spread_over_seeds(build):
     reported = np.sqrt(np.mean(np.square([[*f.sim_errors, f.value_error] for f in fits]), axis=0))
     assert (np.abs(np.log(reported / spread))[:3] < math.log(1.5)).all(), (reported, spread)
     assert abs(math.log(reported[3] / spread[3])) < math.log(2)
+
+
+def test_a_noisy_hessian_is_averaged_with_the_outer_product():
+    problem, reference, _ = audit.draw_problem(236)  # an accumulator, whose draws leave ripples
+    result = npsml.fit(npsml.NPSML(problem.model, problem.data))
+    assert result.cov_method == "hessian and outer product"
+    np.testing.assert_allclose(result.std_errors, reference.std_errors, rtol=0.3)
+    again = npsml.fit(result.criterion, result.params, cov=result.cov_method)
+    np.testing.assert_allclose(again.std_errors, reference.std_errors, rtol=0.3)
