@@ -219,7 +219,8 @@ class StateSpaceSimulator(HiddenStateSimulator):
                     nothing_shared,
                     inputs,
                 )
-            self._compiled[n_x] = functions
+            # To replace another thread's would free the loops that it may be running.
+            self._compiled.setdefault(n_x, functions)
         return self._compiled[n_x]
 
     def _trial_arguments(self, length: int | None, x: Floats) -> dict[str, Floats]:

@@ -137,9 +137,11 @@ class TransitionSimulator(DirectSimulator):
                 Argument(shared_x, 0, n_x),
                 Argument(False, 0 if shared_x else n_x, self.shock_kinds.size),
             )
-            self._compiled[n_x, shared_x] = compiled(
+            function = compiled(
                 {"step": self._function}, self.parameters, arguments, self._n_results, x, own
             )
+            # To replace another thread's would free the loop that it may be running.
+            self._compiled.setdefault((n_x, shared_x), function)
         return self._compiled[n_x, shared_x]
 
     def _trial_shocks(self) -> Floats:

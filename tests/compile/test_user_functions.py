@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from scipy import special
 
 import pymc_npsml as npsml
+from pymc_npsml._models import transition, trials
 
 from ..common import AR1, AR_PARAMS, AR_TRUTH, CIR_TRUTH, ar_data, ar_step, ar_terms
 
@@ -89,9 +91,16 @@ def test_closures_keep_the_values_they_had_when_the_model_was_built():
         )
 
 
-def test_threads_that_use_a_new_model_at_once_share_one_loop():
+def test_threads_that_use_a_new_model_at_once_share_one_loop(monkeypatch):
     model = npsml.Transition(lambda theta, x, eps: theta.a + special.erfi(eps[0]), {"a": (0, 1)})
     y = ar_data(30)
+    barrier = threading.Barrier(4, timeout=60)
+
+    def compiled_together(*arguments):
+        barrier.wait()
+        return trials.compiled(*arguments)
+
+    monkeypatch.setattr(transition, "compiled", compiled_together)
     warns = pytest.warns(npsml.SimulationWarning, match="numba cannot compile")
     with warns as caught, ThreadPoolExecutor(4) as pool:
         values = list(pool.map(lambda _: npsml.NPSML(model, y)([0.5]), range(4)))
