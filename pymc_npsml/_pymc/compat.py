@@ -1,9 +1,11 @@
 """All that differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 from pytensor.graph.op import Op
 
@@ -35,3 +37,19 @@ def draw(op: Any, *parameters: Any) -> Any:
             *parameters, rng=pytensor.tensor.random.shared_rng(seed=None), return_next_rng=True
         )[1]
     return op(*parameters, rng=pytensor.shared(np.random.default_rng()))
+
+
+def model_at_work() -> pm.Model | None:
+    """Return the model whose predictions are being compiled, or else that of the context.
+
+    PyMC 5 does not enter a model that it is given as an argument, and a graph does not know its
+    model. So only the sampling function's own frame has it.
+    """
+    frame = None if _PYTENSOR_3 else inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "pymc.sampling.forward":
+            model = frame.f_locals.get("model")
+            if isinstance(model, pm.Model):
+                return model
+        frame = frame.f_back
+    return pm.Model.get_context(error_if_none=False)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
@@ -20,6 +19,7 @@ from .._criterion.inspection import predict
 from .._criterion.protocols import FullLikelihood, Likelihood
 from .._numerics.differences import within
 from .._running.generations import is_first_release
+from .compat import model_at_work
 from .graphs import is_constant, is_data, present_values, unmasked
 from .op import CriterionOp
 from .reader import Reader
@@ -185,7 +185,7 @@ def _typical_value(op: SimulatedRV, rv: Any, rng: Any, size: Any, theta: Any, *i
 @node_rewriter([SimulatedRV])
 def _start_from_the_observed(fgraph: Any, node: Any) -> list[Any] | None:
     """Give the variable the data that its model observes, which ``pm.observe`` does not do."""
-    model = pm.Model.get_context(error_if_none=False)
+    model = model_at_work()
     rng, size, theta, own, *others = node.inputs
     for rv in [] if model is None else model.root.observed_RVs:
         if getattr(rv.owner.op, "reader", None) is not node.op.reader:

@@ -106,6 +106,21 @@ def test_observe_changes_the_density_the_diagnosis_and_the_start_of_predictions(
     assert findings(idata, model) == findings(idata, build(observed=new))
 
 
+def test_predictions_start_from_the_data_of_the_model_that_is_passed():
+    new = ar_data(60, seed=3) + 10
+    idata = posterior(a=(0.5, 0.001))
+    first = build()
+    second = pm.observe(first, {"y": new})
+    options = {"progressbar": False, "random_seed": 0}
+    drawn = pm.sample_posterior_predictive(idata, second, **options)
+    assert_mean(drawn.posterior_predictive["y"].values[..., 1], 0.5 + 0.6 * new[0])
+    with second:
+        drawn = pm.sample_posterior_predictive(idata, first, **options)
+    assert_mean(drawn.posterior_predictive["y"].values[..., 1], 0.5 + 0.6 * Y[0])
+    prior = pm.sample_prior_predictive(5, second, random_seed=0)
+    assert (prior.prior_predictive["y"].values[..., 0] == new[0]).all()
+
+
 def test_observed_values_keep_the_first_datas_dates():
     dates = pd.date_range("2000", periods=62, freq="MS").delete([7, 30])
     model = pm.observe(build(observed=pd.Series(Y, dates)), {"y": 2 * Y})
