@@ -4,7 +4,7 @@ numba's ``exp``, ``log`` and ``pow`` are calls into the C library, and one call 
 scalar. These versions use only arithmetic, bit operations and selects: each computes the general
 case, then picks any special one with ``a if c else b``, where an early return would be a branch.
 ``exp`` and ``log`` are within a few units in the last place, except that ``exp`` returns 0 below
-1e-307.
+1e-307. ``exp`` takes a quad too.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from .intrinsics import from_bits, to_bits
 from .jit import scalar
+from .quads import if_less, shift_bits
 
 # The layout of a 64-bit float.
 _MANTISSA_BITS = 52
@@ -55,10 +56,11 @@ def exp(x: float) -> float:
     high = c[9] + c[10] * r + (c[11] + c[12] * r) * r2
     series = 1.0 + r * (low + r4 * (middle + r4 * high))
     # Build 2**(k - 1) and double the series, because k can be one more than a float's exponent.
-    half_power = from_bits((to_bits(rounded) + (_EXPONENT_BIAS - 1)) << _MANTISSA_BITS)
+    half_power = shift_bits(rounded, _EXPONENT_BIAS - 1, _MANTISSA_BITS)
     value: float = (series + series) * half_power
-    value = 0.0 if x < _EXP_UNDERFLOW else value
-    return math.inf if x > _EXP_OVERFLOW else value
+    value = if_less(x, _EXP_UNDERFLOW, 0.0, value)
+    value = if_less(_EXP_OVERFLOW, x, math.inf, value)
+    return value
 
 
 @scalar

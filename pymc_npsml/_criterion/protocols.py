@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import Floats, Ints
 from .._data import Data
 from .._models.simulator import Simulator
-from .._numerics.differences import StepControl, across_ripples
+from .._numerics.differences import DifferenceRule, StepControl, across_ripples
 from .._running.pickling import replaced
 from .core import Criterion, Options, Terms
 
@@ -264,3 +264,15 @@ class Compilable(Criterion):
     @abstractmethod
     def compiled(self) -> CompiledTerms:
         """The criterion for compiled callers, on one thread."""
+
+
+class Abreast(Likelihood, Compilable):
+    """Can find the terms at theta and at a gradient's first probes together, in less time."""
+
+    @abstractmethod
+    def terms_abreast(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
+        """Return ``terms_on`` for one thread, with those terms found already."""
+
+    @abstractmethod
+    def compiled_abreast(self, rule: DifferenceRule) -> CompiledTerms:
+        """Return ``compiled``, with those terms found by ``prepare``."""

@@ -12,8 +12,8 @@ within reach.
 from typing import NamedTuple
 
 from .._arrays import Floats
-from .._compile.intrinsics import add_spline
 from .._compile.jit import kernel, scalar
+from .vectors import add_spline
 
 # The rows of a matrix; or a tuple, whose length is known when compiling, so that its loop unrolls.
 Vectors = Floats | tuple[Floats, ...]

@@ -122,6 +122,34 @@ def move(theta: Floats, j: int, step: float, rule: DifferenceRule, second: bool)
 
 
 @brief_entry
+def first_probes(theta: Floats, rule: DifferenceRule, n: int) -> Floats:
+    """Return ``(rows, n, parameters)``: theta, then the first probes in the first wanted columns.
+
+    Those must be enough, and none discontinuous.
+    """
+    probes = np.empty((len(theta), n, theta.shape[1]))
+    step = _CENTRAL.first if rule.central else _FORWARD.first
+    columns = np.flatnonzero(rule.wanted)
+    for k in range(n):
+        probe = move(theta, columns[k - 1], step, rule, False) if k else theta
+        for r, j in np.ndindex(theta.shape):
+            probes[r, k, j] = probe[r, j]
+    return probes
+
+
+@brief_entry
+def find_probe(probes: Floats, theta: Floats) -> int:
+    """Return which of the ``first_probes`` theta is, or -1."""
+    for k in range(probes.shape[1]):
+        is_same = True
+        for r, j in np.ndindex(theta.shape):
+            is_same &= probes[r, k, j] == theta[r, j]
+        if is_same:
+            return k
+    return -1
+
+
+@brief_entry
 def _slopes(
     theta: Floats,
     j: int,

@@ -5,6 +5,7 @@ import math
 from .._arrays import Floats
 from .._compile.intrinsics import from_bits, to_bits
 from .._compile.jit import kernel, scalar
+from .._compile.quads import load, quad_of, store
 
 LOG_2PI = math.log(2 * math.pi)
 _MAGNITUDE_MASK = 2**63 - 1  # all the bits of a float but its sign
@@ -56,6 +57,19 @@ def add_scaled(out: Floats, values: Floats, factor: float) -> None:
     """Add a multiple of a vector to the start of another."""
     for i in range(values.size):
         out[i] += factor * values[i]
+
+
+@scalar
+def add_spline(cells: Floats, at: int, f: float, weight: float) -> None:
+    """Add a point's cubic B-spline weights to ``cells[at : at + 4]``, as one vector operation.
+
+    The point lies the fraction ``f`` of a cell past the second of the four.
+    """
+    spline = quad_of(-1 / 6, 3 / 6, -3 / 6, 1 / 6)
+    spline = spline * f + quad_of(3 / 6, -1.0, 3 / 6, 0.0)
+    spline = spline * f + quad_of(-3 / 6, 0.0, 3 / 6, 0.0)
+    spline = spline * f + quad_of(1 / 6, 4 / 6, 1 / 6, 0.0)
+    store(cells, at, spline * weight + load(cells, at))
 
 
 @kernel

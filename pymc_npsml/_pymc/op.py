@@ -1,7 +1,7 @@
 """The one PyTensor Op: any criterion's terms, and their finite-difference Jacobian.
 
-The Jacobian is a second application of the Op, which takes the terms as an input. So it reuses the
-value's work, and a graph that asks for no gradient holds none.
+The Jacobian is a second application of the Op, so a graph that asks for no gradient holds none.
+That gives the terms too, and a rewrite then drops the first.
 
 The Op runs on one thread, since samplers give each chain a core. On the numba backend it calls a
 ``Compilable`` criterion without the GIL, which lets nutpie's chains run side by side.
@@ -14,7 +14,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch import numba_funcify
@@ -22,16 +22,17 @@ from pytensor.link.numba.dispatch import numba_funcify
 from .._arrays import Floats
 from .._compile.jit import link
 from .._criterion.core import Criterion, Terms, difference_rule
-from .._criterion.protocols import Compilable, CompiledTerms, Filter, Likelihood
+from .._criterion.protocols import Abreast, Compilable, CompiledTerms, Filter, Likelihood
 from .._numerics.differences import differentiate, finite_differences, within
 from .carried import CarriedGradientOp
 from .compat import DifferentiableOp
 
+_AFTER_MERGING = 49.05  # a position among PyTensor's rewrites, at which equal inputs are one
 _LAST = 100  # a position after all of PyTensor's own rewrites
 
 
 class CriterionOp(DifferentiableOp):
-    """Maps ``(theta, table)`` to the terms; with ``jacobian``, ``(theta, table, terms)`` to that.
+    """Maps ``(theta, table)`` to the terms and, if it is asked for, their ``jacobian``.
 
     A ``Likelihood`` is of the table, which ``pm.set_data`` may change. Any other criterion is of
     its own data, and ignores the table. Only the ``wanted`` columns of ``theta`` are moved.
@@ -46,10 +47,8 @@ class CriterionOp(DifferentiableOp):
         self.wanted = wanted
         self.jacobian = jacobian
         self.reads_table = isinstance(criterion, Likelihood)
-        if jacobian:
-            self.gufunc_signature = "(r,p),(n,c),(t)->(t,p)"
-        else:
-            self.gufunc_signature = "(r,p),(n,c)->(n)" if self.reads_table else "(r,p),(n,c)->(t)"
+        terms = "n" if self.reads_table else "t"
+        self.gufunc_signature = f"(r,p),(n,c)->({terms})" + (f",({terms},p)" if jacobian else "")
 
     def __str__(self) -> str:
         return f"{self.criterion.description.name}{'Jacobian' if self.jacobian else 'Terms'}"
@@ -57,29 +56,34 @@ class CriterionOp(DifferentiableOp):
     def make_node(self, *inputs: Any) -> Apply:
         """Apply the Op to float64 tensors."""
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
-        [shape] = self.output_shapes([tensor.type.shape for tensor in tensors])
-        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
+        shapes = self.output_shapes([tensor.type.shape for tensor in tensors])
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def output_shapes(self, shapes: Sequence[Any]) -> list[Any]:
-        """Return the shape of the terms or of their Jacobian."""
-        if self.jacobian:
-            return [(shapes[2][0], len(self.wanted))]
-        return [(shapes[1][0] if self.reads_table else self.criterion.n_terms,)]
+        """Return the shape of the terms, and of any Jacobian."""
+        n_terms = shapes[1][0] if self.reads_table else self.criterion.n_terms
+        return [(n_terms,), (n_terms, len(self.wanted))][: 1 + self.jacobian]
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         """Evaluate from Python, as the C backend does."""
-        theta = np.array(inputs[0], order="C")
-        table = inputs[1]
-        parameters = self.criterion.parameters
-        if not within(theta, parameters.lower, parameters.upper):
-            [shape] = self.output_shapes([np.shape(value) for value in inputs])
-            result = np.zeros(shape) if self.jacobian else np.full(shape, -np.inf)
-        elif self.jacobian:
-            rule = difference_rule(self.criterion, self.wanted)
-            result = differentiate(self.terms_on(table, theta), theta, np.array(inputs[2]), rule)
+        results = self._evaluate(np.array(inputs[0], order="C"), inputs[1])
+        for storage, result in zip(output_storage, results, strict=True):
+            storage[0] = result
+
+    def _evaluate(self, theta: Floats, table: Floats) -> list[Floats]:
+        criterion = self.criterion
+        if not within(theta, criterion.parameters.lower, criterion.parameters.upper):
+            shape, *others = self.output_shapes([theta.shape, table.shape])
+            return [np.full(shape, -np.inf), *map(np.zeros, others)]
+        if not self.jacobian:
+            return [self.terms_on(table, theta)(theta)]
+        rule = difference_rule(criterion, self.wanted)
+        if isinstance(criterion, Abreast):
+            function = criterion.terms_abreast(table, theta, rule)
         else:
-            result = self.terms_on(table, theta)(theta)
-        output_storage[0][0] = result
+            function = self.terms_on(table, theta)
+        terms = function(theta)
+        return [terms, differentiate(function, theta, terms, rule)]
 
     def terms_on(self, table: Floats, theta: Floats) -> Terms:
         """Return the function from parameters to terms, on one thread."""
@@ -87,24 +91,19 @@ class CriterionOp(DifferentiableOp):
             return self.criterion.terms_on(table, theta, threads=1)
         return self.criterion.terms
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Say that the Jacobian's values do not depend on the terms as an input."""
-        return [[True], [True], [False]][: len(node.inputs)]
-
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Any]:
         """Return the gradient in ``theta``. There is none in the data, and no second derivative."""
-        theta, table = inputs[:2]
+        theta, table = inputs
         in_data = grad_not_implemented(self, 1, table, "A criterion has no gradient in its data.")
         if self.jacobian:
-            in_theta = grad_not_implemented(self, 0, theta, "Use fit for a Hessian.")
-            return [in_theta, in_data, DisconnectedType()()]
+            return [grad_not_implemented(self, 0, theta, "Use fit for a Hessian."), in_data]
         if isinstance(self.criterion, Filter) and theta.type.shape[0] != 1:
             carried = CarriedGradientOp(self.criterion, self.wanted)
             return [carried(theta, table, outputs[0], cotangents[0]), in_data]
-        derivatives = CriterionOp(self.criterion, self.wanted, jacobian=True)
-        scores = cotangents[0][:, None] * derivatives(theta, table, outputs[0])
+        _, derivatives = CriterionOp(self.criterion, self.wanted, jacobian=True)(theta, table)
+        scores = cotangents[0][:, None] * derivatives
         if theta.type.shape[0] == 1:
             return [scores.sum(axis=0, keepdims=True), in_data]
         # theta has one row or one for each term, which may be known only when the graph runs.
@@ -120,10 +119,13 @@ def own_table(criterion: Criterion) -> Floats:
 def _compile(op: CriterionOp, node: Apply, **_: Any) -> Any:
     """Return the Op for the numba backend. It holds addresses, so PyTensor must not cache it."""
     criterion = op.criterion
-    prepare, evaluate = (
-        criterion.compiled if isinstance(criterion, Compilable) else _calling_back(op)
-    )
     rule = difference_rule(criterion, op.wanted)
+    if op.jacobian and isinstance(criterion, Abreast):
+        prepare, evaluate = criterion.compiled_abreast(rule)
+    elif isinstance(criterion, Compilable):
+        prepare, evaluate = criterion.compiled
+    else:
+        prepare, evaluate = _calling_back(op)
     reads_table = op.reads_table
     n_terms = criterion.n_terms
     matrix = np.zeros((1, 1))
@@ -134,18 +136,17 @@ def _compile(op: CriterionOp, node: Apply, **_: Any) -> Any:
             return np.full(len(table) if reads_table else n_terms, -np.inf)
         return evaluate(prepare(theta, table), theta)
 
-    def derivatives(theta: Floats, table: Floats, values: Floats) -> Any:
+    def with_jacobian(theta: Floats, table: Floats) -> Any:
         if not is_within(theta, rule.lower, rule.upper):
-            return np.zeros((values.size, theta.shape[1]))
-        return finite_differences(evaluate, prepare(theta, table), theta, values, rule)
+            n = len(table) if reads_table else n_terms
+            return np.full(n, -np.inf), np.zeros((n, theta.shape[1]))
+        context = prepare(theta, table)
+        values = evaluate(context, theta)
+        return values, finite_differences(evaluate, context, theta, values, rule)
 
+    function = numba.njit(with_jacobian if op.jacobian else terms, error_model="numpy")
+    call = link(function, matrix, matrix)
     # The copies give the arrays the one layout that the kernels were compiled for.
-    if op.jacobian:
-        call = link(numba.njit(derivatives, error_model="numpy"), matrix, matrix, np.zeros(1))
-        return numba.njit(
-            lambda theta, table, values: call(theta.copy(), table.copy(), values.copy())
-        )
-    call = link(numba.njit(terms), matrix, matrix)
     return numba.njit(lambda theta, table: call(theta.copy(), table.copy()))
 
 
@@ -164,6 +165,18 @@ def _calling_back(op: CriterionOp) -> CompiledTerms:
 
 
 @node_rewriter([CriterionOp])
+def _take_terms_from_jacobian(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Replace the terms by those that come with their Jacobian, if the graph has that."""
+    if node.op.jacobian:
+        return None
+    with_jacobian = CriterionOp(node.op.criterion, node.op.wanted, jacobian=True)
+    for other, _ in fgraph.clients[node.inputs[0]]:
+        if other.op == with_jacobian and other.inputs == node.inputs:
+            return [other.outputs[0]]
+    return None
+
+
+@node_rewriter([CriterionOp])
 def _refuse_jax(fgraph: Any, node: Apply) -> None:
     """Register a clear refusal when a graph is bound for JAX, which is not imported before."""
     from pytensor.link.jax.dispatch import jax_funcify
@@ -176,4 +189,11 @@ def _refuse_jax(fgraph: Any, node: Apply) -> None:
         )
 
 
+optdb.register(
+    "pymc_npsml_take_terms_from_jacobian",
+    in2out(_take_terms_from_jacobian),
+    "fast_compile",
+    "fast_run",
+    position=_AFTER_MERGING,
+)
 optdb.register("pymc_npsml_refuse_jax", in2out(_refuse_jax), "jax", position=_LAST)

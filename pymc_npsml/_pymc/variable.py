@@ -186,8 +186,10 @@ def _typical_value(op: SimulatedRV, rv: Any, rng: Any, size: Any, theta: Any, *i
 def _start_from_the_observed(fgraph: Any, node: Any) -> list[Any] | None:
     """Give the variable the data that its model observes, which ``pm.observe`` does not do."""
     model = model_at_work()
+    if model is None:
+        return None
     rng, size, theta, own, *others = node.inputs
-    for rv in [] if model is None else model.root.observed_RVs:
+    for rv in model.root.observed_RVs:
         if getattr(rv.owner.op, "reader", None) is not node.op.reader:
             continue
         value = model.root.rvs_to_values[rv]

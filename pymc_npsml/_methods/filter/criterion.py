@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +14,9 @@ from ..._criterion.core import Description, Options, Terms
 from ..._criterion.options import draw_variations
 from ..._criterion.protocols import (
     REFINEMENT,
+    Abreast,
     Adjustable,
     Coarsenable,
-    Compilable,
     CompiledTerms,
     Filter,
     Reseedable,
@@ -26,9 +26,10 @@ from ..._data import Data
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.simulator import Simulator
 from ..._models.state_space import StateSpaceSimulator
+from ..._numerics.differences import DifferenceRule
 from ..._running.pickling import replaced
 from .. import reports
-from . import cautions
+from . import abreast, cautions
 from .engine import Engine
 from .history import History
 from .kernels.plan import Process
@@ -45,7 +46,7 @@ _FEW_DRAWS = 32  # of states or predictions, for which the coarse filter's parti
 _MOST_HISTORY = 2**27  # numbers, or 1 GB. A longer history gets fewer particles
 
 
-class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
+class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
     """The inside of `ParticleFilter`."""
 
     simulator: HiddenStateSimulator
@@ -109,6 +110,16 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Compilable):
     def compiled(self) -> CompiledTerms:
         """The same work for compiled callers."""
         return self.engine.compiled(self._rows)
+
+    def terms_abreast(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
+        """Run four grids side by side."""
+        rows = self._arrange(table)
+        alone = partial(self._terms, rows, threads=1)
+        return abreast.in_python(self.engine.plan, rows, theta, rule, alone)
+
+    def compiled_abreast(self, rule: DifferenceRule) -> CompiledTerms:
+        """Return the same work for compiled callers."""
+        return abreast.compiled(self.engine.plan, self._rows, rule, self.compiled)
 
     # States and predictions
 

@@ -17,6 +17,7 @@ from .kernels.units import grid_units, has_work_left, particle_units
 _DRAWS_PER_THREAD = 20_000  # with fewer, handing the work over takes longer than doing it
 _NODES = 40  # as many draws as a row on the grid costs, roughly
 _MATRIX = np.zeros((1, 1))
+_THETAS = np.zeros((1, 1, 1))
 _NO_HISTORY = np.empty((0, 0, 0))
 
 
@@ -38,7 +39,7 @@ class Engine:
 
         def share(first: int, last: int) -> None:
             if plan.lattice.is_used:
-                grid_units(plan, rows, theta, first, last, out)
+                grid_units(plan, rows, theta[:, None].copy(), first, last, out)
             if not plan.lattice.is_used or has_work_left(rows, first, last, out):
                 particle_units(plan, rows, theta, first, last, out, _NO_HISTORY)
 
@@ -68,14 +69,14 @@ class Engine:
         plan = self.plan
         layout = self.layout
         find_rows = link(arrange, layout, example.table)
-        on_grid = link(grid_units, plan, example, _MATRIX, 0, 0, _MATRIX)
+        on_grid = link(grid_units, plan, example, _THETAS, 0, 0, _MATRIX)
         is_left = link(has_work_left, example, 0, 0, _MATRIX)
         by_particles = link(particle_units, plan, example, _MATRIX, 0, 0, _MATRIX, _NO_HISTORY)
 
         def terms(rows: Rows, theta: Floats) -> Any:
             out = np.zeros((len(rows.table), N_RESULTS))
             if plan.lattice.is_used:
-                on_grid(plan, rows, theta, 0, rows.firsts.size, out)
+                on_grid(plan, rows, theta.reshape(len(theta), 1, -1), 0, rows.firsts.size, out)
             if is_left(rows, 0, rows.firsts.size, out):
                 by_particles(plan, rows, theta, 0, rows.firsts.size, out, np.empty((0, 0, 0)))
             return out[:, LOG_DENSITY].copy()

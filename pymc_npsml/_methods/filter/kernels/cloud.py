@@ -23,12 +23,11 @@ import numpy as np
 from scipy import signal, special
 
 from ...._arrays import Floats, Ints, frozen
-from ...._compile.intrinsics import add_spline
 from ...._compile.jit import allocating, kernel
 from ...._compile.simd import log
 from ...._numerics.normal import normal_quantile
 from ...._numerics.supports import constrain, reflect, unconstrain
-from ...._numerics.vectors import add_scaled, copy, copy_rows, dot, fill, smoothstep
+from ...._numerics.vectors import add_scaled, add_spline, copy, copy_rows, dot, fill, smoothstep
 
 # Whitened values are squashed into this many standard deviations, and binned there. Up to about
 # three the bins are nearly equal, so that smoothing adds no kurtosis.

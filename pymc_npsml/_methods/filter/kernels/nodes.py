@@ -15,22 +15,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints, frozen
-from ...._compile.intrinsics import BLOCK
 from ...._compile.jit import allocating, call_model, kernel, scalar
+from ...._compile.quads import LANES, Quad, if_less, load, store
 from ...._compile.simd import exp, log
 from ...._models.kernels.state_space import begin, next_state_row, shock_row
 from ...._numerics.euler import Substeps
-from ...._numerics.vectors import LOG_2PI, copy, dot, fill, fill_rows
+from ...._numerics.vectors import LOG_2PI, dot, fill, fill_rows
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import Plan
+from .runs import first_nodes, of_node
 from .step import Step, make_shocks
 
 N_NODES = 4096
-N_WEIGHTS = 2**18
+_N_WEIGHTS = 2**18
+BLOCK = 2 * LANES  # a move's weights are a multiple of this
 _CHUNK = 136  # nodes in one call of the model; no power of two, whose rows would share cache lines
 _NARROWEST = 0.03  # spacings. A narrower move is as badly resolved, and its density may overflow
 # A sixth difference is tiny for a smooth move. Around a step it adds up to half of the step.
 _STENCIL = frozen(np.array([1, -6, 15, -20, 15, -6, 1]) / 64)
+_MARGIN = _STENCIL.size // 2
 _FARTHEST = 1e9  # nodes, so that a place fits an integer
 
 # The entries of ``marks``: the ranges of nodes whose moves and whose noise are known, the number of
@@ -41,22 +44,18 @@ _N_USED = 4
 _FRAME = 5
 
 
-class Ruler(NamedTuple):
-    """Where node 0 is, and the spacing. Normal tails are cut at ``reach`` standard deviations."""
-
-    origin: float
-    spacing: float
-    reach: float
-
-
 class Nodes(NamedTuple):
-    """A frame.
+    """A frame, for each of ``n_runs``.
 
-    The mass at i spreads over ``lengths[i]`` nodes from ``targets[i]``, by the ``weights`` from
-    ``offsets[i]``. ``sharpness[i]`` is the precision of that move, and ``aliasing[i]`` its error.
+    A run's node 0 is at its entry of ``origins``, and its nodes are ``spacings`` apart. The mass at
+    i spreads over ``lengths[i]`` entries from ``targets[i]``, by ``weights`` from ``offsets[i]``.
+    In the first run, ``sharpness[i]`` is the precision of that move, and ``aliasing[i]`` its error.
     ``noise[c]`` has a Gaussian column's mean, inverse standard deviation and log height.
     """
 
+    n_runs: int
+    origins: Floats
+    spacings: Floats
     targets: Ints
     lengths: Ints
     offsets: Ints
@@ -69,26 +68,33 @@ class Nodes(NamedTuple):
     draws: Draws
     row: Row
     moments: Floats
+    centres: Floats
+    sds: Floats
 
 
 @allocating
-def make_nodes(plan: Plan) -> Nodes:
+def make_nodes(plan: Plan, n_runs: int) -> Nodes:
     """Allocate for one thread."""
     process = plan.process
     d = plan.lattice.own_shocks.size
     nodes = Nodes(
+        n_runs=n_runs,
+        origins=np.empty(n_runs),
+        spacings=np.empty(n_runs),
         targets=np.empty(N_NODES, np.int64),
         lengths=np.empty(N_NODES, np.int64),
         offsets=np.empty(N_NODES, np.int64),
-        weights=np.empty(N_WEIGHTS),
+        weights=np.empty(_N_WEIGHTS * n_runs),
         sharpness=np.empty(N_NODES),
         aliasing=np.empty(N_NODES),
-        noise=np.empty((d * plan.lattice.is_gaussian, 3, N_NODES + BLOCK)),
+        noise=np.empty((d * plan.lattice.is_gaussian, 3, N_NODES * n_runs + BLOCK)),
         marks=np.zeros(_FRAME + 1, np.int64),
         x=np.zeros(process.model.n_x),
         draws=make_draws(process, plan.roles, _CHUNK, plan.particles.jump_owners),
         row=make_row(process),
         moments=np.empty((3, _CHUNK)),
+        centres=np.empty(_CHUNK * n_runs),
+        sds=np.empty(_CHUNK * n_runs),
     )
     for c in range(d):
         nodes.row.equations.directions[c, plan.lattice.own_shocks[c]] = 1.0
@@ -168,10 +174,12 @@ def _set_inputs(plan: Plan, nodes: Nodes, n: int) -> None:
 
 
 @kernel
-def _place_states(ruler: Ruler, nodes: Nodes, first: int, out: Floats) -> None:
+def _place_states(nodes: Nodes, run: int, first: int, out: Floats) -> None:
     number = frame_of(nodes) + first
+    origin = nodes.origins[run]
+    spacing = nodes.spacings[run]
     for i in range(out.size):
-        out[i] = ruler.origin + (number + i) * ruler.spacing
+        out[i] = origin + (number + i) * spacing
 
 
 @kernel
@@ -192,12 +200,12 @@ def _find_moves(plan: Plan, theta: Floats, nodes: Nodes, n: int) -> None:
 
 
 @kernel
-def know_moves(plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, low: int, high: int) -> bool:
+def know_moves(plan: Plan, thetas: Floats, reach: float, nodes: Nodes, low: int, high: int) -> bool:
     """Find the moves of a range of the frame. Return whether their weights had room."""
     for _ in range(2):  # what was kept for other nodes may take the room
         known_low, known_high = _extend(nodes.marks[_MOVES:], low, high)
-        has_room = _tabulate_moves(plan, theta, ruler, nodes, low, known_low)
-        if has_room and _tabulate_moves(plan, theta, ruler, nodes, known_high, high):
+        has_room = _tabulate_moves(plan, thetas, reach, nodes, low, known_low)
+        if has_room and _tabulate_moves(plan, thetas, reach, nodes, known_high, high):
             return True
         forget(nodes, False)
     return False
@@ -217,122 +225,159 @@ def _extend(known: Ints, low: int, high: int) -> tuple[int, int]:
 
 @kernel
 def _tabulate_moves(
-    plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, low: int, high: int
+    plan: Plan, thetas: Floats, reach: float, nodes: Nodes, low: int, high: int
 ) -> bool:
-    margin = _STENCIL.size // 2
-    for first in range(low, high, _CHUNK - 2 * margin):
-        n = min(high - first, _CHUNK - 2 * margin)
-        _set_inputs(plan, nodes, n + 2 * margin)
-        _place_states(ruler, nodes, first - margin, nodes.draws.batch.inputs[0, : n + 2 * margin])
-        _find_moves(plan, theta, nodes, n + 2 * margin)
-        means = nodes.moments[0, margin:]
+    n_runs = nodes.n_runs
+    for first in range(low, high, _CHUNK - 2 * _MARGIN):
+        n = min(high - first, _CHUNK - 2 * _MARGIN)
+        for run in range(n_runs):
+            _place_moves(plan, thetas[run], nodes, run, first, n)
+            if run == 0:
+                _judge_moves(nodes, first, n)
         for i in range(n):
-            variance = nodes.moments[1, margin + i]
-            centre = (means[i] - ruler.origin) / ruler.spacing - frame_of(nodes)
-            sd = math.sqrt(variance) / ruler.spacing
-            slope = abs(means[i + 1] - means[i]) / ruler.spacing
-            if not _tabulate_move(ruler.reach, nodes, first + i, centre, sd, slope):
+            centre = of_node(nodes.centres, i, n_runs)
+            if not _tabulate_move(reach, nodes, first + i, centre, of_node(nodes.sds, i, n_runs)):
                 return False
-            roughness = abs(dot(_STENCIL, nodes.moments[0, i:])) / math.sqrt(variance)
-            roughness += abs(dot(_STENCIL, nodes.moments[1, i:])) / variance
-            nodes.aliasing[first + i] += roughness if roughness < 1.0 else 1.0
     return True
 
 
 @kernel
-def _tabulate_move(
-    reach: float, nodes: Nodes, i: int, centre: float, sd: float, slope: float
-) -> bool:
-    """Write node i's move, given in units of the spacing. One that fails is all error."""
-    nodes.offsets[i] = nodes.marks[_N_USED]
-    if not abs(centre) + sd + slope < _FARTHEST:
-        centre = i
-        sd = 0.0
-        slope = 1.0
-    sd = max(sd, _NARROWEST)
-    nodes.sharpness[i] = (min(max(slope, 1.0) / sd, 1.0 / _NARROWEST)) ** 2
-    nodes.aliasing[i] = quadrature_error(nodes.sharpness[i])
-    first = math.ceil(centre - reach * sd) // BLOCK * BLOCK
-    length = max((math.floor(centre + reach * sd) // BLOCK + 1) * BLOCK - first, BLOCK)
-    if nodes.offsets[i] + length > N_WEIGHTS:
+def _place_moves(plan: Plan, theta: Floats, nodes: Nodes, run: int, first: int, n: int) -> None:
+    """Write a run's centres and sds for n nodes, in spacings. A failed move stays where it is."""
+    _set_inputs(plan, nodes, n + 2 * _MARGIN)
+    _place_states(nodes, run, first - _MARGIN, nodes.draws.batch.inputs[0, : n + 2 * _MARGIN])
+    _find_moves(plan, theta, nodes, n + 2 * _MARGIN)
+    origin = nodes.origins[run]
+    spacing = nodes.spacings[run]
+    for i in range(n):
+        centre = (nodes.moments[0, _MARGIN + i] - origin) / spacing - frame_of(nodes)
+        sd = math.sqrt(nodes.moments[1, _MARGIN + i]) / spacing
+        is_sound = abs(centre) + sd < _FARTHEST
+        nodes.centres[i * nodes.n_runs + run] = centre if is_sound else first + i
+        nodes.sds[i * nodes.n_runs + run] = max(sd, _NARROWEST) if is_sound else _NARROWEST
+
+
+@kernel
+def _judge_moves(nodes: Nodes, first: int, n: int) -> None:
+    """Write the sharpness and the error of the moves just placed. One that failed is all error."""
+    means = nodes.moments[0, _MARGIN:]
+    for i in range(n):
+        slope = abs(means[i + 1] - means[i]) / nodes.spacings[0]
+        steepness = max(slope, 1.0) / nodes.sds[i * nodes.n_runs]
+        sharpness = (steepness if steepness < 1.0 / _NARROWEST else 1.0 / _NARROWEST) ** 2
+        variance = nodes.moments[1, _MARGIN + i]
+        roughness = abs(dot(_STENCIL, nodes.moments[0, i:])) / math.sqrt(variance)
+        roughness += abs(dot(_STENCIL, nodes.moments[1, i:])) / variance
+        nodes.sharpness[first + i] = sharpness
+        nodes.aliasing[first + i] = quadrature_error(sharpness)
+        nodes.aliasing[first + i] += roughness if roughness < 1.0 else 1.0
+
+
+@kernel
+def _tabulate_move(reach: float, nodes: Nodes, i: int, centre: Quad, sd: Quad) -> bool:
+    """Write node i's move, which the first run cuts off for all. Return whether it had room."""
+    n_runs = nodes.n_runs
+    first = math.ceil(centre[0] - reach * sd[0]) * n_runs // BLOCK * BLOCK
+    last = math.floor(centre[0] + reach * sd[0]) * n_runs // BLOCK * BLOCK
+    length = max(last + BLOCK - first, BLOCK)
+    offset = nodes.marks[_N_USED]
+    if offset + length > nodes.weights.size:
         return False
     nodes.targets[i] = first
     nodes.lengths[i] = length
+    nodes.offsets[i] = offset
     nodes.marks[_N_USED] += length
-    normal_masses(centre - first, sd, nodes.weights[nodes.offsets[i] :][:length])
+    normal_masses(
+        centre - first / n_runs, sd, reach, n_runs, nodes.weights[offset : offset + length]
+    )
     return True
 
 
 @kernel
-def normal_masses(centre: float, sd: float, out: Floats) -> None:
-    """Write a normal density at 0, 1, 2 and so on."""
-    height = 1.0 / (sd * math.sqrt(2 * math.pi))
-    for k in range(out.size):
-        out[k] = height * exp(-0.5 * ((k - centre) / sd) ** 2)
+def normal_masses(centre: Quad, sd: Quad, reach: float, n_runs: int, out: Floats) -> None:
+    """Write each run's normal density at the nodes 0, 1, 2 and so on.
+
+    It is 0 beyond ``reach`` standard deviations, so that padding, which depends on the number of
+    runs, changes no result.
+    """
+    inverse_sd = 1.0 / sd
+    height = inverse_sd * (1.0 / math.sqrt(2 * math.pi))
+    node = first_nodes(n_runs)
+    for k in range(0, out.size, LANES):
+        z = (node - centre) * inverse_sd
+        store(out, k, if_less(reach * reach, z * z, 0.0, height * exp(-0.5 * z * z)))
+        node += LANES / n_runs
 
 
 @kernel
 def observe_nodes(
-    plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, y: Floats, low: int, out: Floats
+    plan: Plan, thetas: Floats, nodes: Nodes, y: Floats, low: int, high: int, out: Floats
 ) -> None:
-    """Write a row's log density at the nodes from ``low`` on; NaN where the model fails."""
+    """Write a row's log density at a range of nodes; NaN where the model fails."""
     if plan.lattice.is_gaussian:
-        _observe_gaussian(plan, theta, ruler, nodes, y, low, out)
+        _observe_gaussian(plan, thetas, nodes, y, low, high, out)
         return
     process = plan.process
     draws = nodes.draws
     inputs = draws.batch.inputs
-    step = Step(theta, Substeps(0, 0.0, 0.0, 0.0, False), False)
     set_row(process.model.columns, plan.roles.pivots, y, nodes.row)
     fill_rows(inputs[1:], nodes.x)
-    for first in range(0, out.size, _CHUNK):
-        n = min(out.size - first, _CHUNK)
-        _place_states(ruler, nodes, low + first, inputs[next_state_row(process.model), :n])
-        for j in range(len(draws.solver.base)):
-            fill(draws.solver.base[j, :n], 0.0)
-        fill(draws.log_weight[:n], 0.0)
-        weigh(process, plan.roles, step, nodes.row, draws, n)
-        copy(out[first:], draws.log_weight[:n])
+    for run in range(nodes.n_runs):
+        step = Step(thetas[run], Substeps(0, 0.0, 0.0, 0.0, False), False)
+        for first in range(low, high, _CHUNK):
+            n = min(high - first, _CHUNK)
+            _place_states(nodes, run, first, inputs[next_state_row(process.model), :n])
+            for j in range(len(draws.solver.base)):
+                fill(draws.solver.base[j, :n], 0.0)
+            fill(draws.log_weight[:n], 0.0)
+            weigh(process, plan.roles, step, nodes.row, draws, n)
+            for i in range(n):
+                out[np.uint64((first - low + i) * nodes.n_runs + run)] = draws.log_weight[i]
 
 
 @kernel
 def _observe_gaussian(
-    plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, y: Floats, low: int, out: Floats
+    plan: Plan, thetas: Floats, nodes: Nodes, y: Floats, low: int, high: int, out: Floats
 ) -> None:
-    high = low + out.size
+    n_runs = nodes.n_runs
     if not nodes.marks[_NOISE] <= low < high <= nodes.marks[_NOISE + 1]:
         known_low, known_high = _extend(nodes.marks[_NOISE:], low, high)
-        _tabulate_noise(plan, theta, ruler, nodes, low, known_low)
-        _tabulate_noise(plan, theta, ruler, nodes, known_high, high)
-    fill(out, 0.0)
+        for run in range(n_runs):
+            _tabulate_noise(plan, thetas[run], nodes, run, low, known_low)
+            _tabulate_noise(plan, thetas[run], nodes, run, known_high, high)
+    is_first = True
     for c in range(y.size):
-        value = y[c]
-        if not math.isnan(value):
-            mean = nodes.noise[c, 0, low:high]
-            inverse_sd = nodes.noise[c, 1, low:high]
-            log_height = nodes.noise[c, 2, low:high]
-            for i in range(out.size):
-                out[i] += log_height[i] - 0.5 * ((value - mean[i]) * inverse_sd[i]) ** 2
+        if math.isnan(y[c]):
+            continue
+        mean = nodes.noise[c, 0]
+        inverse_sd = nodes.noise[c, 1]
+        log_height = nodes.noise[c, 2]
+        start = low * n_runs
+        for k in range(0, (high - low) * n_runs, LANES):
+            z = (y[c] - load(mean, start + k)) * load(inverse_sd, start + k)
+            density = load(log_height, start + k) - 0.5 * z * z
+            store(out, k, density if is_first else load(out, k) + density)
+        is_first = False
 
 
 @kernel
-def _tabulate_noise(
-    plan: Plan, theta: Floats, ruler: Ruler, nodes: Nodes, low: int, high: int
-) -> None:
+def _tabulate_noise(plan: Plan, theta: Floats, nodes: Nodes, run: int, low: int, high: int) -> None:
     model = plan.process.model
     batch = nodes.draws.batch
     for first in range(low, high, _CHUNK):
         n = min(high - first, _CHUNK)
         _set_inputs(plan, nodes, n)
-        _place_states(ruler, nodes, first, batch.inputs[next_state_row(model), :n])
+        _place_states(nodes, run, first, batch.inputs[next_state_row(model), :n])
         call_model(model.observe, theta, theta, batch.inputs, n, batch.results)
         for c in range(len(nodes.noise)):
-            copy(nodes.noise[c, 0, first:], batch.results[c, :n])
+            for i in range(n):
+                nodes.noise[c, 0, (first + i) * nodes.n_runs + run] = batch.results[c, i]
             fill(batch.inputs[shock_row(model) + plan.lattice.own_shocks[c], :n], 1.0)
         call_model(model.observe, theta, theta, batch.inputs, n, batch.results)
         for c in range(len(nodes.noise)):
             noise = nodes.noise[c]
             for i in range(n):
-                sd = abs(batch.results[c, i] - noise[0, first + i])
-                noise[1, first + i] = 1.0 / sd
-                noise[2, first + i] = -log(sd) - 0.5 * LOG_2PI
+                k = (first + i) * nodes.n_runs + run
+                sd = abs(batch.results[c, i] - noise[0, k])
+                noise[1, k] = 1.0 / sd
+                noise[2, k] = -log(sd) - 0.5 * LOG_2PI

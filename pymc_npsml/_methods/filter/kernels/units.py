@@ -11,17 +11,17 @@ from .rows import GRID_SHARE, N_RESULTS, Rows
 
 
 @entry
-def grid_units(plan: Plan, rows: Rows, theta: Floats, first: int, last: int, out: Floats) -> None:
+def grid_units(plan: Plan, rows: Rows, thetas: Floats, first: int, last: int, out: Floats) -> None:
     """Add to ``out``, which starts at zero, as much of the units' results as the grid can give."""
-    _run_grid(plan, rows, theta, first, last, make_grid(plan, len(out)), out)
+    _run_grid(plan, rows, thetas, first, last, make_grid(plan, len(out), thetas.shape[1]), out)
 
 
 @kernel
 def _run_grid(
-    plan: Plan, rows: Rows, theta: Floats, first: int, last: int, grid: Grid, out: Floats
+    plan: Plan, rows: Rows, thetas: Floats, first: int, last: int, grid: Grid, out: Floats
 ) -> None:
     for unit in range(first, last):
-        filter_on_grid(plan, rows, theta, unit, grid, out)
+        filter_on_grid(plan, rows, thetas, unit, grid, out)
 
 
 @entry
