@@ -22,15 +22,17 @@ from .report import in_parallel, show
 
 SEEDS = range(100, 105)
 STEP = 0.1  # standard errors, for the exact likelihood's differences
+DAY = 1 / 252
+HESTON_TRUTH = {"mu": 0.05, "kappa": 4.0, "level": 0.04, "xi": 0.45, "rho": -0.7}
 
 
 class Case(NamedTuple):
-    """A model and its design. ``terms(y, *theta)`` is the exact likelihood."""
+    """A model and its design. ``terms(y, *theta)`` is the exact likelihood, if there is one."""
 
     model: Any
     truth: dict[str, float]
     size: int
-    terms: Callable[..., Array]
+    terms: Callable[..., Array] | None
     dt: float | None = None
     has_gaps: bool = False
 
@@ -78,11 +80,12 @@ CASES = {
     ),
     "Heston, one step a day": Case(
         npsml.models.heston(substeps=1),
-        {"mu": 0.05, "kappa": 4.0, "level": 0.04, "xi": 0.45, "rho": -0.7},
+        HESTON_TRUTH,
         1500,
-        lambda y, *theta: exact_filters.euler_heston(np.diff(y), 1 / 252, *theta),
-        dt=1 / 252,
+        lambda y, *theta: exact_filters.euler_heston(np.diff(y), DAY, *theta),
+        dt=DAY,
     ),
+    "Heston by default": Case(npsml.models.heston(), HESTON_TRUTH, 1500, None, DAY),
     "two volatility factors": Case(
         hidden_models.TWO_FACTORS, hidden_models.FACTORS_TRUTH, 2000, exact_filters.two_factors
     ),
@@ -114,6 +117,14 @@ def beside_exact(result: npsml.Fit, terms: Callable[..., Array]) -> list[float]:
     return [np.abs(miss).max(), ratios.min(), ratios.max()]
 
 
+def beside_larger(result: npsml.Fit, y: Array) -> list[float]:
+    """Return the worst miss from a far larger filter of Heston's model, by one Newton step."""
+    model = npsml.models.heston(substeps=16)
+    larger = npsml.ParticleFilter(model, y, dt=DAY, n_sim=16_384, random_seed=1)
+    miss = result.cov @ larger.gradient(result.params) / result.std_errors
+    return [np.abs(miss).max(skipna=False), np.nan, np.nan]
+
+
 def one_run(task: tuple[str, int]) -> list[float]:
     """Fit one sample. Return the comparison, whether it converged, and the seconds."""
     name, seed = task
@@ -127,13 +138,14 @@ def one_run(task: tuple[str, int]) -> list[float]:
         layout = {"dt": case.dt}
         y = model.simulate(case.truth, case.size, **layout, random_seed=seed)
         y = hidden_models.with_gaps(y, seed) if case.has_gaps else y
-        terms = functools.partial(case.terms, y)
+        terms = case.terms and functools.partial(case.terms, y)
     likelihood = npsml.ParticleFilter(model, y, **layout, threads=1)
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         result = npsml.fit(likelihood)
     seconds = time.perf_counter() - start
-    return [*beside_exact(result, terms), result.converged, seconds]
+    compared = beside_exact(result, terms) if terms else beside_larger(result, y)
+    return [*compared, result.converged, seconds]
 
 
 def main(words: list[str]) -> None:
