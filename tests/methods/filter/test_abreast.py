@@ -38,6 +38,16 @@ def test_any_parameters_get_the_same_terms(phi, sigma, noise):
     assert_same_terms(GRID, [phi, sigma, noise])
 
 
+@pytest.mark.parametrize("noise", [0.07, 0.1])
+def test_the_terms_are_the_same_where_a_crowded_grid_starts_to_fade(noise):
+    likelihood = npsml.ParticleFilter(NOISY, NOISY.simulate([0.85, 1, 0.08], 60, random_seed=1))
+    phis = 1 - np.geomspace(0.3, 0.01, 120)
+    shares = [likelihood.report([phi, 1, noise]).grid_share.iloc[0] for phi in phis]
+    assert shares[0] == 1 > shares[-1]
+    for phi in phis:
+        assert_same_terms(likelihood, [phi, 1, noise])
+
+
 def test_a_panel_of_counts_gets_the_same_terms():
     y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 20, 4)
     likelihood = npsml.ParticleFilter(hidden_models.POISSON_PANEL, y, **layout)

@@ -106,3 +106,11 @@ def test_the_bootstrap_filter_is_unbiased_for_the_likelihood():
     ]
     ratios = np.exp(values - noisy_terms(Y[:10], 0.7, 1, 1).sum())
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(ratios.size) < 0.5
+
+
+@given(st.floats(0.3, 0.9), st.floats(0.5, 1.5), st.floats(-18, 18))
+def test_an_outlier_stays_on_the_grid(phi, noise, outlier):
+    y = Y + outlier * (np.arange(Y.size) == 20)
+    report = npsml.ParticleFilter(NOISY, y).report([phi, 1, noise])
+    assert (report.grid_share == 1).all()
+    np.testing.assert_allclose(report.log_density, noisy_terms(y, phi, 1, noise), atol=1e-3)

@@ -57,7 +57,7 @@ _N_SPACINGS = 7  # a finer grid would take longer than the particles
 # The mean error of a row's density at which a grid starts to fade out, and at which it is gone.
 _GOOD = 2e-6
 _BAD = 2e-5
-_FIRST_REACH = 7.0
+_FIRST_REACH = 7.0  # the standard deviations at which a normal tail is cut
 _LONGER_REACH = 1.3
 _LAST_REACH = 37.0  # beyond which the normal density underflows
 _MOST_LOST = 1e-5  # of the mass, in the tails
@@ -128,7 +128,8 @@ def filter_on_grid(
         finished = _run(plan, rows, thetas, unit, level, reach, grid)
         if not tally[_CROWDING] < 1.0:
             break
-        if not finished and tally[_ERROR] < _BAD * own.size:
+        # A tail that was cut off leaves an edge, whose error no finer grid would mend.
+        if not finished and not tally[_LOST] + tally[_LOST + 1] < _MOST_LOST:
             reach *= _LONGER_REACH
             if reach > _LAST_REACH:
                 break
@@ -309,15 +310,19 @@ def _find_targets(plan: Plan, thetas: Floats, reach: float, grid: Grid) -> tuple
             break
         targets = nodes.targets[low:high]
         lengths = nodes.lengths[low:high]
+        # Counted in blocks of nodes, so that the grid's share does not depend on the runs.
+        block = BLOCK * n_runs
         first = targets[0]
         end = first
         n_weights = 0
         for i in range(targets.size):
-            first = min(first, targets[i])
-            end = max(end, targets[i] + lengths[i])
-            n_weights += lengths[i]
-        first = first // (LANES * n_runs) * LANES
-        end = -(-end // (LANES * n_runs)) * LANES
+            own_first = targets[i] & -block
+            own_end = (targets[i] + lengths[i] + block - 1) & -block
+            first = min(first, own_first)
+            end = max(end, own_end)
+            n_weights += own_end - own_first
+        first //= n_runs
+        end //= n_runs
         crowding = max((end - first) / _MOST_NODES, n_weights / nodes.weights.size)
         window.tally[_CROWDING] = max(window.tally[_CROWDING], crowding)
         if 0 <= first < end <= N_NODES:
