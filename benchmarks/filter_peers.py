@@ -59,6 +59,20 @@ def beside_particles(y: Array) -> Iterator[Ratio]:
     )
 
 
+def beside_single_runs(y: Array) -> Iterator[Ratio]:
+    """Yield PyMC's value and gradient, whose four runs of the grid go side by side."""
+    with pm.Model() as model:
+        priors = {name: pm.Flat(name, initval=value) for name, value in POUND.items()}
+        npsml.SimulatedLikelihood("y", VOLATILITY, priors, observed=y)
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    theta = np.array(list(POUND.values()))
+    likelihood = npsml.ParticleFilter(VOLATILITY, y)
+    times = median_times({"all": lambda: function(theta), "one": lambda: likelihood(theta)}, 500)
+    work = "its value and gradient in PyMC"
+    yield Ratio(work, "four evaluations", times["all"], 4 * times["one"], 1.5)
+
+
 def _pomp(y: Array, n: int) -> Callable[[Array, int], float]:
     """Return pypomp's jitted filter for two volatility factors, vectorised as it advises."""
     import jax

@@ -260,6 +260,7 @@ def filters() -> Iterator[Ratio]:
     """One evaluation of a hidden state's likelihood."""
     with one_core():
         yield from filter_peers.beside_particles(filter_peers.pound_like())
+        yield from filter_peers.beside_single_runs(filter_peers.pound_like())
         yield from filter_peers.beside_pypomp()
 
 
