@@ -8,6 +8,7 @@ nav:
   - Using it:
       - methods.md
       - simulators.md
+      - counts.md
       - data.md
       - pymc.md
       - fitting.md

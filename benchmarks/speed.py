@@ -26,7 +26,7 @@ from scipy import optimize, stats
 import pymc_npsml as npsml
 from pymc_npsml._criterion.public import core_of
 
-from . import exact, filter_peers, hidden_models, peers, samplers
+from . import count_peers, exact, filter_peers, hidden_models, peers, samplers
 from .report import Ratio, median_times
 
 THETA = np.array([0.06, 0.5, 0.15])
@@ -355,6 +355,12 @@ def start_up() -> Iterator[Ratio]:
                 )
 
 
+def epidemics() -> Iterator[Ratio]:
+    """Time a fit with a state of whole numbers."""
+    yield from count_peers.beside_iterated_filtering(count_peers.outbreak())
+    yield from count_peers.with_the_population()
+
+
 def spellings() -> Iterator[Ratio]:
     """Time one step, written in other everyday ways."""
     constants = {"cap": 9.0}
@@ -389,6 +395,7 @@ def main(names: list[str]) -> None:
         posteriors,
         filters,
         filtered_posteriors,
+        epidemics,
         growth,
         spellings,
         start_up,

@@ -9,7 +9,7 @@ draw from it.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, models, plots
+from . import datasets, draws, models, plots
 from ._checks import SimulationWarning
 from ._diagnostics.diagnose import diagnose
 from ._inference.fit import fit
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from ._pymc.calibration import sbc
     from ._pymc.likelihood import SimulatedLikelihood
     from ._pymc.quasi import QuasiLikelihood
+    from ._pymc.reweighting import reweight
 
 __version__ = "0.1.0"
 
@@ -68,17 +69,24 @@ __all__ = [
     "Transition",
     "datasets",
     "diagnose",
+    "draws",
     "fit",
     "forecast",
     "load",
     "models",
     "plots",
     "recover",
+    "reweight",
     "sbc",
     "states",
 ]
 
-_LAZY = {"QuasiLikelihood": "quasi", "SimulatedLikelihood": "likelihood", "sbc": "calibration"}
+_LAZY = {
+    "QuasiLikelihood": "quasi",
+    "SimulatedLikelihood": "likelihood",
+    "reweight": "reweighting",
+    "sbc": "calibration",
+}
 
 
 def __getattr__(name: str) -> Any:

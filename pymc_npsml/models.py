@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from . import draws
+from ._checks import one_of, positive, whole_number
 from ._models.api import Diffusion, HiddenDiffusion, StateSpace, Transition
 from ._models.diffusion import Jumps
-from ._models.outcomes import Choice, Continuous
+from ._models.outcomes import Choice, Continuous, Family
 from ._models.simulator import DEFAULT_SUBSTEPS, DefaultSubsteps
 
 __all__ = [
@@ -22,7 +24,9 @@ __all__ = [
     "local_level",
     "ma1",
     "merton",
+    "ricker",
     "short_rate_volatility",
+    "sir",
     "stochastic_volatility",
     "two_asset_volatility",
     "vasicek",
@@ -33,6 +37,8 @@ _POSITIVE = (0, None)
 # A hidden state's steps are dear, so these models start from fewer than a diffusion's default.
 _WEEKLY_SUBSTEPS = DefaultSubsteps(5)
 _DAILY_SUBSTEPS = DefaultSubsteps(2)
+_MOST_EPIDEMIC_SUBSTEPS = 100
+_LEAST_OVERDISPERSION = 1e-12  # so that a dispersion of zero is Poisson's law, and no failure
 
 
 def _mean_reversion(theta: Any, y: float, t: float) -> Any:
@@ -392,4 +398,69 @@ def brock_hommes(
         initial=(0.0, 0.0, 0.0, 0.0),
         shocks=["uniform"],
         burn_in=0,
+    )
+
+
+@cache
+def sir(
+    population: int, infected: int = 1, substeps: int = 4, reported: str = "infected"
+) -> StateSpace:
+    """Return an epidemic among whole numbers of people, with negative binomial reports.
+
+    The state is the susceptible ``S``, the infected ``I``, and the cases ``C`` since the last row.
+    Each row has ``substeps`` steps of length ``h``, in which::
+
+        infections ~ Binomial(S, 1 - exp(-h beta I / population))
+        recoveries ~ Binomial(I, 1 - exp(-h gamma))
+
+    The rates are for each row's time. A report has the mean ``m = rho I``, or ``rho C`` if what is
+    ``reported`` is ``"cases"``, and the variance ``m + (dispersion m)**2``. The ``infected`` are
+    those one step of time before the first row.
+    """
+    population = whole_number("population", population, 1)
+    infected = whole_number("infected", infected, 1, population)
+    substeps = whole_number("substeps", substeps, 1, _MOST_EPIDEMIC_SUBSTEPS)
+    seen = 1 if one_of("reported", reported, ("infected", "cases")) == "infected" else 2
+
+    def spread(theta: Any, state: Any, eps: Any) -> Any:
+        s, i, _ = state
+        recovery = -math.expm1(-theta.gamma / substeps)
+        for k in range(substeps):
+            infection = 1 - math.exp(-theta.beta * i / (population * substeps))
+            infections = draws.binomial(eps[2 * k], s, infection)
+            s -= infections
+            i += infections - draws.binomial(eps[2 * k + 1], i, recovery)
+        return s, i, state[0] - s
+
+    return StateSpace(
+        spread,
+        lambda theta, state, eps: (
+            theta.rho * state[seen],
+            1 / (theta.dispersion**2 + _LEAST_OVERDISPERSION),
+        ),
+        params={"beta": _POSITIVE, "gamma": _POSITIVE, "rho": (0, 1), "dispersion": _POSITIVE},
+        initial=(population - infected, infected, 0),
+        shocks=["uniform"] * (2 * substeps),
+        burn_in=0,
+        outcomes=Family("negative_binomial"),
+    )
+
+
+@cache
+def ricker(initial: float = 1.0) -> StateSpace:
+    """Return Ricker's population, seen through Poisson counts (Wood 2010). The state is ``log N``.
+
+    With a standard normal ``e``, and from the ``initial`` N one step before the first row::
+
+        N[t] = N[t-1] exp(log_r - N[t-1] + sigma e[t])
+        y[t] ~ Poisson(phi N[t])
+    """
+    return StateSpace(
+        lambda theta, x, eps: x + theta.log_r - math.exp(x) + theta.sigma * eps[0],
+        lambda theta, x, eps: theta.phi * math.exp(x),
+        params={"log_r": _REAL, "sigma": _POSITIVE, "phi": _POSITIVE},
+        initial=math.log(positive("initial", initial)),
+        shocks=1,
+        burn_in=0,
+        outcomes=Family("poisson"),
     )

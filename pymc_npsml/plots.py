@@ -23,6 +23,7 @@ from ._methods.surrogate.api import Surrogate
 from ._methods.surrogate.criterion import SurfaceCriterion
 from ._models.parameters import Parameters
 from ._optimize.problem import Problem
+from ._peaks.criterion import PeakCriterion
 from ._prediction.forecast import forecast as _draw_forecast
 from ._prediction.states import states as _draw_states
 
@@ -303,7 +304,13 @@ def surface(result: Fit | Surrogate, names: Sequence[str] | None = None, ax: Any
     sign = 1.0
     design = None
     n = _CRITERION_POINTS
-    if isinstance(criterion, SurfaceCriterion):
+    if isinstance(criterion, PeakCriterion):
+        shown = ~criterion.at_edge(criterion.surface.points)
+        lower = criterion.surface.points[shown].min(axis=0)
+        upper = criterion.surface.points[shown].max(axis=0)
+        design = criterion.design_table()[shown].replace(-np.inf, np.nan)
+        n = _SURROGATE_POINTS
+    elif isinstance(criterion, SurfaceCriterion):
         label = label.removeprefix("negative ")
         sign = criterion.sign
         design = criterion.design_table()

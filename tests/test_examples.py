@@ -196,3 +196,18 @@ def test_volatility(run):
     assert (np.abs(result.params - best.params) < 2 * result.std_errors).all()
     # Each method's errors are those at its own estimate, and fall steeply as phi nears 1.
     assert (result.std_errors / best.std_errors).between(0.5, 2).all()
+
+
+def test_epidemic(run):
+    results = run("epidemic", "Pareto's k")
+    result = results["fit"]
+    truth = importlib.import_module("examples.epidemic").TRUTH
+    for name in ("beta", "gamma"):
+        assert abs(result.params[name] - truth[name]) < Z * result.std_errors[name]
+    r0 = results["posterior"].posterior["R0"]
+    assert abs(r0.mean() - truth["beta"] / truth["gamma"]) < Z * r0.std()
+
+
+def test_population(run):
+    result = run("population", "log_r")
+    assert (np.abs(result.params - [3.8, 0.3, 10]) < Z * result.std_errors).all()

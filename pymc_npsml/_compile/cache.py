@@ -23,7 +23,7 @@ def _digest(*patterns: str) -> str:
 # Read at import, as the code is: after an upgrade, a running process must not cache its old code
 # under the new sources' digest.
 REVISION = _digest(*COMPILED_SOURCES)
-_MODELS_REVISION = _digest("models.py", "_models/laws.py")
+_MODELS_REVISION = _digest("models.py", "draws.py", "_models/laws.py")
 _BUILT_IN = (f"{_PACKAGE.name}.models", f"{_PACKAGE.name}._models.laws")
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import warn
+from .._checks import silenced, warn
 from .backend import BACKEND, require_compiler
 from .cache import built_in_key
 from .interface import Argument, CompiledLoop, FunctionPointer, PythonLoop, leaves, theta_type
@@ -88,6 +88,11 @@ class CompiledFunction:
             with _BUILDING:
                 pointer = self._pointer = self._pointer or self._build()
         return pointer
+
+    def compiles(self) -> bool:
+        """Return whether numba takes the functions, with no warning if it does not."""
+        with silenced():
+            return not self.pointer.handle
 
     def inlined_in(self, loop: Loop) -> FunctionPointer:
         """Return the functions compiled into another loop; an empty pointer if they cannot be."""

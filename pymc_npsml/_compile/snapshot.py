@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
@@ -23,8 +23,8 @@ _THIS_PACKAGE = __name__.partition(".")[0]
 
 def is_users(function: FunctionType) -> bool:
     """Tell a helper, which we compile, from a library's function, which numba knows or not."""
-    package = (function.__module__ or "").partition(".")[0]
-    return package not in _LIBRARIES
+    module = function.__module__ or ""
+    return module.partition(".")[0] not in _LIBRARIES and module != f"{_THIS_PACKAGE}.draws"
 
 
 def attributes(value: Any) -> dict[str, Any] | None:
@@ -55,20 +55,24 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def snapshot(value: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+def snapshot(
+    value: Any,
+    convert: Callable[[Any], Any] = lambda value: value,
+    substitutes: Mapping[Any, Any] = {},
+) -> Any:
     """Copy a function with the helpers, arrays and settings that it refers to.
 
     Other things, such as modules and libraries' objects, are left alone. Each copy passes through
-    ``convert``, after its parts have.
+    ``convert``, after its parts have. Each key of ``substitutes`` gives way to its value.
     """
-    return _Copier(convert)(value)
+    return _Copier(convert, substitutes)(value)
 
 
 class _Copier:
-    def __init__(self, convert: Callable[[Any], Any]) -> None:
+    def __init__(self, convert: Callable[[Any], Any], substitutes: Mapping[Any, Any]) -> None:
         self._convert = convert
         # By the id of each original, so that what is shared stays shared.
-        self._copies: dict[int, Any] = {}
+        self._copies = {id(original): other for original, other in substitutes.items()}
 
     def __call__(self, original: Any) -> Any:
         if id(original) not in self._copies:

@@ -99,6 +99,11 @@ def explain_failure(criterion: Criterion, theta: Floats) -> str:
     return f"The {criterion.description.value_name} is not finite at {where}. {cause}".rstrip()
 
 
+def is_rough(criterion: Criterion) -> bool:
+    """Return whether a criterion is noise around a likelihood, so that it has no gradient."""
+    return isinstance(criterion, Filter) and not criterion.is_smooth
+
+
 def is_surprising(log_density: Floats) -> Bools:
     """Return which rows of a likelihood the model finds all but impossible."""
     return np.asarray(log_density < np.median(log_density) - _SURPRISE)

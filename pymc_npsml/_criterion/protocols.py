@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .._data import Data
 from .._models.simulator import Simulator
 from .._numerics.differences import DifferenceRule, StepControl, across_ripples
@@ -74,6 +74,7 @@ class Filter(FullLikelihood):
     """
 
     ties: tuple[Floats, ...] = ()
+    must_stay_smooth = False  # as for a sampler
 
     @property
     def wide_steps(self) -> StepControl:
@@ -95,9 +96,29 @@ class Filter(FullLikelihood):
     def is_smooth(self) -> bool:
         """Whether it is smooth in the parameters, at the price of some bias."""
 
+    @property
+    @abstractmethod
+    def has_kernel(self) -> bool:
+        """Whether some column is smoothed, which biases even the filters below."""
+
+    @abstractmethod
+    def rough_alternative(self) -> "Filter | None":
+        """Return the bootstrap filter, if a fit that meets ripples may take it instead."""
+
     @abstractmethod
     def unbiased(self, n: int, k: int) -> "Filter":
         """Return the k-th of some independent filters with n particles and no bias."""
+
+    @abstractmethod
+    def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
+        """Return the log-likelihood of such a filter, without the time that building one takes."""
+
+
+NO_GRADIENT = """The bootstrap filter's likelihood is noisy and has no gradient, so pm.sample can \
+take only slow slice steps. For NUTS and an exact posterior, use in its place:
+    surrogate = npsml.Surrogate(npsml.ParticleFilter(model, data))
+    npsml.QuasiLikelihood("y", surrogate, params)
+    idata = npsml.reweight(pm.sample())"""
 
 
 class Reseedable(Criterion):
@@ -243,11 +264,25 @@ class Emulator(Criterion):
     def shock_variance(self) -> Floats:
         """The gradient's variance over sets of shocks at the maximum; NaN if not measured."""
 
+    @abstractmethod
+    def at_edge(self, points: Floats) -> Bools:
+        """Return which points are at the end of its design or beyond, where the model goes on."""
+
 
 class StandIn(Criterion):
     """Stands for another criterion, whose draws the diagnostics can inspect."""
 
     source: Criterion
+
+
+class SelfDesigning(StandIn):
+    """Chose its own design, and can add to it. These ``particles`` suit a weight for a draw."""
+
+    particles: int
+
+    @abstractmethod
+    def widened(self, prior: Terms, constants: Floats) -> Criterion:
+        """Return a stand-in that holds the posterior, with the ``constants`` that are not NaN."""
 
 
 class CompiledTerms(NamedTuple):

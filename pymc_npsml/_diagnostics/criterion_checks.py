@@ -10,6 +10,7 @@ from .._arrays import Floats
 from .._criterion.core import Criterion, evaluate, value_at
 from .._criterion.inspection import (
     can_predict,
+    is_rough,
     is_surprising,
     look_for_discontinuities,
     term_jacobian,
@@ -77,6 +78,8 @@ def check_notes(criterion: Criterion, theta: Floats) -> Iterator[Check]:
 
 def check_gradient(criterion: Criterion, theta: Floats, scales: Floats) -> Iterator[Check]:
     """Compare the gradient with the change over a short step, in the parameters with a scale."""
+    if is_rough(criterion):  # whose gradient nothing uses
+        return
     parameters = criterion.parameters
     jumps = look_for_discontinuities(criterion, theta, scales > 0, quiet=True)
     if jumps.any() and isinstance(criterion, Filter):

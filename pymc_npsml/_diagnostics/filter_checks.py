@@ -23,7 +23,7 @@ _NOTABLE_LEVEL = 1.0  # of the log-likelihood, which is worth one parameter to t
 _HOPELESS = 3.0  # a standard deviation of the log-likelihood, at which its own bias is unknown
 _REMEDY = (
     "The state's distribution may have a shape that smooth particles lose, such as two modes in "
-    'several components. Raise n_sim, or fit a Surrogate of method="bootstrap".'
+    'several components. Raise n_sim, or pass method="bootstrap".'
 )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._criterion.core import holding
-from .._criterion.inspection import look_for_discontinuities
+from .._criterion.inspection import is_rough, look_for_discontinuities
 from .._criterion.protocols import MomentConditions, Reseedable
 from .._inference.budget import measure_errors
 from .._inference.estimate import Estimate
@@ -70,6 +70,8 @@ def _check_more_draws(estimate: Estimate) -> Iterator[Check]:
     """Check the bias that more draws would remove, by one Newton step."""
     known = ~np.isnan(estimate.std_errors)
     if not known.any() or not isinstance(estimate.criterion, Reseedable):
+        return
+    if is_rough(estimate.criterion):  # which has no bias
         return
     theta = estimate.theta[None]
     refined = estimate.criterion.refined()

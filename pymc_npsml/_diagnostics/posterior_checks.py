@@ -9,10 +9,11 @@ from scipy import special
 
 from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
-from .._criterion.protocols import Reseedable
+from .._criterion.protocols import Emulator, Reseedable
 from .._inference.budget import with_more_substeps
 from .._inference.clustering import describe_clustering
 from .._pymc.posterior import PosteriorTerm, simulated_terms
+from .._pymc.reweighting import KEPT_SHARE, PARETO_K, describe_edge, describe_weights
 from .check import MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
 from .filter_checks import check_filter
@@ -31,6 +32,11 @@ def check_posterior(idata: Any, model: Any) -> Iterator[Check]:
     if not terms:
         raise ValueError("The model has no SimulatedLikelihood or QuasiLikelihood to check.")
     yield from _check_sampler(idata)
+    if PARETO_K in (attributes := idata.posterior.attrs):
+        shape, kept = attributes[PARETO_K], attributes[KEPT_SHARE]
+        problem = describe_weights(shape, kept)
+        finding = f"Pareto's k is {shape:.2f}, and the weights keep {kept:.0%} of the draws."
+        yield Check("reweighting", problem is None, problem or finding)
     for term in terms:
         for check in _check_term(term):
             yield check._replace(name=f"{check.name} ({term.name})") if len(terms) > 1 else check
@@ -42,6 +48,9 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     scales = np.where(term.wanted, term.thetas.std(axis=0).min(axis=0), 0.0)
     yield from check_draws(criterion, theta)
     yield from check_gradient(criterion, theta, scales)
+    if isinstance(criterion, Emulator):
+        problem = describe_edge(term)
+        yield Check("region", problem is None, problem or "The surrogate covers the posterior.")
     if isinstance(criterion, Reseedable):
         yield _check_finer(term, criterion.refined(), "draws", "Four times", MORE_DRAWS)
         if (finer := with_more_substeps(criterion)) is not None:

@@ -13,9 +13,11 @@ import numpy as np
 from .._arrays import Bools, Floats
 from .._checks import silenced
 from .._criterion.core import Criterion, holding
-from .._criterion.inspection import underlying
+from .._criterion.inspection import is_rough, underlying
 from .._criterion.protocols import REFINEMENT, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
+from .._peaks.exploration import FOR_FIT
+from .._peaks.search import top_near
 from .errors import BUDGET, LARGE, Errors
 from .estimate import Estimate
 
@@ -39,6 +41,9 @@ def measure_errors(estimate: Estimate) -> Errors:
     if not isinstance(source, Reseedable) or not known.any() or not is_measured:
         return Errors(names, nothing, nothing, nothing)
 
+    if is_rough(source):
+        return Errors(names, noise, nothing, _time_steps_of_rough(estimate, known, noise))
+
     # Simulated paths add a known share to the data's noise, and the standard errors count it.
     has_draws = not source.is_exact and source.description.simulation_share is None
     errors = Errors(names, noise if has_draws else nothing, nothing, nothing)
@@ -50,6 +55,21 @@ def measure_errors(estimate: Estimate) -> Errors:
     if (finer := with_more_substeps(source)) is not None:
         errors = errors._replace(time_steps=gauge.bias(finer, _LEFT_BY_TWICE_THE_STEPS, noise))
     return errors
+
+
+def _time_steps_of_rough(estimate: Estimate, known: Bools, noise: Floats) -> Floats:
+    """Return the bias that another search shows, since a rough filter has no slope to go by."""
+    finer = with_more_substeps(underlying(estimate.criterion))
+    if finer is None:
+        return 0 * noise
+    theta, _, converged = top_near(
+        holding(finer, estimate.held()), estimate.theta, estimate.cov, FOR_FIT
+    )
+    if not converged:
+        return np.full(noise.size, np.inf)
+    shifts = ((theta - estimate.theta) / estimate.std_errors)[known]
+    certain = np.sqrt(np.maximum(shifts**2 - 2 * (_CHANCE * noise) ** 2, 0.0))
+    return np.asarray(certain / (1 - _LEFT_BY_TWICE_THE_STEPS))
 
 
 @dataclass

@@ -9,13 +9,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._arrays import Bools, Floats
+from .._checks import warn
 from .._criterion.core import Criterion, holding, value_at
-from .._criterion.inspection import underlying
+from .._criterion.inspection import is_rough, underlying
 from .._criterion.protocols import Likelihood
 from .._models.parameters import Parameters
 from .._models.simulator import ContinuousTime
 from .._optimize.maximise import maximise_nearby
 from .._optimize.problem import Problem
+from .._peaks.exploration import FOR_PROFILE
+from .._peaks.search import top_near
 from .._running.checkpoint import digest
 from .errors import Errors
 from .request import CURVATURE_COVARIANCES
@@ -39,10 +42,12 @@ class About:
     rows: str | None = None
 
     @classmethod
-    def of(cls, criterion: Criterion, findings: dict[str, str]) -> Self:
-        """Describe a criterion."""
+    def of(
+        cls, criterion: Criterion, findings: dict[str, str], facts: Mapping[str, Any] = {}
+    ) -> Self:
+        """Describe a criterion, with some ``facts`` of the search."""
         description = criterion.description
-        facts = dict(description.facts)
+        facts = {**description.facts, **facts}
         if isinstance(criterion.simulator, ContinuousTime):
             facts["substeps"] = criterion.simulator.substeps
         return cls(
@@ -142,6 +147,8 @@ class Estimate:
     @cached_property
     def top(self) -> float:
         """The sum of the criterion's terms at the estimates."""
+        if is_rough(self.criterion):
+            return self.value
         return value_at(self.criterion, self.theta[None].copy())
 
     def fall_to(self, height: float) -> float:
@@ -150,6 +157,28 @@ class Estimate:
 
     def restricted(self, held: Floats, start: Floats) -> tuple[Floats, float]:
         """Return the maximum with some parameters held, searching from near it, and its height."""
+        if is_rough(self.criterion):
+            source = holding(self.criterion, held)
+            theta, height, converged = top_near(source, *self.given(held, start), FOR_PROFILE)
+            if not converged:
+                where = self.parameters.describe(theta)
+                warn(
+                    "A search with parameters held did not settle, so the height at "
+                    f"{where} may be too low."
+                )
+            return theta, height
         problem = Problem(holding(self.criterion, held))
         theta = maximise_nearby(problem, np.where(np.isnan(held), start, held))
         return theta, problem.value(theta)
+
+    def given(self, held: Floats, start: Floats) -> tuple[Floats, Floats]:
+        """Return where the normal approximation moves a point to with some held, and its spread."""
+        is_free = np.isnan(held)
+        is_given = ~is_free & (self.std_errors > 0)
+        cov = np.nan_to_num(self.cov)
+        slopes = np.linalg.solve(cov[np.ix_(is_given, is_given)], cov[is_given]).T
+        moved = start + slopes @ (held - start)[is_given]
+        lower = self.parameters.lower
+        upper = self.parameters.upper
+        moved = np.clip(moved, (start + lower) / 2, (start + upper) / 2)
+        return np.where(is_free, moved, held), cov - slopes @ cov[is_given]

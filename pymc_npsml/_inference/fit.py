@@ -10,21 +10,25 @@ import pandas as pd
 from .._arrays import Floats
 from .._checks import Seed, one_of, seed_for, warn, whole_number
 from .._criterion.core import Criterion, holding
+from .._criterion.inspection import is_rough
 from .._criterion.options import wants_enough_draws
+from .._criterion.protocols import Filter
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._optimize.curvature import Curvature
-from .._optimize.global_search import SEARCHES, find_optima
+from .._optimize.global_search import LOCAL_SEARCHES, SEARCHES, find_optima
 from .._optimize.maximise import is_maximum, maximise, maximise_from
 from .._optimize.problem import Problem
+from .._running.storage import Location
 from .budget import measure_errors
 from .clustering import describe_clustering
 from .covariance import measure_uncertainty
-from .errors import LARGE
+from .errors import LARGE, Errors
 from .estimate import About
 from .findings import describe_search
 from .refinement import describe_excess, refine
 from .request import CURVATURE_COVARIANCES, Request, request_covariance
 from .result import Fit, estimate_of
+from .rough import RoughSearch, Smoothed, Tasks
 
 _SMALL = 0.1  # a simulation error over the error from the data, which adds 0.5% to the latter
 _FALSE_MAXIMUM = 10.0  # an error, in standard errors
@@ -47,6 +51,9 @@ def fit(
     hac_lags: int | None = None,
     clusters: Any = None,
     n_shock_sets: int | None = None,
+    n_jobs: int | None = None,
+    checkpoint: Location | None = None,
+    progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Fit:
     """Maximise a criterion within its parameters' bounds.
@@ -57,6 +64,9 @@ def fit(
 
     Draws and substeps that were left to the package are raised until they move no estimate by a
     quarter of a standard error. The result's ``criterion`` has the final settings.
+
+    A bootstrap filter, as for a state of whole numbers, is noise around the likelihood. It is run
+    over a design, and a smooth surface through its values is maximised.
 
     Parameters
     ----------
@@ -82,8 +92,10 @@ def fit(
     n_shock_sets : int, optional
         How many other sets of shocks measure the simulation error. The default is 16, but stops at
         3 if the error is under a twentieth of a standard error. With 0, nothing is refined.
+    n_jobs, checkpoint, progressbar
+        For a bootstrap filter's design, as for `Surrogate`.
     random_seed : int or Generator, optional
-        Seeds a global search and a bootstrap.
+        Seeds a global search, a design and a bootstrap.
 
     Returns
     -------
@@ -111,34 +123,51 @@ def fit(
     core = core_of(criterion)
     restricted = holding(core, held)
     given = np.where(np.isnan(held), given, held)
-    optima = find_optima(
-        Problem(restricted), given, method, n_starts, seed_for("search", random_seed)
-    )
-    result = _conclude(criterion, restricted, optima, request)
-    if wants_enough_draws(core.options):
-        result = _with_enough_draws(result, criterion, optima, request)
-    result = _within_budget(result, held, given, optima, request)
+    tasks = Tasks(n_jobs, progressbar, checkpoint, random_seed)
+    if is_rough(core):
+        search = RoughSearch(restricted, given, tasks)
+        smoothed = search.from_start(restricted, given, 0 if method in LOCAL_SEARCHES else n_starts)
+        result = _fit_rough(criterion, held, search, smoothed, request)
+    else:
+        if checkpoint is not None and not isinstance(core, Filter):
+            warn("Only the fit of a bootstrap filter keeps a checkpoint. Leave it out.")
+        seed = seed_for("search", random_seed)
+        optima = find_optima(Problem(restricted), given, method, n_starts, seed)
+        result = _in_place_of_ripples(
+            criterion, restricted, given, optima, request, tasks
+        ) or _fit_smooth(criterion, restricted, given, optima, request)
     for note in result.notes:
         warn(note)
     return result.bootstrap(random_seed=random_seed) if refits else result
 
 
 def _conclude(
-    criterion: PublicCriterion, restricted: Criterion, optima: list[Curvature], request: Request
+    criterion: PublicCriterion,
+    restricted: Criterion,
+    optima: list[Curvature],
+    request: Request,
+    smoothed: Smoothed | None = None,
 ) -> Fit:
-    """Return the fit at the first of the optima of a criterion with its fixed parameters held."""
+    """Return the fit at the first of the optima of a criterion with its fixed parameters held.
+
+    If the criterion was ``smoothed``, the optima are its surface's.
+    """
     core = core_of(criterion)
     best = optima[0]
     parameters = restricted.parameters
     names = list(parameters.names)
-    converged = is_maximum(Problem(restricted), best)
+    converged = smoothed.converged if smoothed else is_maximum(Problem(restricted), best)
     uncertainty = measure_uncertainty(restricted, best, request)
     findings = describe_search(parameters, optima, converged, uncertainty)
-    if uncertainty.method in _OF_INDEPENDENT_SCORES and (
-        message := describe_clustering(restricted, best.theta[None], uncertainty.sampling)
+    if (
+        not smoothed
+        and uncertainty.method in _OF_INDEPENDENT_SCORES
+        and (message := describe_clustering(restricted, best.theta[None], uncertainty.sampling))
     ):
         findings["clustering"] = message
-    values = [criterion(optimum.theta) for optimum in optima]
+    if smoothed and smoothed.notes:
+        findings["surface"] = " ".join(smoothed.notes)
+    values = [optimum.value if smoothed else criterion(optimum.theta) for optimum in optima]
     table = np.column_stack([[optimum.theta for optimum in optima], values])
     resampled = uncertainty.resampled
     return Fit(
@@ -149,7 +178,7 @@ def _conclude(
         sim_cov=pd.DataFrame(uncertainty.simulation, names, names),
         cov_method=uncertainty.method,
         value=values[0],
-        value_error=uncertainty.value_error,
+        value_error=smoothed.value_error if smoothed else uncertainty.value_error,
         converged=converged,
         notes=(*findings.values(), *core.notes(best.theta[None])),
         fixed={names[j]: float(parameters.lower[j]) for j in np.flatnonzero(parameters.held)},
@@ -157,8 +186,66 @@ def _conclude(
         resampled=None if resampled is None else pd.DataFrame(resampled, columns=names),
         criterion=criterion,
         _quadratic=uncertainty.quadratic,
-        _about=About.of(core, findings),
+        _about=About.of(core, findings, smoothed.facts if smoothed else {}),
     )
+
+
+def _fit_smooth(
+    criterion: PublicCriterion,
+    restricted: Criterion,
+    given: Floats,
+    optima: list[Curvature],
+    request: Request,
+) -> Fit:
+    """Conclude from the optima, and refine what the user left open."""
+    result = _conclude(criterion, restricted, optima, request)
+    if wants_enough_draws(restricted.options):
+        result = _with_enough_draws(result, criterion, optima, request)
+    return _within_budget(result, estimate_of(result).held(), given, optima, request)
+
+
+def _in_place_of_ripples(
+    criterion: PublicCriterion,
+    restricted: Criterion,
+    given: Floats,
+    optima: list[Curvature],
+    request: Request,
+    tasks: Tasks,
+) -> Fit | None:
+    """Return the bootstrap filter's fit, if smooth particles did badly and that one does well."""
+    core = core_of(criterion)
+    problem = Problem(restricted)
+    converged = is_maximum(problem, optima[0])
+    is_sound = converged and not problem.is_discontinuous
+    if is_sound or not isinstance(core, Filter) or request.firm or len(optima) > 1:
+        return None
+    if (rough := core.rough_alternative()) is None:
+        return None
+    held = np.where(restricted.parameters.held, given, np.nan)
+    source = holding(rough, held)
+    search = RoughSearch(source, given, tasks)
+    smoothed = search.if_cheap(source, given, optima[0].theta if converged else None)
+    if smoothed is None or not smoothed.converged:
+        return None
+    return _fit_rough(with_core(criterion, rough), held, search, smoothed, request)
+
+
+def _fit_rough(
+    criterion: PublicCriterion,
+    held: Floats,
+    search: RoughSearch,
+    smoothed: Smoothed,
+    request: Request,
+) -> Fit:
+    """Conclude from a surface, and search again with more substeps while those are too coarse."""
+    result = _conclude(criterion, smoothed.surface, smoothed.optima, request, smoothed)
+    estimate = estimate_of(result)
+    errors = measure_errors(estimate)
+    if (core := refine(estimate.criterion, errors)) is None:
+        return _with_errors(result, errors)
+    name = f"search with {getattr(core.simulator, 'substeps', 1)} substeps"
+    finer = search.from_estimate(holding(core, held), estimate.theta, estimate.cov, name)
+    return _fit_rough(with_core(criterion, core), held, search, finer, request)
 
 
 def _within_budget(
@@ -180,6 +267,11 @@ def _within_budget(
         optima = [best, *optima[1:]]
         result = _conclude(with_core(criterion, core), restricted, optima, request)
         errors = measure_errors(estimate_of(result))
+    return _with_errors(result, errors)
+
+
+def _with_errors(result: Fit, errors: Errors) -> Fit:
+    """Return the fit with its errors on record, and a note if they are large."""
     result = replace(result, _errors=errors)
     estimate = estimate_of(result)
     if note := describe_excess(estimate.criterion, errors, warning=True):

@@ -4,19 +4,34 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy import special
+
+from .._criterion.inspection import is_rough
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Adjustable
+from .._criterion.protocols import Adjustable, Filter
 from .._criterion.public import PublicCriterion, around, core_of, with_core
 from .._methods.snpmd.api import SNPMD
 from .._methods.surrogate.api import Surrogate
 from .._methods.surrogate.criterion import restore_surface
 from .._models.api import Model
+from .._peaks.criterion import KIND, restore_peak
 from .._running import storage
 from .._running.storage import Arrays, Location
+from .estimate import About
 from .refinement import MOST_DRAWS, chooses_draws, refined_to
 from .result import Fit, estimate_of, restore_fit
 
-_SURROGATES = {"Surrogate": Surrogate, "SNPMD": SNPMD}
+_SURROGATES = {
+    "Surrogate": (Surrogate, restore_surface),
+    "SNPMD": (SNPMD, restore_surface),
+    KIND: (Surrogate, restore_peak),
+}
+# A rough filter's runs, and how far their mean may be from a surface's top.
+_RUNS = 8
+_CHANCE = 4.0  # standard deviations
+_MISFIT = 0.2
+_MOST_NOISE = 10.0
 _SAME_VALUE = 1e-6  # relative or absolute: far above the rounding of another machine
 
 
@@ -46,14 +61,19 @@ def load(path: Location, criterion: PublicCriterion | None = None) -> Any:
 def _restore(header: dict[str, Any], arrays: Arrays) -> Fit | PublicCriterion:
     if header["kind"] == "Fit":
         return restore_fit(header, arrays)
-    kind = _SURROGATES[header["kind"]]
-    core = restore_surface(header, arrays)
+    kind, restore = _SURROGATES[header["kind"]]
+    core = restore(header, arrays)
     return around(kind, Model(core.simulator), core)
 
 
 def _with_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
     core = core_of(criterion)
     facts = estimate_of(result).about.facts
+    if facts.get("filter") == "bootstrap" and isinstance(core, Filter):
+        rough = core if is_rough(core) else core.rough_alternative()
+        if rough is not None:
+            own = criterion if rough is core else with_core(criterion, rough)
+            return _with_rough_criterion(result, own)
     n_sim = facts.get("draws", facts.get("copies"))
     if wants_enough_draws(core.options) and n_sim:  # take the number that the fit settled on
         core = core.rebuilt(core.simulator, core.data, n_sim=n_sim)
@@ -71,3 +91,23 @@ def _with_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
         f"estimates, and that was {result.value:.7g}. Build it with the same data, options and "
         "random_seed."
     )
+
+
+def _with_rough_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
+    """Check a filter whose fit was of a surface, and so has its value only to within the noise."""
+    about = estimate_of(result).about
+    first = core_of(criterion)
+    core: Any = refined_to(first, 0, about.facts.get("substeps", 1)) or first
+    theta = np.array([result.params])
+    values = [core.unbiased_value(theta, core.n_sim, key) for key in range(_RUNS)]
+    found = special.logsumexp(values, b=1 / _RUNS)
+    with np.errstate(invalid="ignore"):
+        noise = np.hypot(np.std(values), result.value_error)
+    if About.of(core, {}).rows != about.rows or not abs(found - result.value) < np.fmin(
+        _CHANCE * noise + _MISFIT, _MOST_NOISE
+    ):
+        raise ValueError(
+            f"This is not the criterion of the stored fit: it is about {found:.5g} at the "
+            f"estimates, and that was {result.value:.5g}. Build it with the same model and data."
+        )
+    return replace(result, criterion=criterion if core is first else with_core(criterion, core))

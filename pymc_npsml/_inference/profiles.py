@@ -9,7 +9,7 @@ from scipy import optimize
 
 from .._arrays import Floats
 from .._checks import warn
-from .._criterion.core import reported_value
+from .._criterion.inspection import is_rough
 from .estimate import Estimate
 from .hypotheses import NEGATIVE_STATISTIC
 
@@ -19,6 +19,8 @@ _DOUBLINGS = 8
 _STEP_WITHOUT_ERROR = 0.01  # of an estimate that has no standard error
 _CAP = 10  # times z, on the statistic's root, so that a root finder sees no infinity
 _END_TOLERANCE = 2e-3  # of the bracket
+_NOISY_TOLERANCE = 0.02
+_NOISE = 0.5  # by which a rough filter's statistic may be too low
 # The default table.
 _TABLE_REACH = 3  # standard errors
 _TABLE_ROWS = 21
@@ -34,25 +36,29 @@ class _Profile:
     def __init__(self, estimate: Estimate, j: int) -> None:
         self._estimate = estimate
         self._j = j
+        self._is_noisy = is_rough(estimate.criterion)
         self._known = {estimate.theta[j]: (estimate.theta, estimate.top)}
         self._scale = estimate.quadratic.inverse_curvature[j, j] / estimate.cov[j, j]
         if math.isnan(self._scale) and estimate.criterion.description.calibrated:
             self._scale = 1.0
 
-    def point(self, value: float) -> tuple[Floats, float]:
-        """Return the best parameters with this value, and the test statistic."""
+    def point(self, value: float) -> tuple[Floats, float, float]:
+        """Return the best parameters with this value, their height, and the test statistic."""
         estimate = self._estimate
         if value not in self._known:
             name = estimate.parameters.names[self._j]
             start, _ = self._known[min(self._known, key=lambda known: abs(known - value))]
             theta, height = estimate.restricted(estimate.held({name: value}), start)
             if height == -math.inf:
-                return theta, math.inf
-            if 2 * estimate.fall_to(height) * self._scale < NEGATIVE_STATISTIC:
+                return theta, height, math.inf
+            if (
+                2 * estimate.fall_to(height) * self._scale
+                < NEGATIVE_STATISTIC - _NOISE * self._is_noisy
+            ):
                 warn(f"The criterion is higher at {name}={value:.6g}. Fit again from there.")
             self._known[value] = theta, height
         theta, height = self._known[value]
-        return theta, max(2 * estimate.fall_to(height), 0.0) * self._scale
+        return theta, height, max(2 * estimate.fall_to(height), 0.0) * self._scale
 
     def end(self, z: float, side: int, bound: float) -> float:
         """Return where the statistic's root reaches z on one side, or else that side's bound."""
@@ -64,14 +70,16 @@ class _Profile:
             step = _STEP_WITHOUT_ERROR * (abs(centre) or 1.0)
 
         def excess(value: float) -> float:
-            return min(math.sqrt(self.point(value)[1]), _CAP * z) - z
+            return min(math.sqrt(self.point(value)[2]), _CAP * z) - z
 
         inner = centre
         for k in range(_DOUBLINGS):
             outer = centre + side * _FIRST_REACH * step * 2**k
             outer = float(min(outer, bound) if side > 0 else max(outer, bound))
             if excess(outer) > 0:
-                tolerance = _END_TOLERANCE * abs(outer - inner)
+                tolerance = (_NOISY_TOLERANCE if self._is_noisy else _END_TOLERANCE) * abs(
+                    outer - inner
+                )
                 return float(optimize.brentq(excess, inner, outer, xtol=tolerance))
             inner = outer
         return float(bound)
@@ -101,8 +109,8 @@ def profile_table(estimate: Estimate, name: str, values: Any) -> pd.DataFrame:
     profile = _Profile(estimate, j)
     rows = {}
     for value in sorted(values, key=lambda value: abs(value - estimate.theta[j])):
-        theta, statistic = profile.point(value)
-        rows[value] = [*theta, reported_value(criterion, theta[None].copy()), statistic]
+        theta, height, statistic = profile.point(value)
+        rows[value] = [*theta, criterion.description.unit * height, statistic]
     columns = [*parameters.names, "criterion value", "test statistic"]
     return pd.DataFrame([rows[value] for value in values], columns=columns).set_index(name)
 

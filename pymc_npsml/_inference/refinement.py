@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from .._criterion.core import Criterion
-from .._criterion.inspection import origin
+from .._criterion.inspection import is_rough, origin
 from .._criterion.options import is_auto, wants_enough_draws
 from .._criterion.protocols import REFINEMENT, Adjustable, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
@@ -21,7 +21,8 @@ def chooses_draws(criterion: Criterion) -> bool:
     options = origin(criterion).options
     is_open = options.get("n_sim") is None or wants_enough_draws(options)
     is_smoothed_by_default = options.get("bandwidth") is None or is_auto(options["bandwidth"])
-    return is_open and is_smoothed_by_default and criterion.simulator.adapts
+    is_refinable = criterion.simulator.adapts and not is_rough(criterion)  # whose design does so
+    return is_open and is_smoothed_by_default and is_refinable
 
 
 def _chooses_substeps(criterion: Criterion) -> bool:

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .._checks import Seed
-from .._criterion.core import Criterion, holding, reported_value, value_at
-from .._criterion.inspection import unadapted, underlying
+from .._checks import Seed, seed_for
+from .._criterion.core import Criterion, holding, value_at
+from .._criterion.inspection import is_rough, unadapted, underlying
 from .._criterion.options import identity
 from .._criterion.protocols import Adjustable
 from .._models.simulation import simulate_like
 from .._models.simulator import ContinuousTime
 from .._optimize.maximise import is_maximum, maximise
 from .._optimize.problem import Problem
+from .._peaks.exploration import FOR_FIT
+from .._peaks.search import top_near
 from .._running.generations import is_first_release, release_of
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
@@ -28,20 +30,36 @@ _SAME_HEIGHT = 0.01  # of two searches' ends, as a log-likelihood
 _SUBSTEP_FACTORS = (0.5, 1, 2, 4)
 
 
-def _refit(criterion: Criterion, held: Floats, start: Floats) -> tuple[Floats, bool]:
-    problem = Problem(holding(criterion, held))
+def _refit(
+    criterion: Criterion, held: Floats, start: Floats, cov: Floats
+) -> tuple[Floats, float, bool]:
+    """Return the maximum, its value, and whether it is one. A rough search starts ``cov`` wide."""
+    restricted = holding(criterion, held)
+    if is_rough(criterion):
+        return top_near(
+            restricted, start, cov, FOR_FIT, seed_for("", criterion.options["random_seed"])
+        )
+    problem = Problem(restricted)
     optimum = maximise(problem, start.copy())
-    return optimum.theta, is_maximum(problem, optimum)
+    return optimum.theta, criterion.description.unit * optimum.value, is_maximum(problem, optimum)
 
 
 def _fit_new_sample(
-    criterion: Criterion, held: Floats, theta: Floats, index: int, rng: np.random.Generator
+    criterion: Criterion,
+    held: Floats,
+    theta: Floats,
+    cov: Floats,
+    index: int,
+    rng: np.random.Generator,
 ) -> Floats:
     """Return the estimates for one simulated data set, and then whether they converged."""
     original = criterion.data
     data = simulate_like(criterion.simulator, original, theta[None].copy(), rng)
     other = criterion.rebuilt(criterion.simulator, data, random_seed=int(rng.integers(2**62)))
-    return np.append(*_refit(other, held, theta))
+    found, value, converged = _refit(other, held, theta, cov)
+    if value == -math.inf:
+        raise ValueError("the likelihood is zero all around the estimates")
+    return np.append(found, converged)
 
 
 def bootstrap_estimates(
@@ -60,7 +78,7 @@ def bootstrap_estimates(
         if is_first_release():
             criterion = unadapted(criterion)
             # From no start, the search ends on the very digits that a default fit had then.
-            ends = [_refit(criterion, held, start)[0] for start in (held, theta)]
+            ends = [_refit(criterion, held, start, estimate.cov)[0] for start in (held, theta)]
             afresh, near = (value_at(criterion, end[None]) for end in ends)
             theta = ends[afresh < near - _SAME_HEIGHT]
 
@@ -72,7 +90,7 @@ def bootstrap_estimates(
         }
 
     runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings, computed=["estimates"])
-    task = functools.partial(_fit_new_sample, criterion, held, theta)
+    task = functools.partial(_fit_new_sample, criterion, held, theta, estimate.cov)
     rows, errors = runner.run("bootstrap", task, n)
     rows = np.delete(rows, list(errors), axis=0)
     rows[:, :-1] += estimate.theta - theta  # an older run's estimates scatter around its own
@@ -97,8 +115,7 @@ def sensitivity_table(estimate: Estimate) -> pd.DataFrame:
             converged = estimate.converged
             value = estimate.value
         else:
-            theta, converged = _refit(other, estimate.held(), estimate.theta)
-            value = reported_value(other, theta[None])
+            theta, value, converged = _refit(other, estimate.held(), estimate.theta, estimate.cov)
         shift = pd.Series(np.abs(theta - estimate.theta) / estimate.std_errors).max()  # skips NaN
         rows[option, setting] = [*theta, value, shift, converged]
     columns = [*estimate.parameters.names, "criterion value", "largest shift", "fit converged"]

@@ -65,15 +65,26 @@ def _gamma(y: float, alpha: float, beta: float) -> float:
     return alpha * math.log(beta) + (alpha - 1) * math.log(y) - beta * y - log_gamma
 
 
+def _from_best_mean(y: float, mu: float) -> float:
+    """Return how far a Poisson's log probability is below that with a mean of y.
+
+    A huge count's terms would otherwise cancel, and leave noise for finite differences to see.
+    """
+    ratio = mu / y if y else 1.0
+    return y * (math.log(ratio) - (ratio - 1.0)) if y else -mu
+
+
 def _poisson(y: float, mu: float) -> float:
-    value = _x_log_y(y, mu) - mu - _log_factorial(y)
+    value = _from_best_mean(y, mu) + (_x_log_y(y, y) - y - _log_factorial(y))
     return value if mu >= 0 else math.nan
 
 
 def _binomial(y: float, n: float, p: float) -> float:
     failures = max(n - y, 0.0)
     ways = _log_rising(failures + 1, y) - _log_factorial(y)
-    value = ways + _x_log_y(y, p) + (failures * _log1p(-p) if failures else 0.0)
+    share = y / n if n else 0.0
+    best = ways + _x_log_y(y, share) + (failures * _log1p(-share) if failures else 0.0)
+    value = best + (_from_best_mean(y, n * p) + _from_best_mean(failures, n * (1.0 - p)))
     value = value if y <= n else -math.inf
     return value if (n >= 0) & (p >= 0) & (p <= 1) else math.nan
 

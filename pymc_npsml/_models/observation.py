@@ -1,8 +1,9 @@
 """A model's outcomes and outliers, checked and put in the form that kernels read."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -103,16 +104,26 @@ class Observation:
         outliers: Outliers | None = None,
         n_results: int = 0,
     ) -> None:
-        self.outcomes = tuple(outcomes)
-        self._described = _settle_widths([_describe(outcome) for outcome in outcomes], n_results)
-        self.columns = _stack(self._described)
-        self._laws = [c.law and compile_law(c.law, c.width) for c in self._described]
+        self._set(outcomes, _settle_widths([_describe(outcome) for outcome in outcomes], n_results))
         self.outliers = OutlierMixture()
         if outliers is not None:
             if not isinstance(outliers, Outliers):
                 raise TypeError(f"outliers must be Outliers(share, bounds), not {outliers!r}.")
             share, index = _read_share(outliers.share, parameters)
             self.outliers = OutlierMixture(share, index, self._read_ranges(outliers.bounds))
+
+    def _set(self, outcomes: Sequence[Outcome], described: list[_Column]) -> None:
+        self.outcomes = tuple(outcomes)
+        self._described = described
+        self.columns = _stack(described)
+        self._laws = [c.law and compile_law(c.law, c.width) for c in described]
+
+    def with_outcomes(self, outcomes: Sequence[Outcome]) -> Self:
+        """Return a copy in which some outcomes are others, with the same outliers."""
+        pairs = zip(outcomes, self.outcomes, self._described, strict=True)
+        other = copy.copy(self)
+        other._set(outcomes, [c if new is old else _describe(new) for new, old, c in pairs])  # noqa: SLF001
+        return other
 
     def __str__(self) -> str:
         return ", ".join(map(repr, self.outcomes))

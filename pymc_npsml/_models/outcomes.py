@@ -49,7 +49,7 @@ class Discrete(Outcome):
     """A value that a draw must equal exactly (Kristensen and Shin's eq. 5).
 
     It suits any discrete simulator. If the value is monotone in a shock, the likelihood is smooth,
-    and otherwise a staircase.
+    and otherwise a staircase. One that comes straight from `draws` has its law's own probability.
     """
 
 

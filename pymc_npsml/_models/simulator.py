@@ -2,7 +2,7 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,9 @@ from .._data import Data, Order, read_data
 from .._numerics.table import UNIT
 from .._numerics.units import order_by_unit
 from .._running.pickling import Portable, replaced
+from .drawn import Families
 from .observation import Observation
+from .outcomes import Discrete
 from .parameters import Bounds, Parameters
 from .trials import trial_points
 
@@ -53,6 +55,7 @@ class Simulator(Portable, ABC):
 
     def __init__(self, params: Bounds) -> None:
         self.parameters = Parameters(params)
+        self._families: dict[tuple[Any, ...], Self | None] = {}
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.parameters.names)})"
@@ -60,6 +63,25 @@ class Simulator(Portable, ABC):
     def unadapted(self) -> Self:
         """Return the model as the first release approximated it, for what that release stored."""
         return replaced(self, adapts=False)
+
+    def with_families(self, data: Data) -> Self:
+        """Return the same model with a `Family` for each count that has one (see ``drawn``)."""
+        if not any(isinstance(outcome, Discrete) for outcome in self.observation.outcomes):
+            return self
+        for found in self._find_families(data):
+            key = (data.n_covariates, *found.key)
+            if key not in self._families:
+                self._families.setdefault(key, self._if_it_compiles(found, data.n_covariates))
+            if (other := self._families[key]) is not None:
+                other.observation.check(data.frame)
+                return other
+        return self
+
+    def _find_families(self, data: Data) -> Iterator[Families]:
+        return iter(())
+
+    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
+        return None
 
     @property
     def n_columns(self) -> int:

@@ -1,8 +1,9 @@
 """Models whose hidden state moves in discrete time."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from .._compile.interface import Argument, leaves
 from .._compile.snapshot import snapshot
 from .._data import Data
 from .._numerics.table import N_BOOKKEEPING, UNIT
+from .._running.pickling import replaced
 from .covariates import TrialRows
+from .drawn import Families, find_families, ignores, results_of, rows_to_try
 from .hidden import HiddenStateSimulator
 from .kernels.state_space import HiddenModel, Start, state_space_paths
 from .observation import Observation
@@ -37,6 +40,8 @@ from .trials import (
 _STEP_ARGUMENTS = ("state", "eps", "x")
 _START_ARGUMENTS = ("eps", "x")
 _LONGEST_X = 200  # that is tried before any data has come
+_TRIAL_COUNT = 20
+_TRIAL_STEPS = 12
 _NO_SHOCKS = np.empty((0, 0, 0))
 
 
@@ -131,6 +136,56 @@ class StateSpaceSimulator(HiddenStateSimulator):
         attempt = functools.partial(self._try_all, self._shape.length)
         self._trial_x.require_cases(attempt, self.observation, data)
 
+    def _find_families(self, data: Data) -> Iterator[Families]:
+        made_up = self._trial_x.rows(
+            self.observation, self.lags * self.n_columns + data.n_covariates
+        )
+        steps = list(self._trial_steps(made_up, rows_to_try(data, self.lags, made_up)))
+        observing, advancing = (
+            [{name: step[name] for name in ("theta", *self.arguments[role])} for step in steps]
+            for role in ("observe", "advance")
+        )
+        for found in find_families(
+            self._functions["observe"], self.observation, self.shock_kinds, observing
+        ):
+            if ignores(self._functions["advance"], advancing, found.shocks):
+                yield found
+
+    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
+        other = replaced(
+            self,
+            observation=found.observation,
+            _functions=self._functions | {"observe": found.function},
+            _shape=self._shape._replace(
+                sizes=self._shape.sizes | {"observe": found.observation.n_results}
+            ),
+            _compiled={},
+            _families={},
+        )
+        functions = other._compiled_functions(self.lags * self.n_columns + n_covariates)  # noqa: SLF001
+        return other if functions["observe"].compiles() else None
+
+    def _trial_steps(self, made_up: Floats, x: Floats) -> Iterator[dict[str, Any]]:
+        """Yield the arguments of steps by name: from made-up states, and along short paths."""
+        points = trial_points(self.parameters.lower, self.parameters.upper)
+        shocks = draw_shocks(self.shock_kinds, _TRIAL_STEPS, len(points), np.random.default_rng(0))
+        rows = itertools.cycle(x)
+        for k, (point, state) in enumerate(
+            zip(points, self._sound_arguments(made_up)["state"], strict=True)
+        ):
+            for t, eps in enumerate(shocks[:, :, k]):
+                step = {"theta": self.parameters.named(point), "eps": eps, "x": next(rows)}
+                step["state"] = state if self._shape.length else state[0]
+                yield step
+                role = "advance" if t else "initial"
+                if role in self.arguments:
+                    arguments = {name: step[name] for name in ("theta", *self.arguments[role])}
+                    following = results_of(self._functions[role], arguments)
+                else:
+                    following = self.trial_initial_state().ravel().tolist()
+                if following is not None and np.isfinite(following).all():
+                    state = np.broadcast_to(following, state.shape).astype(float)
+
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
         """Return the model as kernels read it, compiling it if need be."""
         n_lagged = self.lags * self.n_columns
@@ -200,7 +255,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
         if n_x not in self._compiled:
             length = self._shape.length
             k = self.shock_kinds.size
-            trials = self._trial_arguments(length, self._trial_x.rows(self.observation, n_x))
+            trials = self._sound_arguments(self._trial_x.rows(self.observation, n_x))
             inputs = np.hstack([trials[name] for name in ("state", "x", "eps", "state")])
             nothing_shared = np.empty((N_TRIALS, 0))
             functions = {}
@@ -230,6 +285,14 @@ class StateSpaceSimulator(HiddenStateSimulator):
             "x": x,
             "eps": shocks[:, :, 0],
         }
+
+    def _sound_arguments(self, x: Floats) -> dict[str, Floats]:
+        """Return trial arguments, with whole numbers for states if a function fails on others."""
+        length = self._shape.length
+        trials = self._trial_arguments(length, x)
+        if any(np.isnan(leaves(self._try(role, length, x))).any() for role in self.arguments):
+            trials["state"] = np.ceil(_TRIAL_COUNT * trials["state"])
+        return trials
 
     def _try(self, role: str, length: int | None, x: Floats) -> Any:
         """Return one of a function's results, for a state of this length and these rows of x."""

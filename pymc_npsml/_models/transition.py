@@ -1,7 +1,8 @@
 """Models in discrete time: ``y = step(theta, x, eps)``, Kristensen and Shin's eq. 1."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from .._compile.interface import Argument, FunctionPointer, leaves
 from .._compile.snapshot import snapshot
 from .._data import Data
 from .._numerics.table import N_BOOKKEEPING
+from .._running.pickling import replaced
 from .covariates import TrialRows
+from .drawn import Families, find_families, rows_to_try
 from .kernels.discrete_time import Stepper, transition_paths, transition_series
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
@@ -26,6 +29,7 @@ from .trials import (
     adopt_copy,
     as_shocks,
     compiled,
+    trial_points,
     try_out,
 )
 
@@ -83,6 +87,27 @@ class TransitionSimulator(DirectSimulator):
                 f"lagged and {n_covariates} covariate(s). Change lags= or covariates=."
             )
         self._trial_x.require_cases(self._try_step, self.observation, data)
+
+    def _find_families(self, data: Data) -> Iterator[Families]:
+        points = trial_points(self.parameters.lower, self.parameters.upper)
+        made_up = self._trial_x.rows(self.observation, self._length_of_x(data.n_covariates))
+        others = itertools.cycle(zip(points, self._trial_shocks(), strict=True))
+        cases = [
+            {"theta": self.parameters.named(point), "x": x, "eps": eps}
+            for x, (point, eps) in zip(rows_to_try(data, self.lags, made_up), others, strict=False)
+        ]
+        return find_families(self._function, self.observation, self.shock_kinds, cases)
+
+    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
+        other = replaced(
+            self,
+            observation=found.observation,
+            _function=found.function,
+            _n_results=found.observation.n_results + self.weighted,
+            _compiled={},
+            _families={},
+        )
+        return other if other._compiled_step(n_covariates, True).compiles() else None  # noqa: SLF001
 
     def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
         """Return ``step`` for draws that share their ``x``."""

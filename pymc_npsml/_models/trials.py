@@ -1,5 +1,6 @@
 """Try users' functions in plain Python when a model is built, and explain what is wrong."""
 
+import contextvars
 import dis
 import functools
 import inspect
@@ -13,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import suggest
+from .._checks import suggest, switched_on
 from .._compile.functions import CompiledFunction, TrialInputs
 from .._compile.interface import Argument, leaves, theta_type
 from .._compile.snapshot import attributes, snapshot
@@ -35,6 +36,8 @@ _MISTAKES = {
         "uses a float as an index. Covariates and lags are floats, so write int(x[0])."
     ),
 }
+
+_is_trying = contextvars.ContextVar("is_trying", default=False)
 
 
 def trial_points(lower: Any, upper: Any) -> Floats:
@@ -90,6 +93,15 @@ class _Parameter(np.float64):
 def as_shocks(values: Floats) -> Any:
     """Wrap trial shocks, so that a read past their end names the remedy."""
     return values.view(_Shocks)
+
+
+def require_uniform(u: Any) -> None:
+    """Raise an error if a model that is being tried gives one of the ``draws`` another shock."""
+    if _is_trying.get() and (np.abs(np.asarray(u, np.float64) - 0.5) > 0.5).any():
+        raise ModelError(
+            f"The first argument of a function in draws must be a uniform shock, but was {u}. "
+            'Declare the kind of each shock, as in shocks=["uniform", "normal"].'
+        )
 
 
 def adopt(role: str, function: Any, signature: Sequence[str], parameters: Parameters) -> Function:
@@ -179,7 +191,7 @@ def _global_random_state() -> tuple[Any, ...]:
 def _call(role: str, function: Function, parameters: Parameters, arguments: Sequence[Any]) -> Any:
     """Call a function, and explain the usual mistakes in reading ``theta``."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), switched_on(_is_trying):
             result = function(*arguments)
     except AttributeError as error:
         if error.obj is arguments[0]:

@@ -87,6 +87,17 @@ def log_normal_between(low: float, high: float) -> float:
 
 
 @scalar
+def truncated_normal(low: float, high: float, log_probability: float, place: float) -> float:
+    """Return the quantile between two ends that a standard normal ``place`` is of its own law."""
+    odds = normal_log_odds(place)
+    inside_below = log_probability - softplus(-odds)
+    inside_above = log_probability - softplus(odds)
+    below = inside_below + softplus(-softplus(-normal_log_odds(low)) - inside_below)
+    above = inside_above + softplus(-softplus(normal_log_odds(high)) - inside_above)
+    return normal_quantile(below - above)
+
+
+@scalar
 def hashed_uniform(key: int) -> float:
     """Hash a key to a number in (0, 1), by the finaliser of SplitMix64."""
     bits = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)

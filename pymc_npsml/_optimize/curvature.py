@@ -5,6 +5,7 @@ there is about one standard error, whatever the parameters' units and correlatio
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -122,6 +123,20 @@ def relative_falls(problem: Problem, curvature: Curvature) -> Floats:
             ends = [problem.value(curvature.theta + side * length * move) for side in (-1, 1)]
             ratios[k] = (2 * curvature.value - sum(ends)) / length**2
     return ratios
+
+
+def curvature_root(
+    heights: Callable[[Floats], Floats], theta: Floats, h: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """Return a root of a surface's curvature, as if it curved down, from steps within bounds."""
+    steps = np.diag(h)
+    centre = np.clip(theta, lower + 2 * h, upper - 2 * h)
+    corners = [centre + a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)]
+    values = heights(np.reshape(corners, (-1, h.size))).reshape(4, h.size, h.size)
+    falls, directions = np.linalg.eigh(np.tensordot([-1, 1, 1, -1], values, 1))
+    return np.asarray(
+        np.sqrt(np.abs(falls))[:, None] * directions.T / np.where(h > 0, 2 * h, np.inf)
+    )
 
 
 def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:

@@ -13,7 +13,8 @@ from .local_search import quasi_newton
 from .maximise import ROUGH_TOLERANCE, maximise, maximise_from, maximise_without_gradients
 from .problem import Problem
 
-SEARCHES = ("local", "nelder-mead", "multistart", "annealing", "evolution")
+LOCAL_SEARCHES = ("local", "nelder-mead")
+SEARCHES = (*LOCAL_SEARCHES, "multistart", "annealing", "evolution")
 
 # The box that is searched, around the first maximum.
 _BOUND_FACTOR = 30.0  # by which a parameter moves toward and away from a lone bound
@@ -58,10 +59,10 @@ def find_optima(
     for theta in starts:
         if coarse.is_finite(theta):
             theta = quasi_newton(coarse, theta, ROUGH_TOLERANCE, far=True)
-        if problem.is_finite(theta) and _is_new(theta, optima):
+        if problem.is_finite(theta) and is_new(theta, optima):
             found = maximise_from(problem, theta, scoring=False)
             is_worth_keeping = found.concave or found.value > first.value + _CLEARLY_HIGHER
-            if is_worth_keeping and _is_new(found.theta, optima):
+            if is_worth_keeping and is_new(found.theta, optima):
                 optima.append(found)
     return sorted(optima, key=lambda optimum: -optimum.value)
 
@@ -106,7 +107,7 @@ def _best_apart(points: list[Floats]) -> list[Floats]:
     return chosen
 
 
-def _is_new(theta: Floats, optima: list[Curvature]) -> bool:
+def is_new(theta: Floats, optima: list[Curvature]) -> bool:
     """Return whether a point is over a standard error from each maximum, flat directions aside."""
     return all(
         np.any((np.abs(theta - optimum.theta) > optimum.scales + _ROUNDING) & ~optimum.flat)

@@ -4,10 +4,13 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.graph.op import Op
+
+from .._arrays import Floats
 
 _PYTENSOR_3 = int(pytensor.__version__.partition(".")[0]) >= 3
 
@@ -37,6 +40,17 @@ def draw(op: Any, *parameters: Any) -> Any:
             *parameters, rng=pytensor.tensor.random.shared_rng(seed=None), return_next_rng=True
         )[1]
     return op(*parameters, rng=pytensor.shared(np.random.default_rng()))
+
+
+def pareto_smooth(log_weights: Floats) -> tuple[Floats, float]:
+    """Return ArviZ's smoothed log weights, and its estimate of their tail's shape."""
+    if hasattr(az, "psislw"):
+        smoothed, shape = az.psislw(log_weights)
+    else:
+        from arviz_stats.base import array_stats
+
+        smoothed, shape = array_stats.psislw(-log_weights)  # it takes LOO's log-likelihoods
+    return np.asarray(smoothed), float(shape)
 
 
 def model_at_work() -> pm.Model | None:

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from .._arrays import Floats
 from .._checks import warn
 from .._criterion.core import Criterion
-from .._criterion.inspection import explain_failure, look_for_discontinuities
+from .._criterion.inspection import explain_failure, is_rough, look_for_discontinuities
 from .._criterion.protocols import FullLikelihood
 from .._models.parameters import Parameters
 from .graphs import PYTHON
@@ -103,4 +103,5 @@ def check_start(criterion: Criterion, graph: ParameterGraph) -> None:
     if isinstance(criterion, FullLikelihood):
         for message in criterion.sampling_cautions(graph.start, terms):
             warn(message)
-    look_for_discontinuities(criterion, graph.start, graph.wanted)
+    if not is_rough(criterion):
+        look_for_discontinuities(criterion, graph.start, graph.wanted)

@@ -22,7 +22,15 @@ from pytensor.link.numba.dispatch import numba_funcify
 from .._arrays import Floats
 from .._compile.jit import link
 from .._criterion.core import Criterion, Terms, difference_rule
-from .._criterion.protocols import Abreast, Compilable, CompiledTerms, Filter, Likelihood
+from .._criterion.inspection import is_rough
+from .._criterion.protocols import (
+    NO_GRADIENT,
+    Abreast,
+    Compilable,
+    CompiledTerms,
+    Filter,
+    Likelihood,
+)
 from .._numerics.differences import differentiate, finite_differences, within
 from .carried import CarriedGradientOp
 from .compat import DifferentiableOp
@@ -97,6 +105,8 @@ class CriterionOp(DifferentiableOp):
         """Return the gradient in ``theta``. There is none in the data, and no second derivative."""
         theta, table = inputs
         in_data = grad_not_implemented(self, 1, table, "A criterion has no gradient in its data.")
+        if is_rough(self.criterion):  # PyMC then takes steps that need none
+            return [grad_not_implemented(self, 0, theta, NO_GRADIENT), in_data]
         if self.jacobian:
             return [grad_not_implemented(self, 0, theta, "Use fit for a Hessian."), in_data]
         if isinstance(self.criterion, Filter) and theta.type.shape[0] != 1:

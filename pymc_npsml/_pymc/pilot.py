@@ -2,14 +2,16 @@
 
 from .._checks import silenced, warn
 from .._criterion.core import Criterion
+from .._criterion.inspection import is_rough
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Reseedable
-from .._criterion.public import PublicCriterion, core_of
+from .._criterion.protocols import Filter, Reseedable
+from .._criterion.public import PublicCriterion, core_of, with_core
 from .._inference.budget import measure_errors
 from .._inference.fit import fit
 from .._inference.refinement import describe_excess
 from .._inference.result import estimate_of
 from .._models.simulator import ContinuousTime
+from .._running.pickling import replaced
 from .inputs import ParameterGraph
 
 
@@ -19,7 +21,7 @@ def within_budget(criterion: PublicCriterion, graph: ParameterGraph) -> Criterio
     Where there is nothing to fit, it stays as it is, and `diagnose` checks the posterior.
     """
     core = core_of(criterion)
-    if graph.by_row or not any(graph.wanted):
+    if graph.by_row or not any(graph.wanted) or is_rough(core):
         return core
     fixed = graph.constants(core.parameters)
     if wants_enough_draws(core.options):
@@ -28,6 +30,9 @@ def within_budget(criterion: PublicCriterion, graph: ParameterGraph) -> Criterio
     is_approximate = has_draws or isinstance(core.simulator, ContinuousTime)
     if not is_approximate or not core.description.calibrated:
         return core
+    if isinstance(core, Filter):
+        core = replaced(core, must_stay_smooth=True)
+        criterion = with_core(criterion, core)
     known_jumps = core.discontinuous
     try:
         with silenced():

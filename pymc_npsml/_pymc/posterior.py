@@ -28,15 +28,17 @@ class PosteriorTerm(NamedTuple):
     wanted: tuple[bool, ...]
 
 
-def simulated_terms(model: Any, idata: Any, n_draws: int) -> Iterator[PosteriorTerm]:
-    """Yield each term, for the data that the model has now, at draws spread over the chains."""
+def simulated_terms(model: Any, idata: Any, n_draws: int | None) -> Iterator[PosteriorTerm]:
+    """Yield each term, for the model's present data, at all draws or some spread over them."""
     model = pm.modelcontext(model)
     free = model.root.free_RVs  # a nested model may use the outer one's
     posterior = idata.posterior
     if lacking := [rv.name for rv in free if rv.name not in posterior]:
         raise ValueError(f"The posterior lacks {', '.join(lacking)}. Pass the model that it is of.")
     draws = [np.concatenate(posterior[rv.name].to_numpy()) for rv in free]
-    chosen = np.unique(np.linspace(0, len(draws[0]) - 1, n_draws).astype(int))
+    chosen = np.arange(len(draws[0]))
+    if n_draws is not None:
+        chosen = np.unique(np.linspace(0, len(draws[0]) - 1, n_draws).astype(int))
 
     def at_draws(theta: Any) -> Floats:
         if minibatches([theta]):

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from .._criterion.core import Criterion
-from .._criterion.protocols import Filter
+from .._criterion.protocols import Filter, SelfDesigning
 from .._criterion.public import PublicCriterion, core_of
 from .._inference.adjustment import Adjustment, make_adjustment
 from .._inference.fit import fit
@@ -15,6 +16,7 @@ from .._inference.result import Fit, estimate_of
 from .inputs import check_start, read_params
 from .op import CriterionOp, own_table
 from .pilot import within_budget
+from .priors import marginal_priors
 
 # A fit with one of these does not trust the criterion's curvature, even if that is a likelihood's.
 _ROBUST_COVARIANCES = ("sandwich", "hac", "cluster", "bootstrap")
@@ -47,7 +49,7 @@ def QuasiLikelihood(
     ----------
     name : str
         The term's name.
-    criterion : NPSML, SNE, SNM, SNPMD, Surrogate or Fit
+    criterion : NPSML, ParticleFilter, SNE, SNM, SNPMD, Surrogate or Fit
         The criterion; or a fit of it, whose estimates and covariance are then used.
     params : mapping
         Each parameter's prior, expression or constant.
@@ -76,6 +78,9 @@ def QuasiLikelihood(
         core = estimate_of(criterion).criterion
     elif not isinstance(criterion, Fit):
         core = within_budget(criterion, graph)
+    if isinstance(core, SelfDesigning) and not adjust:
+        constants = np.where(graph.wanted, np.nan, graph.start[0])
+        core = core.widened(marginal_priors(core.parameters, params, context), constants)
     if graph.by_row and isinstance(core, Filter):
         core = core.suited_to(graph.nearby)
     check_start(core, graph)

@@ -16,7 +16,8 @@ from .._checks import MAX_BYTES
 
 # Stored files and checkpoints depend on these, on the header's keys and on the members' names.
 FORMAT = "pymc-npsml"
-VERSION = 1
+VERSION = 1  # of a file that needs nothing newer, so that earlier releases can read it too
+_NEWEST = 2
 _HEADER = "header.json"
 
 # What zipfile, json and NumPy raise between them on a file that is cut short or altered.
@@ -38,21 +39,23 @@ def check_version(path: Path, header: Any) -> None:
     """Refuse a header that is not ours, or that a later release wrote."""
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError(f"{path} was not written by {FORMAT}. Check the path.")
-    if header.get("version") != VERSION:
+    if header.get("version") not in range(VERSION, _NEWEST + 1):
         raise ValueError(
-            f"{path} has format version {header.get('version')}, and this release reads version "
-            f"{VERSION}. Upgrade {FORMAT}."
+            f"{path} has format version {header.get('version')}, and this release reads up to "
+            f"version {_NEWEST}. Upgrade {FORMAT}."
         )
 
 
-def write(location: Location, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+def write(
+    location: Location, kind: str, header: dict[str, Any], arrays: Arrays, version: int = VERSION
+) -> None:
     """Write a file whole or not at all: an earlier one stays until the new one is on disk."""
     path = Path(location).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Make it first.")
     # The draft is in the same folder, since a rename is atomic only within one file system.
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header}, indent=1)
+    text = json.dumps({"format": FORMAT, "version": version, "kind": kind, **header}, indent=1)
     try:
         with draft.open("wb") as file:
             _write_archive(file, text, arrays)

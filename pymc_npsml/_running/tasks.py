@@ -7,10 +7,11 @@ work.
 
 import contextlib
 import contextvars
+import itertools
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -33,7 +34,8 @@ _SHARE_OF_SPREAD = 0.05
 _SHARE_OF_VALUE = 1e-5
 _N_REPEATED = 5  # more than one, since rounding can move a fit that does not converge much further
 
-Task = Callable[[int, np.random.Generator], Any]
+Task = Callable[[Any, np.random.Generator], Any]
+_Call = tuple[list[int], int, Any]  # a stage's seed, an index, and the task's first argument
 _IndexedResult = tuple[int, TaskResult]
 _Arrivals = Generator[_IndexedResult, None, None]
 
@@ -54,12 +56,12 @@ def describe_failures(errors: dict[int, str], n: int, what: str) -> str:
     return f"{len(errors)} of the {n} {what} failed, {count} of them with: {cause.rstrip('.')}."
 
 
-def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
+def _attempt(task: Task, seed: list[int], index: int, item: Any) -> _IndexedResult:
     """Run one task, and return its error as a result if it raises one."""
     rng = np.random.default_rng([*seed, index])  # stored checkpoints depend on this seed
     try:
         with silenced(), switched_on(_inside_task):
-            values = task(index, rng)
+            values = task(item, rng)
         return index, TaskResult(np.array(values, np.float64).ravel())
     except MemoryError:  # the machine's failure, which must not go on record as the task's
         raise
@@ -68,7 +70,9 @@ def _attempt(task: Task, seed: list[int], index: int) -> _IndexedResult:
         return index, TaskResult(np.empty(0), message[:_MAX_ERROR_LENGTH])
 
 
-def _reproduces(task: Task, seed: list[int], done: dict[int, TaskResult]) -> bool:
+def _reproduces(
+    task: Task, seed: list[int], items: Sequence[Any], done: dict[int, TaskResult]
+) -> bool:
     """Return whether most of the first tasks that worked give what is on record when run again."""
     recorded = {index: result.values for index, result in done.items() if not result.error}
     if not recorded:
@@ -76,7 +80,7 @@ def _reproduces(task: Task, seed: list[int], done: dict[int, TaskResult]) -> boo
     spread = np.std(list(recorded.values()), axis=0)
 
     def agrees(index: int) -> bool:
-        _, again = _attempt(task, seed, index)
+        _, again = _attempt(task, seed, index, items[index])
         tolerance = _SHARE_OF_SPREAD * spread + _SHARE_OF_VALUE * np.abs(recorded[index])
         return not again.error and bool(np.all(np.abs(again.values - recorded[index]) <= tolerance))
 
@@ -99,19 +103,21 @@ class _PickledTask:
     with it.
     """
 
-    def __init__(self, task: Task, seed: list[int]) -> None:
+    def __init__(self, task: Task) -> None:
         self._pickled = cloudpickle.dumps(task)
-        self._seed = seed
         self._is_first_release = generations.is_first_release()
 
-    def __call__(self, index: int) -> _IndexedResult:
+    def __call__(self, seed: list[int], index: int, item: Any) -> _IndexedResult:
         # The workers already fill the cores.
         with threads.single_threaded(), generations.as_first_release(self._is_first_release):
-            return _attempt(_unpickle_once(self._pickled), self._seed, index)
+            return _attempt(_unpickle_once(self._pickled), seed, index, item)
 
 
 class Runner:
-    """Runs stages of tasks. Within another's task it is serial, quiet and keeps no checkpoint."""
+    """Runs stages of tasks. Within another's task it is serial, quiet and keeps no checkpoint.
+
+    A run of many short stages has ``transient`` progress bars, which only a terminal shows.
+    """
 
     def __init__(
         self,
@@ -121,6 +127,7 @@ class Runner:
         random_seed: Seed,
         settings: Callable[[], dict[str, Any]],
         computed: Collection[str] = (),
+        transient: bool = False,
     ) -> None:
         if n_jobs is not None and whole_number("n_jobs", n_jobs, _MIN_N_JOBS) == 0:
             raise ValueError("n_jobs cannot be 0. Use 1 for this process, or -1 for every core.")
@@ -128,6 +135,8 @@ class Runner:
         self._seed = seed_for("tasks", random_seed)
         self._n_jobs = 1 if nested else n_jobs
         self._progressbar = progressbar and not nested
+        self._transient = transient
+        self._sent: tuple[Task, _PickledTask] | None = None
         self._checkpoint = None
         if checkpoint is not None and not nested:
             identity = settings() | {"random_seed": self._seed, generations.SETTING: "adaptive"}
@@ -138,6 +147,14 @@ class Runner:
 
         ``inputs`` are what the stage took from earlier ones. Records made with others do not count.
         """
+        return self._run(stage, task, range(n), inputs)
+
+    def map(self, stage: str, task: Task, items: Any) -> Results:
+        """Run ``task(item, rng)`` for each row of an array. Workers keep a task between stages."""
+        return self._run(stage, task, items, items)
+
+    def _run(self, stage: str, task: Task, items: Sequence[Any], inputs: Any) -> Results:
+        n = len(items)
         # Stored checkpoints depend on how the key and the seed are made from the stage's name.
         key = stage
         if inputs is not None and self._checkpoint is not None:
@@ -145,13 +162,17 @@ class Runner:
         seed = [*self._seed, *stage.encode()]
 
         done = self._on_record(key, n)
-        if self._checkpoint and self._checkpoint.in_doubt and not _reproduces(task, seed, done):
+        if (
+            self._checkpoint
+            and self._checkpoint.in_doubt
+            and not _reproduces(task, seed, items, done)
+        ):
             self._checkpoint.refuse(self._checkpoint.in_doubt)
-        pending = [index for index in range(n) if index not in done]
-        with contextlib.closing(self._dispatch(task, seed, pending)) as dispatched:
+        pending = [(seed, index, items[index]) for index in range(n) if index not in done]
+        with contextlib.closing(self._dispatch(task, pending)) as dispatched:
             arrivals: Iterator[_IndexedResult] = dispatched
             if self._progressbar:
-                arrivals = _with_progress_bar(dispatched, stage, n, len(done))
+                arrivals = _with_progress_bar(dispatched, stage, n, len(done), self._transient)
             for index, result in arrivals:
                 done[index] = result
                 if self._checkpoint is not None:
@@ -168,16 +189,18 @@ class Runner:
             return {}  # nothing worked, and the cause may have been mended since
         return done
 
-    def _dispatch(self, task: Task, seed: list[int], pending: list[int]) -> _Arrivals:
+    def _dispatch(self, task: Task, pending: list[_Call]) -> _Arrivals:
         """Start the pending tasks, and return their results in the order in which they finish."""
         import joblib
 
         if not pending or joblib.effective_n_jobs(self._n_jobs) == 1:
-            return (_attempt(task, seed, index) for index in pending)
-        return _in_parallel(_PickledTask(task, seed), pending, self._n_jobs)
+            return (_attempt(task, *call) for call in pending)
+        if self._sent is None or self._sent[0] is not task:
+            self._sent = task, _PickledTask(task)
+        return _in_parallel(self._sent[1], pending, self._n_jobs)
 
 
-def _in_parallel(task: _PickledTask, pending: list[int], n_jobs: int | None) -> _Arrivals:
+def _in_parallel(task: _PickledTask, pending: list[_Call], n_jobs: int | None) -> _Arrivals:
     import joblib
 
     delayed = joblib.delayed(task)
@@ -187,24 +210,27 @@ def _in_parallel(task: _PickledTask, pending: list[int], n_jobs: int | None) -> 
     with warnings.catch_warnings():
         if backend.supports_return_generator:
             yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(
-                map(delayed, pending)
+                itertools.starmap(delayed, pending)
             )
             return
         # Results come only when all are done, so short rounds keep the checkpoint up to date.
         size = _TASKS_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
         with joblib.Parallel(n_jobs) as parallel:
             for first in range(0, len(pending), size):
-                yield from parallel(map(delayed, pending[first : first + size]))
+                yield from parallel(itertools.starmap(delayed, pending[first : first + size]))
 
 
 def _with_progress_bar(
-    arrivals: Iterator[_IndexedResult], stage: str, n: int, n_done: int
+    arrivals: Iterator[_IndexedResult], stage: str, n: int, n_done: int, transient: bool
 ) -> Iterator[_IndexedResult]:
     from rich.console import Console
     from rich.progress import track
 
     console = Console(stderr=True)
-    return iter(track(arrivals, stage.capitalize(), n, completed=n_done, console=console))
+    if transient and not console.is_terminal:
+        return arrivals
+    title = stage.capitalize()
+    return iter(track(arrivals, title, n, completed=n_done, console=console, transient=transient))
 
 
 def _collect(done: dict[int, TaskResult], stage: str, n: int) -> Results:

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import pymc_npsml as npsml
 from pymc_npsml._methods.surrogate import designs, regression
-from pymc_npsml._methods.surrogate.kernels.sieve import evaluate_blend
 from pymc_npsml._models.parameters import Parameters
+from pymc_npsml._numerics.sieve import evaluate_blend
 
 from ..common import AR1, ar_data, ar_terms
 

@@ -128,5 +128,5 @@ def test_the_data_may_change_its_length(mode):
 
 def test_the_bootstrap_filter_is_not_for_nuts():
     params = NOISY_TRUTH | {"phi": 0.5}
-    with pm.Model(), pytest.warns(npsml.SimulationWarning, match="Sample a Surrogate"):
+    with pm.Model(), pytest.warns(npsml.SimulationWarning, match="npsml.Surrogate"):
         npsml.SimulatedLikelihood("y", NOISY, params, observed=Y, method="bootstrap")

@@ -23,8 +23,9 @@ _OTHER_METHODS = {
 
 
 class ParticleFilter(PublicCriterion):
-    """The full log-likelihood of a model with a hidden state. It is smooth in the parameters.
+    """The full log-likelihood of a model with a hidden state.
 
+    It is smooth in the parameters. If the state is discrete it is not, and `fit` smooths it.
     The model needs no measurement density: the filter solves for the shock that gives each value.
 
     Parameters
@@ -38,7 +39,8 @@ class ParticleFilter(PublicCriterion):
         The number of particles. The default is 512 where they can be guided toward each row, or
         2,048 if the state can reach a bound; otherwise 4,096; and twice as many with jumps. Fewer
         than 16 are raised to that. With ``"auto"``, `fit` and the PyMC terms raise it until the
-        simulation error is under a tenth of a standard error.
+        simulation error is under a tenth of a standard error. A bootstrap filter's fit chooses its
+        own number, unless one is given.
     random_seed : int or Generator, optional
         Seeds the particles. Without one, results are still repeatable.
     method : {"auto", "grid", "particles", "bootstrap"}, default "auto"
@@ -46,7 +48,8 @@ class ParticleFilter(PublicCriterion):
         serve any continuous state. The bootstrap filter is rough in the parameters, but unbiased
         for the likelihood, and serves discrete states. ``"auto"`` takes the first that can serve.
     kernel : bool, default False
-        Whether to smooth the simulated values with a kernel even where a shock could be solved for.
+        Whether to smooth the simulated values with a kernel even where a shock could be solved for,
+        and to count the draws that equal a `Discrete` value.
     differences, threads
         As for `NPSML`. Threads share out the units of a panel.
 

@@ -12,6 +12,7 @@ from ..._data import Data, Frame
 from ..._numerics.columns import CONTINUOUS
 from ..._numerics.table import DT
 from .. import reports
+from .count_pivots import folded_counts
 from .engine import Engine
 from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.rows import LOG_DENSITY, Rows
@@ -65,6 +66,12 @@ def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[s
     results = trials[-1].results
     if ties := reports.describe_ties(columns, results, np.ones(results.shape[1]), frame):
         return ties
+    if folded := folded_counts(trials, roles.count_pivots):
+        return [
+            f"At these parameters {frame.names[folded[0]]!r} both rises and falls with "
+            f"eps[{roles.count_pivots[folded[0]]}], so the filter finds too low a probability for "
+            "it. Pass kernel=True, to count the draws that equal it."
+        ]
     if (roles.pivots == NOT_SOLVED).all():
         return []
     share = round_trip(trials, roles).other_roots

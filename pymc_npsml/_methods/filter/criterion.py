@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import whole_number
-from ..._criterion.core import Description, Options, Terms
+from ..._criterion.core import LIKELIHOOD_COVARIANCES, Criterion, Description, Options, Terms
 from ..._criterion.options import draw_variations
 from ..._criterion.protocols import (
+    NO_GRADIENT,
     REFINEMENT,
     Abreast,
     Adjustable,
@@ -39,6 +40,7 @@ from .probing import follow_paths, make_process, make_trials
 from .settings import Settings, count_kernels, make_plan, max_jumps
 from .structure import find_structure
 
+_SHORT = 300  # rows
 _COARSENING = 8
 _COARSEST = 64
 _PARTICLES_FOR_STATES = 2048  # at least, for many draws at one value of the parameters
@@ -54,7 +56,8 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
-        hidden = self.simulator
+        hidden = self.simulator if options["kernel"] else self.simulator.with_families(data)
+        self._filtered = hidden
         threads = options["threads"]
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         layout = Layout(
@@ -83,12 +86,12 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     @cached_property
     def _process(self) -> Process:
-        return make_process(self.simulator, self.data)
+        return make_process(self._filtered, self.data)
 
     @cached_property
     def engine(self) -> Engine:
         """The kernels, with their draws."""
-        plan = make_plan(self.simulator, self._process, self.structure, self.settings)
+        plan = make_plan(self._filtered, self._process, self.structure, self.settings)
         return Engine(plan, self._layout)
 
     def terms(self, theta: Floats) -> Floats:
@@ -174,6 +177,11 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         """Return the likelihood for rows that share parameters as these do."""
         return replaced(self, ties=(theta,))
 
+    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
+        """Leave the particles of a rough filter's design to the search, if the user did."""
+        own = {} if self.is_smooth else {"n_sim": self.options["n_sim"]}
+        return super().rebuilt(simulator, data, **own | changes)
+
     def coarse(self) -> Self:
         """Return the likelihood with fewer particles."""
         return self._with(n_sim=min(self.n_sim, max(self.n_sim // _COARSENING, self._fewest)))
@@ -186,9 +194,31 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         """Return the likelihood with more particles, from a seed that ``reseeded`` never gives."""
         return self._with(seed=[*self.settings.seed, 0, 1], n_sim=REFINEMENT * self.n_sim)
 
+    def rough_alternative(self) -> Filter | None:
+        """Offer it for a short series in discrete time, if the user left the choice open."""
+        is_open = self.options["method"] == "auto" and self.options["n_sim"] is None
+        is_plain = isinstance(self.simulator, StateSpaceSimulator) and not self.has_kernel
+        if self.must_stay_smooth or not (is_open and is_plain and self.n_terms <= _SHORT):
+            return None
+        other = type(self)(self.simulator, self.data, {**self.options, "method": "bootstrap"})
+        other.origin = self
+        return other
+
     def unbiased(self, n: int, k: int) -> Self:
         """Return the k-th bootstrap filter with n particles."""
+        n = max(n, least_particles(max_jumps(self.simulator)))
         return self._with(method="bootstrap", n_sim=n, seed=[*self.settings.seed, 0, 2, k])
+
+    def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
+        """Run the bootstrap filter on other draws."""
+        if n not in self._unbiased_engines:
+            self._unbiased_engines[n] = self.unbiased(n, 0).engine
+        engine = self._unbiased_engines[n].with_key(key)
+        return float(engine.run(self._rows, theta, self._threads)[:, LOG_DENSITY].sum())
+
+    @cached_property
+    def _unbiased_engines(self) -> dict[int, Engine]:
+        return {}
 
     def variations(self) -> Iterator[Variation]:
         """Yield other numbers of particles."""
@@ -200,14 +230,19 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         return self.settings.method != "bootstrap"
 
     @property
+    def has_kernel(self) -> bool:
+        """Whether no shock can be solved for in some continuous column or index."""
+        return bool(count_kernels(self._filtered, self.structure))
+
+    @property
     def ripple_free(self) -> bool:
         """Whether there is neither resampling nor a kernel."""
-        return self.is_smooth and not count_kernels(self.simulator, self.structure)
+        return self.is_smooth and not self.has_kernel
 
     @property
     def bias_left(self) -> float:
         """A kernel's bias falls as the square of its width, which narrows slowly."""
-        q = count_kernels(self.simulator, self.structure)
+        q = count_kernels(self._filtered, self.structure)
         return float(REFINEMENT ** (-2 / (q + 4))) if q else super().bias_left
 
     @property
@@ -231,10 +266,13 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
             "terms": n_used,
             "rows without a term": self.n_terms - n_used,
             "filter": method,
-            "columns with a kernel": count_kernels(self.simulator, self.structure),
+            "columns with a kernel": count_kernels(self._filtered, self.structure),
             "draws": None if method == "grid" else self.n_sim,
         }
-        return Description(self.options["class"], facts=facts, n_observations=n_used)
+        covariances = LIKELIHOOD_COVARIANCES if self.is_smooth else ("hessian",)  # with no scores
+        return Description(
+            self.options["class"], facts=facts, covariances=covariances, n_observations=n_used
+        )
 
     def report(self, theta: Floats) -> pd.DataFrame:
         """Return each row's log density, effective draws, failed share and share of the grid."""
@@ -257,10 +295,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
     def sampling_cautions(self, theta: Floats, terms: Floats) -> list[str]:
         """Report a rough filter, and rows that have no density or two roots."""
         if not self.is_smooth:
-            return [
-                "The bootstrap filter's likelihood jumps as the parameters move, which NUTS cannot "
-                "follow. Sample a Surrogate of the ParticleFilter instead."
-            ]
+            return [NO_GRADIENT]
         return self._describe_rows(theta) if np.isfinite(terms).all() else []
 
     def explain_failure(self, theta: Floats) -> str:
@@ -272,13 +307,18 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         # On a bound, such as a scale of zero, ties are no fault of the model.
         if not ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all():
             return []
-        trials = make_trials(self.simulator, self._process, self._rows, theta[[0, -1] * 2])
+        trials = make_trials(self._filtered, self._process, self._rows, theta[[0, -1] * 2])
         return cautions.describe_rows(trials, self.structure.roles, self.data.frame)
 
     def _describe_model(self, theta: Floats) -> list[str]:
         notes = self._describe_rows(theta)
         if self.is_smooth and not self.structure.is_constant:
             notes += cautions.describe_burn_in(self.engine, self._rows, theta)
+        if self.has_kernel and not self.is_smooth:
+            notes.append(
+                "A column has a kernel, whose bias a bootstrap filter's fit does not measure. Give "
+                "it a Family, or see what sensitivity() shows."
+            )
         simulator = self.simulator
         if isinstance(simulator, HiddenDiffusionSimulator) and max_jumps(simulator):
             rng = np.random.default_rng(0)

@@ -32,6 +32,11 @@ class Engine:
         """Return a table's units."""
         return arrange(self.layout, frozen(table))
 
+    def with_key(self, key: int) -> "Engine":
+        """Return a bootstrap filter with other random draws."""
+        particles = self.plan.particles._replace(key=key)
+        return Engine(self.plan._replace(particles=particles), self.layout)
+
     def run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
         """Return the results of every row."""
         plan = self.plan

@@ -63,10 +63,14 @@ def _lay_out(
     reads = np.logical_or.reduceat(reads, columns.offset[:-1])
     solved = roles.pivots != NOT_SOLVED
     own_shocks = reads.argmax(axis=1)
-    has_own = (reads.sum(axis=1) == solved).all() and (reads.sum(axis=0) + shocks.moves <= 1).all()
-    needs_draws = np.isin(columns.kind, (CHOICE, DISCRETE)) | (has_index(columns) & ~solved)
+    counted = roles.count_pivots != NOT_SOLVED
+    has_own = (reads.sum(axis=1) == solved | counted).all() and (
+        reads.sum(axis=0) + shocks.moves <= 1
+    ).all()
+    needs_draws = (columns.kind == CHOICE) | (has_index(columns) & ~solved)
+    needs_draws |= (columns.kind == DISCRETE) & ~(counted & (own_shocks == roles.count_pivots))
     alone = roles._replace(
-        solvable=frozen(reads.any(axis=0), np.int64),
+        solvable=frozen(reads[solved].any(axis=0), np.int64),
         pivots=frozen(np.where(solved, own_shocks, NOT_SOLVED), np.int64),
     )
     if not has_own or needs_draws.any() or not round_trip(trials, alone).is_unique:

@@ -5,6 +5,7 @@ are given exactly the normal law's mean and covariance. Rows take turns among se
 the error of one set does not add up along the series.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _BLIND_SHARE = 1 / 8
 _MOST_GUIDED = 24  # dimensions. Beyond them the guide would take longer than the particles
 _POINTS_PER_MATCH = 4  # for each coordinate whose covariances are made exact
 _LEAST_BLOCK = 8
+_NEAR_FRACTION = 0.1
 _ARRAYS_PER_COORDINATE = 8  # of working memory
 
 
@@ -75,6 +77,14 @@ def bootstrap_points(blocks: Blocks) -> Points:
     """Return no points, and the log weights of random draws as one set."""
     weights = [-math.log(size) - math.lgamma(count + 1) for count, size in enumerate(blocks.sizes)]
     return Points(frozen(np.empty((0, 0, 0))), frozen([np.repeat(weights, blocks.sizes)]), 0, 0.0)
+
+
+def lattice_steps(n: int) -> Floats:
+    """Return the fractional parts of n primes' roots, none near a simple fraction."""
+    primes = (k for k in itertools.count(2) if all(k % d for d in range(2, math.isqrt(k) + 1)))
+    steps = (math.sqrt(prime) % 1 for prime in primes)
+    sound = (a for a in steps if min(abs(m * a - round(m * a)) for m in (1, 2, 3)) > _NEAR_FRACTION)
+    return frozen(list(itertools.islice(sound, n)))
 
 
 def make_points(process: Process, structure: Structure, blocks: Blocks, seed: list[int]) -> Points:

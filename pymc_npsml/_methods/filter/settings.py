@@ -9,11 +9,13 @@ from ..._checks import MAX_ROWS, one_of, seed_for, whole_number
 from ..._criterion.core import Options
 from ..._criterion.options import is_auto
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
+from ..._models.kernels.discrete_time import NORMAL, UNIFORM
 from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.columns import DISCRETE
 from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
+from .kernels.step import count_coordinates
 from .lattice import NO_LATTICE
-from .points import bootstrap_points, least_particles, make_blocks, make_points
+from .points import bootstrap_points, lattice_steps, least_particles, make_blocks, make_points
 from .solvability import has_index
 from .structure import Structure
 
@@ -71,9 +73,18 @@ def _choose_method(structure: Structure, asked: str) -> str:
 
 def _is_guided(simulator: HiddenStateSimulator, structure: Structure, method: str) -> bool:
     """Return whether a guide helps. It needs one smooth mode, and no kernel."""
-    is_discrete = (simulator.observation.columns.kind == DISCRETE).any()
-    is_rough = is_discrete or structure.defies_guide or count_kernels(simulator, structure)
+    is_rough = (
+        has_indicators(simulator, structure)
+        or structure.defies_guide
+        or count_kernels(simulator, structure)
+    )
     return method != "bootstrap" and not is_rough
+
+
+def has_indicators(simulator: HiddenStateSimulator, structure: Structure) -> bool:
+    """Return whether some count has no pivot, so that a draw must hit it by chance."""
+    is_count = simulator.observation.columns.kind == DISCRETE
+    return bool((is_count & (structure.roles.count_pivots == NOT_SOLVED)).any())
 
 
 def max_jumps(simulator: HiddenStateSimulator) -> int:
@@ -96,9 +107,9 @@ def make_plan(
         process = process._replace(model=model._replace(burn_in=min(model.burn_in, 1)))
     n = settings.n_sim
     bandwidth = _BANDWIDTH * n ** (-1 / (count_kernels(simulator, structure) + 4))
-    roles = structure.roles._replace(bandwidth=min(bandwidth, _WIDEST_KERNEL))
-
     smooth = settings.method != "bootstrap"
+    roles = structure.roles._replace(bandwidth=min(bandwidth, _WIDEST_KERNEL), is_smooth=smooth)
+
     is_guided = _is_guided(simulator, structure, settings.method)
     blocks = make_blocks(process, n, max_jumps(simulator), is_guided)
     points = (
@@ -110,9 +121,19 @@ def make_plan(
     reads_x = isinstance(simulator, StateSpaceSimulator) and simulator.takes_x(
         "initial", *(["advance"] if model.burn_in else [])
     )
+    n_coordinates = count_coordinates(process)
+    stays_uniform = np.zeros(n_coordinates, bool)
+    if not smooth and (roles.pivots == NOT_SOLVED).all():
+        # To make a uniform of a normal of a uniform would take as long as an epidemic's step.
+        kinds = process.shock_kinds
+        is_direct = (kinds == UNIFORM) & ~np.isin(range(kinds.size), roles.count_pivots)
+        stays_uniform[model.n_carried + np.flatnonzero(is_direct)] = True
+        process = process._replace(shock_kinds=frozen(np.where(is_direct, NORMAL, kinds)))
     particles = Particles(
         *points,
         key=int(np.random.default_rng(settings.seed).integers(2**61)),
+        steps=lattice_steps(0 if smooth else n_coordinates),
+        stays_uniform=frozen(stays_uniform, np.int64),
         n_guided=blocks.n_guided,
         n_calm=blocks.n_guided + blocks.sizes[0],
         jump_owners=blocks.jump_owners,

@@ -75,10 +75,11 @@ def has_index(columns: Columns) -> Bools:
 
 
 def find_roles(trials: Sequence[Trial], shocks: Shocks, solves: bool) -> Roles:
-    """Return the roles that solve for the most columns, with no bandwidth yet."""
+    """Return the roles that solve for the most columns, with no counts or bandwidth yet."""
     columns = trials[0].process.model.columns
     used = frozen(shocks.used, np.int64)
-    best = Roles(used, frozen(0 * used, np.int64), _pivots(columns.kind.size, [], []), 0.0)
+    none = _pivots(columns.kind.size, [], [])
+    best = Roles(used, frozen(0 * used, np.int64), none, none)
     if not solves:
         return best
     gradients = np.concatenate([_gradients(trial) for trial in trials])
@@ -89,7 +90,7 @@ def find_roles(trials: Sequence[Trial], shocks: Shocks, solves: bool) -> Roles:
         if len(solved) <= (best.pivots != NOT_SOLVED).sum():
             continue
         pivots = _pivots(columns.kind.size, solved, np.flatnonzero(solvable)[: len(solved)])
-        roles = Roles(used, frozen(solvable, np.int64), pivots, 0.0)
+        roles = Roles(used, frozen(solvable, np.int64), pivots, none)
         trip = round_trip(trials, roles)
         if trip.is_unique:
             best = roles._replace(pivots=_steadiest_pivots(trip.directions, solved, solvable))

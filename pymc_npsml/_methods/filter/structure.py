@@ -11,6 +11,7 @@ from ..._arrays import Bools, Floats, Ints, frozen
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.kernels.discrete_time import UNIFORM
 from ..._numerics.columns import CONTINUOUS
+from .count_pivots import with_count_pivots
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
 from .lattice import NO_LATTICE, find_lattice
@@ -64,12 +65,14 @@ def find_structure(
     if not any(np.isfinite(trial.results).all(axis=0).any() for trial in trials):
         raise NoDensityError(
             "The model gives no finite value at any of the parameters that were tried, so the "
-            "filter cannot learn what its shocks do. Narrow the bounds in params to where it works."
+            "filter cannot learn what its shocks do. Narrow the bounds in params to where it "
+            "works. If it calls draws.binomial, round the number of trials."
         )
     every = [*trials, *paths]
     shocks = find_effects(every)
     _require_noise(simulator, shocks)
     roles = find_roles(trials, shocks, solves)
+    roles = with_count_pivots(every, shocks, roles) if solves else roles
     is_constant = not any(changes(trial.states, trial.following).any() for trial in every)
     components, wanders = _find_components(simulator, trials)
     supports, touches = _find_bounds(simulator, every)
@@ -82,7 +85,9 @@ def find_structure(
         drives=shocks.moves | shocks.starts,
         supports=supports,
         touches=touches,
-        defies_guide=bool(shocks.switches.any())
+        defies_guide=bool(
+            np.delete(shocks.switches, roles.count_pivots[roles.count_pivots != NOT_SOLVED]).any()
+        )
         or _has_folds(trials)
         or _has_edges(simulator, roles),
         discrete=discrete | _has_fixed_jumps(simulator, trials),
@@ -110,12 +115,15 @@ def _require_noise(simulator: HiddenStateSimulator, shocks: Shocks) -> None:
 def _is_discrete(trials: Sequence[Trial], states: Callable[[Trial], Floats]) -> Bools:
     """Return which components the shocks move only by jumps."""
     moved, noticed = np.zeros((2, len(trials[0].states)), np.int64)
+    is_whole = np.ones(moved.size, bool)
     for trial in trials:
         own = states(trial)
+        is_whole &= ~changes(own, np.round(own)).any(axis=1)
         moved += changes(own, states(trial.with_shocks(-3.0 * trial.z))).sum(axis=1)
         noticed += changes(own, states(trial.with_shocks(trial.z + NUDGE))).sum(axis=1)
     # A component that jumps now and then to a new value, or is a copy of one, is not discrete.
-    return np.asarray((noticed < _MOST_NOTICED * moved) & (noticed <= moved // 1000))
+    is_rough = (noticed < _MOST_NOTICED * moved) & (noticed <= moved // 1000)
+    return np.asarray(is_rough | (is_whole & (moved > 0)))  # a huge count notices a nudge
 
 
 def _has_fixed_jumps(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> Bools:

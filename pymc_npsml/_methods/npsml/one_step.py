@@ -77,10 +77,14 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         )
         self._rows = arrange(self._layout, _ONE_ROW, data.table)
         reports.require_terms(data, self._rows.order.size, simulator)
+        solves = settings.asked_n_sim is None and settings.may_solve and simulator.adapts
+        if solves:
+            settings = replace(settings, simulator=simulator.with_families(data))
         self.settings = settings.sized(self._rows, find_longest_span(simulator, data, self._rows))
-        if settings.asked_n_sim is None and settings.may_solve and simulator.adapts:
+        if solves:
             trials = trial_points(self.parameters.lower, self.parameters.upper)
-            self.settings = replace(self.settings, pivot=find_pivot(simulator, self._rows, trials))
+            pivot = find_pivot(settings.simulator, self._rows, trials)
+            self.settings = replace(self.settings, pivot=pivot)
         self._interpolates, self._interpolant = self._plan_interpolation(options["interpolate"])
         _ = self.engine  # so that a model's faults show now
 
@@ -163,9 +167,14 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
         """Go on solving for a shock, which a user's own number of draws would rule out."""
         other = cast(Self, super().rebuilt(simulator, data, **changes))
-        if other.settings.may_solve and self.settings.pivot is not None:
+        if not other.settings.may_solve:
+            return other
+        if self.settings.pivot is not None:
             pivot = self.settings.with_draws(other.n_sim).pivot
             return replaced(other, settings=replace(other.settings, pivot=pivot))
+        if self.settings.simulator is not self.simulator:
+            solved = simulator.with_families(data)
+            return replaced(other, settings=replace(other.settings, simulator=solved))
         return other
 
     def unadapted(self) -> Self:
@@ -303,7 +312,7 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         """Say so if many draws of a continuous column are equal, in one typical simulation."""
         # On a bound, such as a scale of zero, ties are no fault of the model.
         is_interior = ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all()
-        columns = self.simulator.observation.columns
+        columns = self.settings.simulator.observation.columns
         if self.settings.guided or not is_interior or CONTINUOUS not in columns.kind:
             return []
         if self.settings.pivot is not None:

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._arrays import Bools, Floats, frozen
 from ..._compile.interface import FunctionPointer
-from ..._models.kernels.discrete_time import NORMAL, UNIFORM
+from ..._models.kernels.discrete_time import COUNT_REACH, NORMAL, UNIFORM
 from ..._models.shocks import ShockSampler, transform
 from ..._models.simulator import Simulator
 from ..._models.transition import TransitionSimulator
@@ -21,9 +21,7 @@ from .kernels.solving import SolvingPlan, sweep
 
 # The nodes, as normal quantiles. The inner ones go as far out as simulated shocks do.
 _INNER = np.array([0.4, 1.2, 2.0, 3.0, 4.2, 5.5])
-# A count's simulator may add up probabilities until they pass a uniform, and so never end if that
-# is within rounding of 1.
-_OUTER_FOR_COUNTS = np.array([6.6])
+_OUTER_FOR_COUNTS = np.array([COUNT_REACH])
 # Other outer nodes are coordinates; for Student's t, times the last inner one. Further out, a
 # uniform near 1 has too few digits.
 _OUTER = {NORMAL: np.array([8.0, 16.0, 40.0, 300.0, 1e4]), UNIFORM: np.array([21.0])}

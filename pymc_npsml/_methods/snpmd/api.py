@@ -9,6 +9,7 @@ from ..._criterion.public import PublicCriterion
 from ..._models.api import Model, simulator_of
 from ..._running.storage import Location
 from ..surrogate.api import Surrogate
+from ..surrogate.criterion import SurfaceCriterion
 from .criterion import DEFAULT_PATHS, DistanceSurface, resolve_block
 
 
@@ -50,6 +51,8 @@ class SNPMD(Surrogate):
     >>> round(float(npsml.fit(snpmd).params["ma"]), 1)
     0.5
     """
+
+    _core: SurfaceCriterion
 
     def __init__(
         self,

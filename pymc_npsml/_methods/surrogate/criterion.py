@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pandas as pd
 
-from ..._arrays import Floats, frozen
+from ..._arrays import Bools, Floats, frozen
 from ..._checks import warn
 from ..._compile.jit import link
 from ..._criterion.core import Description, Linearisation, Options
@@ -25,11 +25,14 @@ from ..._data import Data
 from ..._models.absent import AbsentSimulator
 from ..._models.parameters import Parameters
 from ..._models.simulator import Simulator
+from ..._numerics.sieve import evaluate_blend
+from ..._optimize.curvature import curvature_root
+from ..._peaks.criterion import tabulate_design
 from ..._running import storage
 from ..._running.storage import Arrays, Location
-from .kernels.sieve import evaluate_blend
 from .surface import Surface
 
+_BESIDE = 0.03  # of the box's side
 _STEP = 1e-3  # of an axis's scale, for second differences of the surface
 
 
@@ -81,14 +84,10 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
         """Take the root from the surface's own curvature, since one term has no scores."""
         value, gradient, _ = super().linearise(theta)
         lower, upper, _, width = self.surface.axes.T
-        h = np.where(self.parameters.held, 0.0, _STEP * np.minimum(upper - lower, width))
-        steps = np.diag(h)
-        centre = np.clip(theta[0], lower + 2 * h, upper - 2 * h)
-        corners = [centre + a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)]
-        heights = self.terms(np.reshape(corners, (-1, h.size))).reshape(4, h.size, h.size)
-        falls, directions = np.linalg.eigh(np.tensordot([-1, 1, 1, -1], heights, 1))
-        root = np.sqrt(np.abs(falls))[:, None] * directions.T / np.where(h > 0, 2 * h, np.inf)
-        return Linearisation(value, gradient, root)
+        steps = np.where(self.parameters.held, 0.0, _STEP * np.minimum(upper - lower, width))
+        return Linearisation(
+            value, gradient, curvature_root(self.terms, theta[0], steps, lower, upper)
+        )
 
     def starts(self, given: Floats) -> list[Floats]:
         """Return the global maximum, whatever the user gave."""
@@ -104,6 +103,15 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
         p = len(self.parameters)
         measured = self.surface.shock_variance
         return measured if measured.size else np.full((p, p), np.nan)
+
+    def at_edge(self, points: Floats) -> Bools:
+        """Return which points are beside a side of the box that is no bound of the model."""
+        box = self.parameters
+        model = self.simulator.parameters
+        margin = _BESIDE * (box.upper - box.lower)
+        is_low = (points < box.lower + margin) & (box.lower > model.lower)
+        is_high = (points > box.upper - margin) & (box.upper < model.upper)
+        return np.asarray((is_low | is_high).any(axis=1))
 
     def resampled_estimates(self) -> tuple[Floats, Floats]:
         """Return the maxima of the surfaces that the bootstrap stored."""
@@ -143,11 +151,9 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
     def design_table(self) -> pd.DataFrame:
         """Return the table of `Surrogate.design`."""
         surface = self.surface
-        table = pd.DataFrame(surface.points, columns=list(self.parameters.names), copy=True)
-        table["raw value"] = self.sign * surface.values
-        table["fitted value"] = self.sign * surface(surface.points)
-        table["error text"] = [surface.errors.get(i, "") for i in range(len(table))]
-        return table
+        raw = self.sign * surface.values
+        fitted = self.sign * surface(surface.points)
+        return tabulate_design(self.parameters, surface.points, raw, fitted, surface.errors)
 
     def failed_share(self, theta: Floats) -> float:
         """Return the share of the design's points that failed."""

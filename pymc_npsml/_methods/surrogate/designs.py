@@ -16,10 +16,9 @@ from ..._arrays import Floats, frozen
 from ..._checks import interval, one_of, whole_number, within_memory
 from ..._data import read_frame
 from ..._models.parameters import Parameters
+from ..._numerics.sieve import STRAIGHT_WIDTH
 from ..._numerics.sobol import unit_sobol
 
-# A width, in lengths of the axis, at which asinh is linear to better than one part in 10**12.
-STRAIGHT_WIDTH = 1e6
 # A focused axis is this many standard deviations of the best points wide, and its neighbourhood
 # reaches this many widths each way. Smaller values resolve the optimum more finely, but are
 # likelier to leave it out.
@@ -63,7 +62,7 @@ def read_box(parameters: Parameters, bounds: Any) -> Parameters:
 
 
 def straight_axes(box: Parameters) -> Floats:
-    """Return the axes of a sieve (see ``kernels.sieve``) that treats all of the box alike."""
+    """Return the axes of a sieve (see ``_numerics.sieve``) that treats all of the box alike."""
     centre = (box.lower + box.upper) / 2
     width = STRAIGHT_WIDTH * (box.upper - box.lower)
     return frozen(np.column_stack([box.lower, box.upper, centre, width]))

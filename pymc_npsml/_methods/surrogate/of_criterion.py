@@ -12,6 +12,7 @@ from ..._criterion.options import identity
 from ..._criterion.protocols import Reseedable, SimulatedScores, StandIn
 from ..._data import Data
 from ..._models.simulator import Simulator
+from ..._running.tasks import Runner
 from .criterion import SurfaceCriterion, with_notes
 from .designs import read_box
 from .evaluations import DesignRun
@@ -41,9 +42,8 @@ class CriterionSurface(SurfaceCriterion, StandIn):
                 )
             surface = replace(surface, score_variance=source.score_variance(optimum[None]))
         if traits.simulation_share is None and isinstance(source, Reseedable):
-            task = functools.partial(_gradient_with_other_shocks, source, optimum)
-            gradients = design.runner.run("other shocks", task, _SETS, optimum).values
-            surface = replace(surface, shock_variance=np.atleast_2d(np.cov(gradients.T)))
+            variance = measure_shock_variance(source, optimum, design.runner)
+            surface = replace(surface, shock_variance=variance)
 
         surface = with_notes(surface, describe_surface(evaluations, box, optimum))
         super().__init__("Surrogate", simulator, data, options, box, surface)
@@ -55,6 +55,14 @@ class CriterionSurface(SurfaceCriterion, StandIn):
         return super().rebuilt(
             simulator, data, criterion=source, checkpoint=None, progressbar=False
         )
+
+
+def measure_shock_variance(source: Criterion, theta: Floats, runner: Runner) -> Floats:
+    """Return the variance of a criterion's gradient over its sets of shocks, if it has any."""
+    if not isinstance(source, Reseedable):
+        return np.zeros((theta.size, theta.size))
+    task = functools.partial(_gradient_with_other_shocks, source, theta)
+    return np.atleast_2d(np.cov(runner.run("other shocks", task, _SETS, theta).values.T))
 
 
 def _traits_of(description: Description) -> Traits:

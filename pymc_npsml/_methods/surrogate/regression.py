@@ -11,8 +11,19 @@ from scipy import optimize
 
 from ..._arrays import Floats, frozen
 from ..._checks import one_of, whole_number, within_memory
-from .designs import STRAIGHT_WIDTH, from_unit, neighbourhood, sobol, to_unit
-from .kernels.sieve import LEGENDRE, POWER, SPLINE, Blend, Sieve, evaluate_blend, expand, shares
+from ..._numerics.sieve import (
+    LEGENDRE,
+    POWER,
+    SPLINE,
+    STRAIGHT_WIDTH,
+    Blend,
+    Sieve,
+    evaluate_blend,
+    expand,
+    orders_up_to,
+    shares,
+)
+from .designs import from_unit, neighbourhood, sobol, to_unit
 
 BASES = {"power": POWER, "legendre": LEGENDRE, "spline": SPLINE}
 
@@ -99,9 +110,7 @@ class SieveSpace:
         # Stored checkpoints depend on the order of the terms, since they hold coefficients.
         if self.tensor:
             return list(itertools.product(range(degree + 1), repeat=p))
-        # A term is a product of ``degree`` factors, each the constant (0) or an axis (1 to p).
-        terms = itertools.combinations_with_replacement(range(p + 1), degree)
-        return [tuple(factors.count(j + 1) for j in range(p)) for factors in terms]
+        return orders_up_to(p, degree)
 
 
 def _rising_splines(degree: int) -> Floats:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._arrays import Floats, frozen
 from ..._models.parameters import Parameters
+from ..._numerics.sieve import SPLINE, Blend, Sieve, evaluate_blend
 from ..._running.storage import Arrays
-from .kernels.sieve import SPLINE, Blend, Sieve, evaluate_blend
 from .regression import SurfaceMaximiser
 
 _ARRAYS = (

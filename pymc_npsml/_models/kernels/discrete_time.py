@@ -16,6 +16,9 @@ from .observation import Observer, make_observer, observe, pick, record_row
 # A kind of shock is a number: one of these two, or the degrees of freedom of Student's t.
 NORMAL = math.inf
 UNIFORM = 0.0
+# The normal quantile beyond which no shock is tried for a count. Its simulator may add up
+# probabilities until they pass a uniform, and so never end if that is within rounding of 1.
+COUNT_REACH = 6.6
 
 
 class Stepper(NamedTuple):

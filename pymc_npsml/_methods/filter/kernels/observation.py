@@ -7,7 +7,8 @@ continuous                  the density of the shock that gives the value, over 
 censored, threshold, choice the probability of the shock's interval that gives the category. The
                             shock is then drawn within it, as in the GHK simulator
 family, probabilities       the density that the simulator's results give
-discrete                    whether the result is the value
+discrete                    the probability of the shock's interval that gives the count (see
+                            ``counts``), or else whether the result is the value
 ==========================  ===================================================================
 
 Where no shock can be solved for, a Gaussian kernel takes the place of the first two.
@@ -31,9 +32,10 @@ from ...._numerics.columns import (
     family_log_density,
     is_family,
 )
-from ...._numerics.normal import log_normal_between, normal_log_odds, normal_quantile, softplus
+from ...._numerics.normal import log_normal_between, softplus, truncated_normal
 from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
 from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, largest, total
+from .counts import Brackets, Count, make_brackets, weigh_count
 from .plan import NOT_SOLVED, Process, Roles
 from .solve import Equations, Solver, is_censored_infinity, latent_index, make_solver, solve
 from .step import Batch, Step, make_batch, simulate
@@ -70,6 +72,7 @@ class Draws(NamedTuple):
 
     batch: Batch
     solver: Solver
+    brackets: Brackets
     log_weight: Floats
     places: Floats
     scratch: Floats
@@ -92,6 +95,7 @@ def make_draws(process: Process, roles: Roles, n: int, jump_owners: Ints) -> Dra
     return Draws(
         make_batch(process, n, jump_owners),
         make_solver(process.model.n_shocks, m, n),
+        make_brackets(n),
         np.empty(n),
         np.zeros((roles.pivots.size, n)),
         np.empty((2, n)),
@@ -160,15 +164,22 @@ def weigh(process: Process, roles: Roles, step: Step, row: Row, draws: Draws, n:
                 copy(solver.base[j], batch.z[j, :n])
     for a in range(n_values, n_solved):
         _weigh_interval(process, step, row.equations, row.solved[a : a + 1], draws, n)
-    if not n_solved or (n_solved > n_values and step.moves):
+    is_stale = not n_solved or (n_solved > n_values and step.moves)
+    if n_solved > n_values or not n_solved:
         for j in range(len(batch.z)):
             copy(batch.z[j], solver.base[j, :n])
+    columns = process.model.columns
+    y = row.equations.y
+    for c in range(y.size):
+        if roles.count_pivots[c] != NOT_SOLVED and not math.isnan(y[c]):
+            count = Count(y[c], columns.offset[c], roles.count_pivots[c], roles.is_smooth)
+            weigh_count(process, step, count, batch, draws.brackets, log_weight)
+            is_stale = True
+    if is_stale:
         simulate(process, batch, step, n)
     if process.dynamics.jump_size.address:
         add_scaled(log_weight, batch.noise.log_weight[:n], 1.0)
 
-    columns = process.model.columns
-    y = row.equations.y
     for c in range(y.size):
         if roles.pivots[c] == NOT_SOLVED and not math.isnan(y[c]):
             _weigh_directly(
@@ -207,22 +218,11 @@ def _weigh_interval(
         return
     t = solver.t[0, :n]
     for i in range(n):
-        inside = _truncated_normal(low[i], high[i], log_probability[i], draws.places[c, i])
+        inside = truncated_normal(low[i], high[i], log_probability[i], draws.places[c, i])
         inside = inside if log_probability[i] > -math.inf else 0.0
         t[i] = inside if solver.first_slope[i] > 0.0 else -inside
     for j in range(len(solver.base)):
         add_scaled(solver.base[j], t, equations.directions[c, j])
-
-
-@scalar
-def _truncated_normal(low: float, high: float, log_probability: float, place: float) -> float:
-    """Return the quantile between two ends that a standard normal ``place`` is of its own law."""
-    odds = normal_log_odds(place)
-    inside_below = log_probability - softplus(-odds)
-    inside_above = log_probability - softplus(odds)
-    below = inside_below + softplus(-softplus(-normal_log_odds(low)) - inside_below)
-    above = inside_above + softplus(-softplus(normal_log_odds(high)) - inside_above)
-    return normal_quantile(below - above)
 
 
 @kernel

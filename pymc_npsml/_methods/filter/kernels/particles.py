@@ -14,15 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Floats
+from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, kernel, scalar
 from ...._compile.simd import exp
 from ...._models.kernels.observation import Observer, make_observer, observe
 from ...._models.kernels.state_space import begin, next_state_row, push_lags
 from ...._numerics.euler import Substeps
-from ...._numerics.normal import derived_key, hashed_normal, hashed_uniform, normal_log_odds
+from ...._numerics.normal import derived_key, normal_log_odds
 from ...._numerics.table import DT, count_known
 from ...._numerics.vectors import copy, copy_rows, dot, fill, fill_rows, largest, scale, total
+from .bootstrap import draw_shocks, resample
 from .cloud import (
     Cloud,
     CloudWork,
@@ -44,7 +45,6 @@ from .step import Step, count_coordinates, count_steps, is_diffusion, make_shock
 # Directions are found at this point of the cloud. At its centre a slope may vanish by symmetry.
 _OFF_CENTRE = 0.3
 _SOLVER_ERROR = 1e-6  # of a step's noise: far above what solving leaves in an observed component
-_STRIDE = 1_000_003  # a prime, which deals resampled particles out among the counts of jumps
 
 
 class Work(NamedTuple):
@@ -68,6 +68,7 @@ class Work(NamedTuple):
     carried: Floats
     weights: Floats
     scratch: Floats
+    ranks: Ints
     x: Floats
     nothing: Floats
 
@@ -119,6 +120,7 @@ def make_work(plan: Plan) -> Work:
         carried=np.zeros((c, n)),
         weights=np.empty(n),
         scratch=np.empty((most + 1, n)),
+        ranks=np.empty((2, n + 1), np.int64),
         x=np.empty(model.n_x),
         nothing=np.full(model.columns.kind.size, np.nan),
     )
@@ -241,7 +243,8 @@ def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
     copy_rows(work.carried, inputs[: model.n_carried])
     outcome = _normalise(n, work)
     fill(work.cloud_work.floors, 0.0)
-    _keep(plan.particles, number, n, work)
+    if outcome.log_density > -math.inf:
+        _keep(plan.particles, number, n, work)
     return outcome.log_density
 
 
@@ -256,11 +259,7 @@ def _draw_points(
         copy_rows(points, particles.points[which])
         return
     copy(log_weight, particles.log_weights[0])
-    key = derived_key(derived_key(particles.key, number), 0)
-    for j in range(len(particles.supports), len(points)):
-        own = points[j]
-        for i in range(own.size):
-            own[i] = hashed_normal(key + j * own.size + i)
+    draw_shocks(particles, number, points)
 
 
 @kernel
@@ -417,22 +416,5 @@ def _keep(particles: Particles, number: int, n: int, work: Work) -> None:
     weights = work.weights[:n]
     if _is_smooth(particles):
         fit_cloud(work.cloud, work.carried, weights, work.cloud_work)
-        return
-    c = len(work.carried)
-    copy_rows(work.scratch, work.carried)
-    key = derived_key(derived_key(particles.key, number), 2)
-    offset = hashed_uniform(key)
-    slot = int(hashed_uniform(key + 1) * n)
-    stride = _STRIDE % n if n % _STRIDE else 1
-    last = n - 1
-    while last and not weights[last]:
-        last -= 1
-    ancestor = 0
-    below = weights[0]
-    for i in range(n):  # systematic resampling
-        while below * n < i + offset and ancestor < last:
-            ancestor += 1
-            below += weights[ancestor]
-        slot += stride - n if slot + stride >= n else stride
-        for j in range(c):
-            work.carried[j, slot] = work.scratch[j, ancestor]
+    else:
+        resample(particles, number, weights, work.carried, work.scratch, work.ranks)

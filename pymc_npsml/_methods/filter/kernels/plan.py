@@ -27,12 +27,17 @@ class Roles(NamedTuple):
     A row is solved for along directions among the ``solvable`` shocks, each of which takes the
     place of its column's ``pivot``. Other continuous columns and indices get a kernel of this
     ``bandwidth``, in standard deviations. A shock that is not ``used`` has no effect.
+
+    After those, a count is searched for along its entry of ``count_pivots``: to the last digits, if
+    the filter ``is_smooth``.
     """
 
     used: Ints
     solvable: Ints
     pivots: Ints
-    bandwidth: float
+    count_pivots: Ints
+    bandwidth: float = 0.0
+    is_smooth: bool = True
 
 
 class Particles(NamedTuple):
@@ -40,7 +45,10 @@ class Particles(NamedTuple):
 
     ``points[s]`` is a set of standard normal coordinates, in the rows that ``step`` lists, and
     ``log_weights[s]`` undo their widening. The first ``n_idle`` sets are for steps that weigh no
-    row. Points reach the normal score ``tail``. The bootstrap filter has none, and hashes ``key``.
+    row. Points reach the normal score ``tail``.
+
+    The bootstrap filter has none. It makes coordinate j from its ``key`` and ``steps[j]``, and
+    leaves it as it is if it ``stays_uniform``.
 
     The first ``n_guided`` particles follow the guide, and the rest of the first ``n_calm`` do not.
     Those have no jumps. Each jump of the others has an entry in ``jump_owners``.
@@ -54,6 +62,8 @@ class Particles(NamedTuple):
     n_idle: int
     tail: float
     key: int
+    steps: Floats
+    stays_uniform: Ints
     n_guided: int
     n_calm: int
     jump_owners: Ints

@@ -7,20 +7,23 @@ One expansion cannot hold both a wide plateau and a narrow valley's floor. So a 
 second on a smaller box, which takes over smoothly inside it.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Floats, Ints
-from ...._compile.jit import entry, kernel
-from ...._numerics.vectors import smoothstep
+from .._arrays import Floats, Ints
+from .._compile.jit import entry, kernel
+from .vectors import smoothstep
 
 # The bases. Stored files hold these numbers.
 POWER = 0
 LEGENDRE = 1
 SPLINE = 2
 
+# A width, in lengths of the axis, at which asinh is linear to better than one part in 10**12.
+STRAIGHT_WIDTH = 1e6
 # The share of the smaller box over which it takes over, on each side that lies inside the larger. A
 # longer taper bends the surface less, and leaves less of the box to the finer expansion.
 _TAPER = 0.2
@@ -44,6 +47,13 @@ class Blend(NamedTuple):
 
     wide: Sieve
     near: Sieve
+
+
+def orders_up_to(p: int, degree: int) -> list[tuple[int, ...]]:
+    """Return the ``orders`` up to a total degree. Stored files depend on their order."""
+    # A term is a product of ``degree`` factors, each the constant (0) or an axis (1 to p).
+    terms = itertools.combinations_with_replacement(range(p + 1), degree)
+    return [tuple(factors.count(j + 1) for j in range(p)) for factors in terms]
 
 
 @kernel
@@ -120,7 +130,7 @@ def shares(blend: Blend, points: Floats) -> Floats:
 
 
 @kernel
-def _series(sieve: Sieve, coefficients: Floats, point: Floats, functions: Floats) -> float:
+def series(sieve: Sieve, coefficients: Floats, point: Floats, functions: Floats) -> float:
     """Return one sieve's expansion at one point. ``functions`` is working memory, a row an axis."""
     for j in range(point.size):
         _basis_functions(sieve, j, point[j], functions[j, : len(sieve.mixing)])
@@ -143,7 +153,7 @@ def evaluate_blend(blend: Blend, coefficients: Floats, points: Floats) -> Floats
     for i in range(len(points)):
         share = _near_share(blend, points[i])
         if share < 1.0:
-            out[i] += (1.0 - share) * _series(wide, coefficients, points[i], functions)
+            out[i] += (1.0 - share) * series(wide, coefficients, points[i], functions)
         if share > 0.0:
-            out[i] += share * _series(near, near_coefficients, points[i], functions)
+            out[i] += share * series(near, near_coefficients, points[i], functions)
     return out

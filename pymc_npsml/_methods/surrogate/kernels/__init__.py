@@ -1,1 +1,0 @@
-"""Compiled series expansions."""

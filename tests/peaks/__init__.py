@@ -1,0 +1,1 @@
+"""Surfaces around a likelihood's peak."""
