@@ -6,7 +6,7 @@ from .._models.parameters import Parameters
 from .._optimize.curvature import Curvature
 from .covariance import Uncertainty
 
-_RIVAL = 5.0  # how far below the best a maximum still matters, as a log-likelihood
+RIVAL = 5.0  # how far below the best a maximum still matters, as a log-likelihood
 
 
 def describe_search(
@@ -47,7 +47,7 @@ def _find_rivals(optima: list[Curvature], uncertainty: Uncertainty) -> list[Curv
     scale = 1.0  # from the criterion's fall to a log-likelihood's
     if known.any():
         scale = np.mean(np.diag(uncertainty.quadratic.inverse_curvature)[known] / variances[known])
-    return [other for other in optima[1:] if scale * (optima[0].value - other.value) < _RIVAL]
+    return [other for other in optima[1:] if scale * (optima[0].value - other.value) < RIVAL]
 
 
 def _describe_rivals(

@@ -19,9 +19,9 @@ from .._peaks.exploration import FOR_FIT, Exploration, NoLikelihoodError
 from .._peaks.search import Top, find_top, first_cloud, height_of
 from .._running.storage import Location
 from .._running.tasks import Runner
+from .findings import RIVAL
 
-_TIE = 0.5
-_RIVAL = 5.0  # how far below the best a maximum still matters
+_TIE = 0.5  # by which a checked maximum may be lower, and still come first
 _APART = 2.0  # standard errors
 _SPREAD = 10.0
 _NOISY = 1.0  # the sd of a log-likelihood after an approach, from which its end is in doubt
@@ -103,7 +103,7 @@ class RoughSearch:
         heights = np.array([height_of(each, self._runner) for each in found])
         kept: list[Exploration] = []
         for k in np.argsort(-heights):
-            is_rival = found[k].is_settled and heights[k] > heights.max() - _RIVAL
+            is_rival = found[k].is_settled and heights[k] > heights.max() - RIVAL
             if not kept or (is_rival and all(_are_apart(found[k], each) for each in kept)):
                 kept.append(found[k])
         return kept
