@@ -24,7 +24,8 @@ from ._compile.library import compiled_as, compiled_by_type
 from ._models.drawn import has_family
 from ._models.kernels import draws as kernels
 from ._models.trials import require_uniform
-from ._numerics.quantiles import binomial_quantile, gamma_quantile, poisson_quantile
+from ._numerics.count_quantiles import binomial_quantile, poisson_quantile
+from ._numerics.gamma_quantile import gamma_quantile
 
 __all__ = ["binomial", "exits", "gamma", "poisson"]
 

@@ -13,6 +13,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Enough to vectorise a sum. Full fastmath would assume away NaN and infinity, which are how a
 # failed draw shows itself.
 _REORDERED_SUMS = {"contract", "reassoc", "nsz", "arcp"}
+_KEPT_ORDER = {"contract"}
 
 
 def entry(function: _Function) -> _Function:
@@ -53,8 +54,22 @@ def kernel(function: _Function) -> _Function:
 
 def scalar(function: _Function) -> _Function:
     """Compile a function of numbers, to be inlined in loops, with its order of operations kept."""
-    BACKEND.subroutine(function, fastmath={"contract"}, inline=True)
+    BACKEND.subroutine(function, fastmath=_KEPT_ORDER, inline=True)
     return function
+
+
+def in_lanes(four: Callable[..., Any]) -> Callable[[_Function], _Function]:
+    """Compile a function of floats that has branches, without keeping its callers' loops scalar.
+
+    A vectorised loop calls ``four`` with quads, and then the function for each lane that got NaN.
+    Neither may raise an error, have an effect, or fail to end, whatever the arguments.
+    """
+
+    def register(function: _Function) -> _Function:
+        BACKEND.in_lanes(function, four, fastmath=_KEPT_ORDER)
+        return function
+
+    return register
 
 
 # In a kernel, call_model(pointer, theta, shared, columns, n, out) runs a user's function on the

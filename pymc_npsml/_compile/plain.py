@@ -51,6 +51,11 @@ def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bo
     register_jitable(error_model="numpy", fastmath=fastmath, forceinline=inline)(function)
 
 
+def in_lanes(function: Any, four: Any, fastmath: Any) -> None:
+    """Let compiled code call a function. A backend may call ``four`` too; this one does not."""
+    subroutine(function, fastmath)
+
+
 def link(function: Any, *examples: Any) -> Any:
     """Return what compiled code should call in place of a compiled function."""
     return function

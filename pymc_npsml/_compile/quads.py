@@ -1,4 +1,4 @@
-"""A numba type for four floats in one vector register, written with llvmlite's documented builder.
+"""Arithmetic on four floats in one vector register, written with llvmlite's documented builder.
 
 A plain loop over a few dozen values takes longer to choose its vector instructions, and to finish
 what they leave over, than to run them. A loop over quads does neither. Quads add, subtract,
@@ -11,45 +11,30 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 from .._arrays import Floats
 from .jit import scalar
+from .quad_type import LANES, QUAD, VECTOR
 
-LANES = 4
 Quad = Any  # in annotations
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)  # lets a product and a sum become one instruction
 _BYTES = 8  # of a float64
 
 
-class _QuadType(numba.types.Type):
-    def __init__(self) -> None:
-        super().__init__("Quad")
-
-
-@register_model(_QuadType)
-class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _QuadType) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_QUAD = _QuadType()
-
-
 def _widened(builder: Any, value: Any) -> Any:
     """Return a quad as it is, and a float in every lane."""
-    if value.type == _VECTOR:
+    if value.type == VECTOR:
         return value
-    first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
-    return builder.shuffle_vector(first, _VECTOR(None), ir.VectorType(_INDEX, LANES)([0] * LANES))
+    first = builder.insert_element(VECTOR(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, VECTOR(None), ir.VectorType(_INDEX, LANES)([0] * LANES))
 
 
 def _alike(builder: Any, values: Sequence[Any]) -> Sequence[Any]:
     """Return floats as they are, unless a quad is among them."""
-    if all(value.type != _VECTOR for value in values):
+    if all(value.type != VECTOR for value in values):
         return values
     return [_widened(builder, value) for value in values]
 
@@ -58,8 +43,8 @@ def _define(operation: Any, instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*_alike(builder, values), flags=_FUSED)
 
-    operands = [(_QUAD, _QUAD), (_QUAD, numba.float64), (numba.float64, _QUAD)]
-    type_callable(operation)(lambda _: lambda a, b: _QUAD if (a, b) in operands else None)
+    operands = [(QUAD, QUAD), (QUAD, numba.float64), (numba.float64, QUAD)]
+    type_callable(operation)(lambda _: lambda a, b: QUAD if (a, b) in operands else None)
     for pair in operands:
         lower_builtin(operation, *pair)(emit)
 
@@ -73,10 +58,10 @@ _define(operator.truediv, "fdiv")
 
 @type_callable(operator.getitem)
 def _type_of_lane(_: Any) -> Any:
-    return lambda quad, k: numba.float64 if quad == _QUAD else None
+    return lambda quad, k: numba.float64 if quad == QUAD else None
 
 
-@lower_builtin(operator.getitem, _QUAD, numba.types.Integer)
+@lower_builtin(operator.getitem, QUAD, numba.types.Integer)
 def _lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.extract_element(*values)
 
@@ -84,7 +69,7 @@ def _lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
     """Return a float in every lane."""
-    return _QUAD(numba.float64), lambda context, builder, _, values: _widened(builder, values[0])
+    return QUAD(numba.float64), lambda context, builder, _, values: _widened(builder, values[0])
 
 
 @intrinsic
@@ -92,12 +77,12 @@ def quad_of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Return four floats as a quad."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        quad = _VECTOR(None)
+        quad = VECTOR(None)
         for k, value in enumerate(values):
             quad = builder.insert_element(quad, value, _INDEX(k))
         return quad
 
-    return _QUAD(*[numba.float64] * LANES), emit
+    return QUAD(*[numba.float64] * LANES), emit
 
 
 @intrinsic
@@ -109,7 +94,35 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), *choices)
 
     kinds = (a, b, then, otherwise)
-    return (_QUAD if _QUAD in kinds else numba.float64)(*kinds), emit
+    return (QUAD if QUAD in kinds else numba.float64)(*kinds), emit
+
+
+@intrinsic
+def any_less(_: Any, a: Any, b: Any) -> Any:
+    """Return whether ``a < b``, for floats or in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        is_less = builder.fcmp_ordered("<", *_alike(builder, values))
+        bits = builder.bitcast(is_less, ir.IntType(LANES if QUAD in (a, b) else 1))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return numba.types.boolean(a, b), emit
+
+
+def _lane_by_lane(name: str) -> Any:
+    """Return one of LLVM's own functions, of a float or of a quad."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        full_name = f"llvm.{name}.v{LANES}f64" if kind == VECTOR else f"llvm.{name}.f64"
+        function = builder.module.declare_intrinsic(full_name, fnty=ir.FunctionType(kind, [kind]))
+        return builder.call(function, values)
+
+    return intrinsic(lambda _, value: (value(value), emit))
+
+
+floor = _lane_by_lane("floor")
+sqrt = _lane_by_lane("sqrt")
 
 
 @intrinsic
@@ -119,7 +132,7 @@ def shift_bits(_: Any, value: Any, added: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = ir.IntType(64)
         floats = [values[0], *(builder.bitcast(each, ir.DoubleType()) for each in values[1:])]
-        kind = ir.VectorType(word, LANES) if value == _QUAD else word
+        kind = ir.VectorType(word, LANES) if value == QUAD else word
         bits, more, distance = (builder.bitcast(each, kind) for each in _alike(builder, floats))
         return builder.bitcast(builder.shl(builder.add(bits, more), distance), values[0].type)
 
@@ -128,7 +141,7 @@ def shift_bits(_: Any, value: Any, added: Any, places: Any) -> Any:
 
 def _pointer(builder: Any, address: Any, at: Any) -> Any:
     first = builder.inttoptr(address, ir.DoubleType().as_pointer())
-    return builder.bitcast(builder.gep(first, [at]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(first, [at]), VECTOR.as_pointer())
 
 
 @intrinsic
@@ -136,7 +149,7 @@ def _load_at(_: Any, address: Any, at: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(builder, *values), align=_BYTES)
 
-    return _QUAD(numba.uintp, numba.int64), emit
+    return QUAD(numba.uintp, numba.int64), emit
 
 
 @intrinsic
@@ -144,7 +157,7 @@ def _store_at(_: Any, address: Any, at: Any, quad: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _pointer(builder, *values[:2]), align=_BYTES)
 
-    return numba.none(numba.uintp, numba.int64, _QUAD), emit
+    return numba.none(numba.uintp, numba.int64, QUAD), emit
 
 
 @scalar

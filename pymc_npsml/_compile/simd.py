@@ -4,7 +4,7 @@ numba's ``exp``, ``log`` and ``pow`` are calls into the C library, and one call 
 scalar. These versions use only arithmetic, bit operations and selects: each computes the general
 case, then picks any special one with ``a if c else b``, where an early return would be a branch.
 ``exp`` and ``log`` are within a few units in the last place, except that ``exp`` returns 0 below
-1e-307. ``exp`` takes a quad too.
+1e-307. ``exp`` and ``log_complement`` take a quad too.
 """
 
 import math
@@ -47,6 +47,17 @@ def exp(x: float) -> float:
     rounded = x * _LOG2_E + _ROUNDER
     k = rounded - _ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
+    series = 1.0 + _small_expm1(r)
+    # Build 2**(k - 1) and double the series, because k can be one more than a float's exponent.
+    half_power = shift_bits(rounded, _EXPONENT_BIAS - 1, _MANTISSA_BITS)
+    value: float = (series + series) * half_power
+    value = if_less(x, _EXP_UNDERFLOW, 0.0, value)
+    value = if_less(_EXP_OVERFLOW, x, math.inf, value)
+    return value
+
+
+@scalar
+def _small_expm1(r: float) -> float:
     # Estrin's scheme: Horner's would be one long chain of dependent multiplications.
     c = _EXP_SERIES
     r2 = r * r
@@ -54,13 +65,15 @@ def exp(x: float) -> float:
     low = c[1] + c[2] * r + (c[3] + c[4] * r) * r2
     middle = c[5] + c[6] * r + (c[7] + c[8] * r) * r2
     high = c[9] + c[10] * r + (c[11] + c[12] * r) * r2
-    series = 1.0 + r * (low + r4 * (middle + r4 * high))
-    # Build 2**(k - 1) and double the series, because k can be one more than a float's exponent.
-    half_power = shift_bits(rounded, _EXPONENT_BIAS - 1, _MANTISSA_BITS)
-    value: float = (series + series) * half_power
-    value = if_less(x, _EXP_UNDERFLOW, 0.0, value)
-    value = if_less(_EXP_OVERFLOW, x, math.inf, value)
-    return value
+    return r * (low + r4 * (middle + r4 * high))
+
+
+@scalar
+def expm1(x: float) -> float:
+    """Return ``exp(x) - 1``."""
+    small = _small_expm1(x)
+    large = exp(x) - 1.0
+    return small if abs(x) < _LN2_HIGH / 2 else large
 
 
 @scalar
@@ -73,17 +86,37 @@ def log(x: float) -> float:
     m = from_bits(bits - (exponent << _MANTISSA_BITS))
     # The rounder in reverse makes it a float: not every vector unit converts 64-bit integers.
     k = from_bits(exponent + _ROUNDER_BITS) - (_ROUNDER + _TINY_SHIFT if tiny else _ROUNDER)
-    s = (m - 1.0) / (m + 1.0)
+    value: float = k * _LN2_HIGH + (k * _LN2_LOW + _twice_atanh((m - 1.0) / (m + 1.0)))
+    value = value if x < math.inf else x
+    value = -math.inf if x == 0.0 else value
+    return math.nan if x < 0.0 else value
+
+
+@scalar
+def _twice_atanh(s: float) -> float:
     c = _ATANH_SERIES
     q = s * s
     q2 = q * q
     q4 = q2 * q2
     low = c[1] + c[2] * q + (c[3] + c[4] * q) * q2
     high = c[5] + c[6] * q + (c[7] + c[8] * q) * q2 + c[9] * q4
-    value: float = k * _LN2_HIGH + (k * _LN2_LOW + s * (c[0] + q * (low + q4 * high)))
-    value = value if x < math.inf else x
-    value = -math.inf if x == 0.0 else value
-    return math.nan if x < 0.0 else value
+    return s * (c[0] + q * (low + q4 * high))
+
+
+@scalar
+def log1p(x: float) -> float:
+    """Return ``log(1 + x)``. The ratio undoes the rounding of the sum."""
+    rounded = 1.0 + x
+    value = log(rounded) * (x / (rounded - 1.0))
+    return x if (rounded == 1.0) | (x == math.inf) else value
+
+
+@scalar
+def log_complement(p: float) -> float:
+    """Return ``log(1 - p)`` for p from 0 to one half, which needs no bit operations."""
+    doublings: float = if_less(p, 1.0 - math.sqrt(0.5), 0.0, 1.0)
+    excess = doublings - p * (1.0 + doublings)  # of the doubled complement, over 1
+    return _twice_atanh(excess / (2.0 + excess)) - doublings * math.log(2.0)
 
 
 @scalar

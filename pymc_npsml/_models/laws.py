@@ -12,19 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from .._numerics.tails import stirling_remainder
+
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
-_SHIFT = 8  # from which the four terms of Stirling's series below are good to 1e-11
-
-
-def _log1p(x: float) -> float:
-    """Return ``log(1 + x)``. The ratio undoes the rounding of the sum."""
-    rounded = 1.0 + x
-    return x if rounded == 1.0 else math.log(rounded) * (x / (rounded - 1.0))
-
-
-def _stirling_remainder(x: float) -> float:
-    q = 1.0 / (x * x)
-    return (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q / 1680))) / x
+_SHIFT = 8  # from which Stirling's series is good enough
 
 
 def _log_rising(a: float, k: float) -> float:
@@ -35,8 +26,8 @@ def _log_rising(a: float, k: float) -> float:
         above *= a + k + i
         below *= a + i
     b = a + _SHIFT
-    stirling = (b - 0.5) * _log1p(k / b) + k * (math.log(b + k) - 1.0)
-    return stirling + _stirling_remainder(b + k) - _stirling_remainder(b) - math.log(above / below)
+    stirling = (b - 0.5) * math.log1p(k / b) + k * (math.log(b + k) - 1.0)
+    return stirling + stirling_remainder(b + k) - stirling_remainder(b) - math.log(above / below)
 
 
 def _log_factorial(k: float) -> float:
@@ -57,7 +48,7 @@ def _lognormal(y: float, mu: float, sigma: float) -> float:
 
 def _student_t(y: float, nu: float, mu: float, sigma: float) -> float:
     constant = _log_rising(nu / 2, 0.5) - 0.5 * math.log(nu * math.pi) - math.log(sigma)
-    return constant - (nu + 1) / 2 * _log1p(((y - mu) / sigma) ** 2 / nu)
+    return constant - (nu + 1) / 2 * math.log1p(((y - mu) / sigma) ** 2 / nu)
 
 
 def _gamma(y: float, alpha: float, beta: float) -> float:
@@ -83,7 +74,7 @@ def _binomial(y: float, n: float, p: float) -> float:
     failures = max(n - y, 0.0)
     ways = _log_rising(failures + 1, y) - _log_factorial(y)
     share = y / n if n else 0.0
-    best = ways + _x_log_y(y, share) + (failures * _log1p(-share) if failures else 0.0)
+    best = ways + _x_log_y(y, share) + (failures * math.log1p(-share) if failures else 0.0)
     value = best + (_from_best_mean(y, n * p) + _from_best_mean(failures, n * (1.0 - p)))
     value = value if y <= n else -math.inf
     return value if (n >= 0) & (p >= 0) & (p <= 1) else math.nan
@@ -91,7 +82,7 @@ def _binomial(y: float, n: float, p: float) -> float:
 
 def _negative_binomial(y: float, mu: float, alpha: float) -> float:
     ways = _log_rising(alpha, y) - _log_factorial(y)
-    value = ways + _x_log_y(y, mu / (mu + alpha)) - alpha * _log1p(mu / alpha)
+    value = ways + _x_log_y(y, mu / (mu + alpha)) - alpha * math.log1p(mu / alpha)
     return value if (mu >= 0) & (alpha > 0) else math.nan
 
 

@@ -12,6 +12,8 @@ from pymc_npsml._compile import simd
 from pymc_npsml._numerics import vectors
 
 exp, log = numba.njit(lambda x: simd.exp(x)), numba.njit(lambda x: simd.log(x))
+expm1, log1p = numba.njit(lambda x: simd.expm1(x)), numba.njit(lambda x: simd.log1p(x))
+log_complement = numba.njit(lambda p: simd.log_complement(p))
 power, largest = numba.njit(lambda x, y: simd.power(x, y)), numba.njit(lambda v: vectors.largest(v))
 
 
@@ -28,10 +30,20 @@ def test_log_is_accurate(x):
     assert log(x) == pytest.approx(math.log(x), rel=1e-15, abs=0)
 
 
+@given(st.floats(-1, 700, exclude_min=True), st.floats(1e-300, 0.5))
+@example(0.35, 0.293)
+@example(-1e-10, 0.292)
+def test_the_functions_near_one_keep_their_digits(x, p):
+    assert expm1(x) == pytest.approx(math.expm1(x), rel=4e-15, abs=0)
+    assert log1p(x) == pytest.approx(math.log1p(x), rel=2e-15, abs=0)
+    assert log_complement(p) == pytest.approx(math.log1p(-p), rel=2e-15, abs=0)
+
+
 @pytest.mark.parametrize("x", [0.0, -1.0, 1.0, -2.5, 3.0, 800.0, -800.0, np.inf, -np.inf, np.nan])
 def test_special_values_follow_numpy(x):
     with np.errstate(all="ignore"):
         np.testing.assert_allclose([exp(x), log(x)], [np.exp(x), np.log(x)], rtol=1e-15)
+        np.testing.assert_allclose([expm1(x), log1p(x)], [np.expm1(x), np.log1p(x)], rtol=4e-15)
         for y in (0.0, 1.0, 2.0, 3.0, -1.0) + ((0.7, -1.5) if x > -np.inf else ()):
             np.testing.assert_allclose(power(x, y), np.power(x, y), rtol=1e-14)
 

@@ -12,6 +12,9 @@ from scipy import special, stats
 import pymc_npsml as npsml
 from benchmarks.count_models import POISSON_AR
 from pymc_npsml import draws
+from pymc_npsml._compile.backend import BACKEND
+from pymc_npsml._compile.interface import Argument, theta_type
+from pymc_npsml._compile.loops import each_draw, inline
 from pymc_npsml.draws import binomial as imported_binomial
 
 POSITIVE = (0, None)
@@ -26,7 +29,7 @@ def assert_is_quantile(k, u, law, slack=1e-9):
     assert (np.maximum(too_low, too_high) < slack * tail).all()
 
 
-@pytest.mark.parametrize("mean", [1e-6, 0.3, 2, 9.9, 10.1, 30, 500, 1e5])
+@pytest.mark.parametrize("mean", [1e-6, 0.3, 2, 9.9, 19.9, 20, 20.1, 30, 500, 1e5])
 def test_counts_are_exact_quantiles_even_beside_their_edges(mean):
     cases = [(stats.poisson(mean), lambda u: draws.poisson(u, mean))]
     for p in (1e-7, 0.3, 0.5, 0.98):
@@ -38,6 +41,32 @@ def test_counts_are_exact_quantiles_even_beside_their_edges(mean):
         u = np.concatenate([TAILS, edges - near, edges + near])
         u = u[(u > 0) & (u < 1)]
         assert_is_quantile(quantile(u), u, law)
+
+
+def test_a_vectorised_loop_draws_the_same_counts_whatever_shares_its_lanes():
+    def draw(theta, u, n, p):
+        return draws.binomial(u, n, p), (draws.poisson(u, n * p) if p < 0.7 else -1.0)
+
+    rng = np.random.default_rng(0)
+    size = 40_003
+    u = np.where(rng.random(size) < 0.1, rng.choice(TAILS, size), rng.random(size))
+    n = np.floor(10 ** rng.uniform(0, rng.choice([2, 9], size)))
+    p = rng.random(size) ** rng.choice([1, 9], size)
+    columns = np.array([u, n, p])
+    for row in columns:
+        row[rng.choice(size, 700)] = rng.choice([0, 1, 0.5, -1, 40, math.nan, math.inf], 700)
+    arguments = [Argument(False, k, None) for k in range(3)]
+    apply = inline([draw], theta_type(("a",)), arguments, as_arrays=False)
+    loop = BACKEND.compile_loop(each_draw(2).around(apply), None).function
+    found = np.empty((2, size))
+    loop(0, np.zeros(1), np.zeros(1), columns, size, found)
+
+    u, n, p = columns
+    with np.errstate(invalid="ignore"):
+        wanted = draws.binomial(u, n, p), np.where(p < 0.7, draws.poisson(u, n * p), -1)
+    np.testing.assert_array_equal(found, wanted)
+    code = loop.inspect_llvm(loop.signatures[0])
+    assert code.count("call <4 x double> @") >= 2 or not numba.config.ENABLE_AVX
 
 
 def test_huge_counts_are_within_a_tiny_probability():

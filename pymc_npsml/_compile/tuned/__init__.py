@@ -2,6 +2,7 @@
 
 from .addresses import call_model, compile_loop, link, python_address
 from .arguments import gatherer
+from .lanes import in_lanes
 from .substitution import INLINED, compile_function
 from .whole_program import entry, subroutine, without_warnings
 
@@ -12,6 +13,7 @@ __all__ = [
     "compile_loop",
     "entry",
     "gatherer",
+    "in_lanes",
     "link",
     "python_address",
     "subroutine",

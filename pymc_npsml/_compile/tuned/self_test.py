@@ -18,6 +18,7 @@ from ..cache import REVISION
 from ..interface import Argument, FunctionPointer, theta_type
 from .addresses import call_model, compile_loop, link
 from .arguments import gatherer
+from .lanes import in_lanes
 from .substitution import compile_function
 from .whole_program import entry, subroutine
 
@@ -27,7 +28,11 @@ def _doubled(x: float) -> float:
 
 
 def _replaced(x: float) -> float:
-    return x + 100.0
+    return _same(x) + 100.0
+
+
+def _same(x: float) -> float:
+    return x
 
 
 def _model(theta: Any, x: float, eps: Any) -> Any:
@@ -66,6 +71,7 @@ def require_working() -> None:
 
 
 def _try_out(outermost: Any) -> None:
+    in_lanes(_same, _same, fastmath=False)
     subroutine(_replaced, fastmath=False, inline=True)
     subroutine(_inner, fastmath=False)
     model = compile_function(_model, {math.exp: lambda _: _replaced})

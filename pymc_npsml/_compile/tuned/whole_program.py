@@ -100,8 +100,8 @@ def entry(function: Any) -> Any:
     return compiled
 
 
-def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bool = False) -> None:
-    """Let compiled code call a function, with positional arguments."""
+def deferred(function: Any, fastmath: Any, allocates: bool, inline: bool) -> Any:
+    """Return what compiles a function for some types, to be linked into a caller."""
     typing_context = cpu_target.typing_context
     target_context = cpu_target.target_context
     options = {
@@ -123,6 +123,13 @@ def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bo
         return compiler.compile_extra(
             typing_context, target_context, function, argument_types, None, flags, {}, library
         )
+
+    return compiled
+
+
+def subroutine(function: Any, fastmath: Any, allocates: bool = False, inline: bool = False) -> None:
+    """Let compiled code call a function, with positional arguments."""
+    compiled = deferred(function, fastmath, allocates, inline)
 
     def passed(kind: Any) -> Any:
         # What an allocating function returns may hold its arguments, and outlive the call.

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ..._compile.library import compiled_by_type
-from ..._numerics.quantiles import binomial_quantile
+from ..._numerics.count_quantiles import binomial_quantile
 
 _TINY = 1e-300  # in place of a total rate of zero
 

@@ -18,7 +18,8 @@ import numpy as np
 
 from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, kernel, scalar
-from ...._compile.quads import LANES, Quad, if_less, load, spread, store
+from ...._compile.quad_type import LANES
+from ...._compile.quads import Quad, if_less, load, spread, store
 from ...._compile.simd import exp
 from ...._numerics.table import count_known
 from ...._numerics.vectors import add_scaled, copy, fill, smoothstep

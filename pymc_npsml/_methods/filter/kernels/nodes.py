@@ -16,7 +16,8 @@ import numpy as np
 
 from ...._arrays import Floats, Ints, frozen
 from ...._compile.jit import allocating, call_model, kernel, scalar
-from ...._compile.quads import LANES, Quad, if_less, load, store
+from ...._compile.quad_type import LANES
+from ...._compile.quads import Quad, if_less, load, store
 from ...._compile.simd import exp, log
 from ...._models.kernels.state_space import begin, next_state_row, shock_row
 from ...._numerics.euler import Substeps

@@ -6,7 +6,8 @@ one node of the four, and most loops need not know which. These functions are al
 
 from ...._arrays import Floats
 from ...._compile.jit import scalar
-from ...._compile.quads import LANES, Quad, load, quad_of, spread, sum_of
+from ...._compile.quad_type import LANES
+from ...._compile.quads import Quad, load, quad_of, spread, sum_of
 
 
 @scalar
