@@ -87,26 +87,28 @@ def weigh_count(
 def _open(
     process: Process, step: Step, count: Count, batch: Batch, brackets: Brackets, n: int
 ) -> None:
-    """Find which way each draw's count runs, and what its two extremes say."""
+    """Find which way each draw's count runs, and what its two extremes and its middle say."""
     z = batch.z[count.pivot, :n]
     results = batch.results[count.result]
-    at_least = brackets.sign
-    at_middle = brackets.above
-    for place in range(3):
-        fill(z, (place - 1) * COUNT_REACH)
+    at_start = brackets.sign
+    at_end = brackets.above
+    for side in range(2):
+        fill(z, (2 * side - 1) * COUNT_REACH)
         simulate(process, batch, step, n)
-        if place < 2:
-            copy(at_middle if place else at_least, results[:n])
+        copy(at_end if side else at_start, results[:n])
+    fill(z, 0.0)
+    simulate(process, batch, step, n)
     for i in range(n):
         # The middle tells the direction where the model fails at an end.
-        rises = not (results[i] < at_middle[i] or at_middle[i] < at_least[i])
-        least, most = (at_least[i], results[i]) if rises else (results[i], at_least[i])
+        rises = not (at_end[i] < results[i] or results[i] < at_start[i])
+        least, most = (at_start[i], at_end[i]) if rises else (at_end[i], at_start[i])
         end = -COUNT_REACH if least > count.y or most < count.y else COUNT_REACH
         brackets.sign[i] = 1.0 if rises else -1.0
         brackets.below[i] = -COUNT_REACH
         brackets.first_at[i] = -COUNT_REACH if least == count.y else end
         brackets.last_at[i] = end if most == count.y else -COUNT_REACH
         brackets.above[i] = end
+    _narrow(count.y, z, results, brackets)
 
 
 @kernel
