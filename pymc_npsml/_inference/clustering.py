@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._criterion.core import Criterion
-from .._criterion.inspection import row_scores
+from .._criterion.inspection import is_rough, row_scores
 from .._criterion.protocols import FullLikelihood
 
 _LEVEL = 0.001
@@ -26,7 +26,7 @@ def describe_clustering(criterion: Criterion, theta: Floats, cov: Floats) -> str
     units = criterion.data.units
     if np.unique(units).size < _LEAST_UNITS:
         return None
-    influence = pd.DataFrame(row_scores(criterion, theta)[:, known] @ cov[np.ix_(known, known)])
+    influence = pd.DataFrame(_influence(criterion, theta, cov, known))
     squares = (influence**2).groupby(units).sum().to_numpy()
     sums = influence.groupby(units).sum().to_numpy()
     ratios = (sums**2).sum(axis=0) / squares.sum(axis=0)
@@ -36,9 +36,30 @@ def describe_clustering(criterion: Criterion, theta: Floats, cov: Floats) -> str
     if not is_clustered[worst] or ratios[worst] < _TOO_SMALL**2:
         return None
     name = np.array(criterion.parameters.names)[known][worst]
+    robustly = "" if is_rough(criterion) else 'fit with cov="cluster", or '
+    remedy = f"{robustly}give the units an effect".capitalize()
     return (
         f"The rows of a unit are more alike than the model allows, so the uncertainty of {name} is "
-        f"about {np.sqrt(ratios[worst]):.2g} times what is shown. Fit with "
-        'cov="cluster", or give the units an effect: a shock is drawn anew for each row, so make '
-        "it the state of a StateSpace, or a parameter for each unit in PyMC."
+        f"about {np.sqrt(ratios[worst]):.2g} times what is shown. {remedy}: a shock is drawn "
+        "anew for each row, so make it the state of a StateSpace, or a parameter for each unit in "
+        "PyMC."
     )
+
+
+def _influence(criterion: Criterion, theta: Floats, cov: Floats, known: Bools) -> Floats:
+    """Return each row's pull on each known estimate, in any unit.
+
+    A rough filter has no scores, so its rows are compared a standard error to either side. Their
+    noise is nearly independent, and can only make the rows seem less alike.
+    """
+    own = cov[np.ix_(known, known)]
+    if not is_rough(criterion):
+        return np.asarray(row_scores(criterion, theta)[:, known] @ own)
+    moves = np.zeros((len(own), known.size))
+    moves[:, known] = own / np.sqrt(np.diag(own))[:, None]
+    parameters = criterion.parameters
+    room = np.minimum(theta - parameters.lower, parameters.upper - theta)[:, known]
+    moves /= np.maximum(2 * np.abs(moves[:, known]) / room, 1).max(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        rises = [criterion.terms(theta + move) - criterion.terms(theta - move) for move in moves]
+    return np.nan_to_num(np.transpose(rises), posinf=0.0, neginf=0.0)

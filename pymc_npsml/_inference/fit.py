@@ -159,10 +159,9 @@ def _conclude(
     converged = smoothed.converged if smoothed else is_maximum(Problem(restricted), best)
     uncertainty = measure_uncertainty(restricted, best, request)
     findings = describe_search(parameters, optima, converged, uncertainty)
-    if (
-        not smoothed
-        and uncertainty.method in _OF_INDEPENDENT_SCORES
-        and (message := describe_clustering(restricted, best.theta[None], uncertainty.sampling))
+    scored = core if smoothed else restricted  # a surface has no rows
+    if uncertainty.method in _OF_INDEPENDENT_SCORES and (
+        message := describe_clustering(scored, best.theta[None], uncertainty.sampling)
     ):
         findings["clustering"] = message
     if smoothed and smoothed.notes:
