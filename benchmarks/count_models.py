@@ -1,5 +1,6 @@
 """Models of counts as a user would write them, and likelihoods to hold their fits against."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -65,18 +66,22 @@ def forward_algorithm(
     staying = stats.binom.pmf(counts, counts[:, None], np.exp(-gamma))
     log_escapes = -beta * counts / population
     reporting = stats.binom.pmf(y[:, None], counts, rho)
+
+    @functools.cache
+    def infections(new: int) -> Array:
+        escapes = np.exp(counts[: counts.size - new, None] * log_escapes)
+        return special.comb(counts[new:, None], new) * escapes * (-np.expm1(log_escapes)) ** new
+
     mass = np.zeros((counts.size, counts.size))
     mass[population - infected, infected] = 1.0
     terms = np.empty(len(y))
     for t, chances in enumerate(reporting):
         moved = np.zeros_like(mass)
-        for new in np.flatnonzero(chances > 1e-14):
+        most = np.flatnonzero(mass.any(axis=1)).max(initial=0)  # of the susceptible
+        for new in np.flatnonzero(chances[: most + 1] > 1e-14):
             left = counts.size - new
-            ways = special.comb(counts[new:], new)[:, None]
-            infections = (
-                ways * np.exp(counts[:left, None] * log_escapes) * (-np.expm1(log_escapes)) ** new
-            )
-            moved[:left, new:] += chances[new] * ((mass[new:] * infections) @ staying)[:, :left]
+            joint = mass[new : most + 1] * infections(new)[: most + 1 - new]
+            moved[: most + 1 - new, new:] += chances[new] * (joint @ staying[:, :left])
         terms[t] = np.log(moved.sum())
         mass = moved / moved.sum()
     return terms

@@ -126,15 +126,19 @@ def _runs(estimate: Callable[[int], Any], top: Array, errors: Array) -> tuple[in
 def beside_iterated_filtering(y: Array) -> Iterator[Ratio]:
     """Yield a fit, beside the cheapest IF2 of which nine runs in ten are as close.
 
-    IF2 starts within a factor of two of the maximum, and gives no standard errors.
+    IF2 starts within a factor of two of the maximum, and gives no standard errors. Both models are
+    built and compiled beforehand.
     """
     first = _fit(y, POPULATION, N_RUNS + 1)
     top, errors = large_filters_maximum(
         y, first.params[NAMES].to_numpy(), first.cov.loc[NAMES, NAMES].to_numpy()
     )
-    n_ours, ours, _ = _runs(
-        lambda seed: _fit(y, POPULATION, seed).params[NAMES].to_numpy(), top, errors
-    )
+
+    def again(seed: int) -> Array:
+        result = npsml.fit(first.criterion, fixed=first.fixed, random_seed=seed)
+        return result.params[NAMES].to_numpy()
+
+    n_ours, ours, _ = _runs(again, top, errors)
     starts = top * 2 ** np.random.default_rng(0).uniform(-1, 1, (N_RUNS + 1, top.size))
     for settings in LADDER:
         run = _iterated_filter(y, *settings)

@@ -113,6 +113,10 @@ class Filter(FullLikelihood):
     def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
         """Return the log-likelihood of such a filter, without the time that building one takes."""
 
+    @abstractmethod
+    def threads_for_runs(self, n: int, n_runs: int) -> int:
+        """Return among how many threads to share some such values."""
+
 
 NO_GRADIENT = """The bootstrap filter's likelihood is noisy and has no gradient, so pm.sample can \
 take only slow slice steps. For NUTS and an exact posterior, use in its place:

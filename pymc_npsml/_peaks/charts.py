@@ -1,6 +1,8 @@
 """The ellipsoids on which a peak is fitted, and points in them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +23,14 @@ _MOMENTUM = 0.3
 _LEAST_VARIANCE = 1e-12  # of a direction, as a share of its parameters' own
 
 
-class Cloud(NamedTuple):
+@dataclass(frozen=True)
+class Cloud:
     """Values of all the parameters, one point a row, with weights that add to one."""
 
     points: Floats
     weights: Floats
 
-    @property
+    @cached_property
     def median(self) -> Floats:
         """Each parameter's."""
         return np.quantile(self.points, 0.5, 0, weights=self.weights, method="inverted_cdf")

@@ -11,9 +11,9 @@ from .._criterion.inspection import is_rough
 from .._criterion.options import is_auto
 
 FEWEST_PARTICLES = 32
-# The sd of a log-likelihood to aim for. The cost of a given error does not depend on it, but more
-# points with fewer particles show more of the shape.
-_NOISE = 0.35
+# The usual sd of a log-likelihood to aim for. More points with fewer particles show more of the
+# shape, but an even spread of shocks gains less from them.
+NOISE = 0.35
 _LOST = 3.0  # the sd that a run with no likelihood counts as
 _MEMORY = 2 / 3  # the weight of earlier rounds' variance, near the peak
 _MOST_AT_ONCE = 4  # the factor by which the particles rise; and their saving far from the peak
@@ -54,17 +54,22 @@ class Effort:
         more = max(min(_MOST_AT_ONCE * self.particles, self.default), self.particles)
         return self if self.is_fixed else replace(self, particles=more)
 
-    def adapted(self, repeats: Floats, tempering: float, was_near: bool, is_thrifty: bool) -> Self:
-        """Return the effort for the next round, given this one's values at a single point."""
+    def adapted(
+        self, repeats: Floats, tempering: float, was_near: bool, goal: float | None
+    ) -> Self:
+        """Return the effort for the next round, given this one's values at a single point.
+
+        Without a ``goal`` for the noise, the search is only approaching, and is thrifty.
+        """
         spread = _LOST / tempering if np.isinf(repeats).any() else repeats.std(ddof=1)
         variance = self.particles * spread**2
         if was_near:
             variance += _MEMORY * (self.variance - variance)
         is_near = tempering == 1
-        wanted = variance * (tempering / _NOISE) ** 2 / (1 if is_near else _MOST_AT_ONCE)
+        wanted = variance * (tempering / (goal or NOISE)) ** 2 / (1 if is_near else _MOST_AT_ONCE)
         least = max(self.particles // 2, FEWEST_PARTICLES)
         most = min(_MOST_AT_ONCE * self.particles, self.default * (_MOST if is_near else 1))
-        if is_thrifty:
+        if goal is None:
             most = min(most, max(self.default // _THRIFT, self.particles))
         elif self.is_asked and is_near:
             least = most = self.default

@@ -18,7 +18,7 @@ from .._criterion.core import value_at
 from .._criterion.inspection import is_rough
 from .._running.tasks import Runner
 from .charts import Cloud, LogPrior, make_chart, moments, place_poles, scatter, to_ball, vague_prior
-from .effort import FEWEST_PARTICLES, Effort
+from .effort import FEWEST_PARTICLES, NOISE, Effort
 from .kernels.peak import Chart
 from .smoothing import (
     POINTS_PER_TERM,
@@ -68,16 +68,18 @@ class NoLikelihoodError(ValueError):
 class Goal(NamedTuple):
     """How many standard errors the ellipsoid is to ``reach``, if not over the whole posterior.
 
-    The rest are errors to get under: at the ``top``, and over the ``bulk``.
+    Errors are to get under those at the ``top``, and over the ``bulk``. Each point gets enough
+    particles for this ``noise`` in its log-likelihood.
     """
 
     reach: float = math.inf
     top: TopErrors | None = None
     bulk: float = math.inf
+    noise: float = NOISE
 
 
 # A shorter reach needs more points, and a longer one a higher degree.
-FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.07, 0.13))
+FOR_FIT = Goal(reach=1.8, top=TopErrors(0.07, 0.07, 0.13), noise=0.15)
 FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf))
 FOR_POSTERIOR = Goal(bulk=0.12)
 FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04)  # which costs far fewer points without noise
@@ -201,11 +203,15 @@ class Exploration:
         if finite.size < 2 * (q + 1):
             self._retreat()
             return
-        fall = finite.max() - np.median(finite)
+        # The best of a large round would be higher by its noise alone.
+        best = np.quantile(finite, min(1 - 1 / self._least_points + 1 / n, 1))
+        fall = best - np.median(finite)
         power = min(_STEEPEST * self._radius**2 / fall, sharpest) if fall else sharpest
         if is_rough(self.source):
             repeats = new.values[-_REPEATS:]
-            self.effort = self.effort.adapted(repeats, min(power, 1.0), self._is_near, is_thrifty)
+            self.effort = self.effort.adapted(
+                repeats, min(power, 1.0), self._is_near, None if is_thrifty else self.goal.noise
+            )
 
         design = self.design.within(chart)
         # A higher degree would overfit while the ellipsoid moves, and send it after a spike.
@@ -242,7 +248,10 @@ class Exploration:
             points = np.vstack([points, np.tile(centre, (_REPEATS, 1))])
         particles = np.full(len(points), float(self.effort.particles))
         stage = f"{self.name}, round {self._n_rounds}"
-        values, errors = runner.map(stage, self._task, np.column_stack([points, particles]))
+        n_threads = count_threads(self.source, self.effort.particles, len(points))
+        values, errors = runner.map(
+            stage, self._task, np.column_stack([points, particles]), n_threads
+        )
         self.errors = self.errors | {
             len(self.design.values) + index: text for index, text in errors.items()
         }
@@ -253,7 +262,6 @@ class Exploration:
     def _retreat(self) -> None:
         """Draw in around the best point, since the model failed at nearly all others."""
         self._n_retreats += 1
-        points, weights = self.cloud
         values = self.design.values
         if self._n_retreats > _MOST_RETREATS:
             raise NoLikelihoodError(
@@ -262,7 +270,7 @@ class Exploration:
                 "start, or let the model's reports have some noise."
             )
         best = self.design.points[values.argmax()] if values.max() > -np.inf else self.cloud.median
-        self.cloud = Cloud((points + best) / 2, weights)
+        self.cloud = Cloud((self.cloud.points + best) / 2, self.cloud.weights)
         self.is_settled = False
         self._last_cloud = None
         self.effort = self.effort.raised()
@@ -283,3 +291,8 @@ def estimate_value(source: Any, item: Floats, rng: np.random.Generator) -> float
     if is_rough(source):
         return float(source.unbiased_value(theta, int(item[-1]), int(rng.integers(2**61))))
     return value_at(source, theta)
+
+
+def count_threads(source: Any, particles: int, n_items: int) -> int:
+    """Return among how many threads to share some calls of ``estimate_value``."""
+    return int(source.threads_for_runs(particles, n_items)) if is_rough(source) else 1

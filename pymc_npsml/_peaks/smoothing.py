@@ -19,6 +19,9 @@ from .tweedie import POWER, Shrinkage, Tweedie, Values, regress_likelihood, squa
 
 # A quartic is the first sieve whose curvature at the top is not an average over the bulk.
 _ENOUGH_DEGREE = 4
+# Of the cubic and quartic terms. If they are shrunk as the others are, the top of a likelihood with
+# heavy tails comes out too blunt, and its standard errors a tenth too large.
+_FREEDOM = 3.0
 _MOST_DEGREE = 8
 _MOST_TERMS = 500
 POINTS_PER_TERM = 2.5
@@ -133,7 +136,8 @@ class Smoothing:
         degrees = orders.sum(axis=1)
         fall = self.reach**2 / 2
         means = np.where((degrees == 2) & (orders.max(axis=1) == 2), -fall, 0.0)
-        return Shrinkage(means, np.full(degrees.size, fall), np.maximum(degrees - 2, 0))
+        sds = np.where((degrees > 2) & (degrees <= _ENOUGH_DEGREE), _FREEDOM * fall, fall)
+        return Shrinkage(means, sds, np.maximum(degrees - 2, 0))
 
     @cached_property
     def peak(self) -> Peak:

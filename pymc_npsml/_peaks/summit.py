@@ -15,7 +15,7 @@ from .smoothing import Smoothing
 
 STEP = 1e-2  # of a scale, for differences of the surface
 _INSIDE = 1e-4  # of a scale: far less than a pole's distance from its bound
-# The surface is flat if it falls by less than this, from this radius on. A normal's falls by 1.3.
+# The surface is flat if it falls by less than this, from this radius on. A normal's falls by 1.
 _LEAST_FALL = 0.3
 _EDGE = 0.8
 _LEAST_CURVATURE = 0.05  # per squared scale, where a sound peak has about 1
@@ -40,8 +40,8 @@ class Summit:
     def scales(self) -> Floats:
         """About a standard error of each parameter; 0 for one that is held."""
         smoothing = self.smoothing
-        points, weights = smoothing.cloud
-        variances = weights @ (points - smoothing.cloud.median) ** 2
+        cloud = smoothing.cloud
+        variances = cloud.weights @ (cloud.points - cloud.median) ** 2
         return np.asarray(np.sqrt(variances * max(smoothing.power, 1.0)))
 
     @cached_property

@@ -18,7 +18,7 @@ from .._checks import Seed, seed_for, warn
 from .._criterion.core import value_at
 from .._criterion.options import identity
 from .._criterion.protocols import Emulator, SelfDesigning, StandIn
-from .._peaks.exploration import estimate_value
+from .._peaks.exploration import count_threads, estimate_value
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .compat import pareto_smooth
@@ -146,7 +146,8 @@ def _log_weights(term: PosteriorTerm, runner: Runner) -> Floats:
         particles = surrogate.particles
     items = np.column_stack([thetas, np.full(len(thetas), particles)])
     stage = f"weights of {term.name}"
-    values, errors = runner.map(stage, functools.partial(estimate_value, source), items)
+    task = functools.partial(estimate_value, source)
+    values, errors = runner.map(stage, task, items, count_threads(source, particles, len(items)))
     if errors:
         warn(f"{describe_failures(errors, len(items), 'draws')} They get no weight.")
     exact = np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0])

@@ -7,6 +7,7 @@ work.
 
 import contextlib
 import contextvars
+import functools
 import itertools
 import threading
 import warnings
@@ -149,11 +150,16 @@ class Runner:
         """
         return self._run(stage, task, range(n), inputs)
 
-    def map(self, stage: str, task: Task, items: Any) -> Results:
-        """Run ``task(item, rng)`` for each row of an array. Workers keep a task between stages."""
-        return self._run(stage, task, items, items)
+    def map(self, stage: str, task: Task, items: Any, n_threads: int = 1) -> Results:
+        """Run ``task(item, rng)`` for each row of an array. Workers keep a task between stages.
 
-    def _run(self, stage: str, task: Task, items: Sequence[Any], inputs: Any) -> Results:
+        If there are no workers, a task that releases the GIL can be shared among threads.
+        """
+        return self._run(stage, task, items, items, n_threads)
+
+    def _run(
+        self, stage: str, task: Task, items: Sequence[Any], inputs: Any, n_threads: int = 1
+    ) -> Results:
         n = len(items)
         # Stored checkpoints depend on how the key and the seed are made from the stage's name.
         key = stage
@@ -169,7 +175,7 @@ class Runner:
         ):
             self._checkpoint.refuse(self._checkpoint.in_doubt)
         pending = [(seed, index, items[index]) for index in range(n) if index not in done]
-        with contextlib.closing(self._dispatch(task, pending)) as dispatched:
+        with contextlib.closing(self._dispatch(task, pending, n_threads)) as dispatched:
             arrivals: Iterator[_IndexedResult] = dispatched
             if self._progressbar:
                 arrivals = _with_progress_bar(dispatched, stage, n, len(done), self._transient)
@@ -189,15 +195,30 @@ class Runner:
             return {}  # nothing worked, and the cause may have been mended since
         return done
 
-    def _dispatch(self, task: Task, pending: list[_Call]) -> _Arrivals:
+    def _dispatch(self, task: Task, pending: list[_Call], n_threads: int) -> _Arrivals:
         """Start the pending tasks, and return their results in the order in which they finish."""
         import joblib
 
         if not pending or joblib.effective_n_jobs(self._n_jobs) == 1:
+            if n_threads > 1:
+                return _on_threads(task, pending, n_threads)
             return (_attempt(task, *call) for call in pending)
         if self._sent is None or self._sent[0] is not task:
             self._sent = task, _PickledTask(task)
         return _in_parallel(self._sent[1], pending, self._n_jobs)
+
+
+def _on_threads(task: Task, pending: list[_Call], n_threads: int) -> _Arrivals:
+    def attempt(calls: list[_Call], results: list[_IndexedResult], first: int, last: int) -> None:
+        with threads.single_threaded():
+            results += [_attempt(task, *call) for call in calls[first:last]]
+
+    size = _TASKS_IN_A_ROUND * n_threads
+    for start in range(0, len(pending), size):
+        calls = pending[start : start + size]
+        results: list[_IndexedResult] = []
+        threads.split(functools.partial(attempt, calls, results), len(calls), n_threads)
+        yield from results
 
 
 def _in_parallel(task: _PickledTask, pending: list[_Call], n_jobs: int | None) -> _Arrivals:

@@ -1,6 +1,8 @@
 """Fits of a filter whose likelihood is noisy, against the forward algorithm."""
 
 import functools
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -66,7 +68,7 @@ def test_profiles_and_tests_follow_the_exact_likelihood():
 
 
 def test_a_fit_is_the_same_in_parallel_and_when_resumed(tmp_path):
-    lik = npsml.ParticleFilter(EPIDEMIC, CASES)
+    lik = npsml.ParticleFilter(EPIDEMIC, CASES, threads=3)
     path = tmp_path / "run"
     npsml.fit(lik, fixed=KNOWN, n_jobs=2, checkpoint=path).save(tmp_path / "fit")
     lines = path.read_text().splitlines(keepends=True)
@@ -124,6 +126,23 @@ def test_parameters_that_enter_only_as_a_product_get_no_standard_errors():
     assert any("Not identified" in str(each.message) for each in caught)
     assert result.std_errors.isna().all()
     assert abs(0.6 * result.params.prod() - y.mean()) < np.sqrt(y.mean() / 20)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.4])
+def test_units_that_differ_by_more_than_the_model_allows_are_noticed(spread):
+    model = thinned(lambda theta, x: theta.a * x[0], {"a": (None, None)})
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(12), 10)
+    y = rng.poisson(4 * np.exp(spread * rng.normal(size=12))[groups])
+    lik = npsml.ParticleFilter(model, y, covariates=np.ones(y.size), groups=groups)
+    with warnings.catch_warnings(action="ignore", category=npsml.SimulationWarning):
+        notes = " ".join(npsml.fit(lik).notes)
+    if not spread:
+        assert not notes
+        return
+    scores = (y - y.mean()).reshape(12, 10)
+    wanted = np.linalg.norm(scores.sum(axis=1)) / np.linalg.norm(scores)
+    assert float(re.search(r"about (\S+) times", notes)[1]) == pytest.approx(wanted, rel=0.1)
 
 
 def test_data_that_no_parameter_explains_names_its_row():

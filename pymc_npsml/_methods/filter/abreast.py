@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ..._compile.jit import link
-from ..._compile.quads import LANES
+from ..._compile.quad_type import LANES
 from ..._criterion.core import Terms
 from ..._criterion.protocols import CompiledTerms
 from ..._numerics.differences import DifferenceRule, find_probe, first_probes

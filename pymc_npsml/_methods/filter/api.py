@@ -51,7 +51,7 @@ class ParticleFilter(PublicCriterion):
         Whether to smooth the simulated values with a kernel even where a shock could be solved for,
         and to count the draws that equal a `Discrete` value.
     differences, threads
-        As for `NPSML`. Threads share out the units of a panel.
+        As for `NPSML`. Threads share out the units of a panel, and a bootstrap filter's runs.
 
     Examples
     --------

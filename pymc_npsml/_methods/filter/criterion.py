@@ -211,10 +211,17 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
         """Run the bootstrap filter on other draws."""
+        engine = self._unbiased_engine(n).with_key(key)
+        return float(engine.run(self._rows, theta, self._threads)[:, LOG_DENSITY].sum())
+
+    def threads_for_runs(self, n: int, n_runs: int) -> int:
+        """Count the rows of all the runs."""
+        return self._unbiased_engine(n).count_threads(n_runs * len(self._rows.table), self._threads)
+
+    def _unbiased_engine(self, n: int) -> Engine:
         if n not in self._unbiased_engines:
             self._unbiased_engines[n] = self.unbiased(n, 0).engine
-        engine = self._unbiased_engines[n].with_key(key)
-        return float(engine.run(self._rows, theta, self._threads)[:, LOG_DENSITY].sum())
+        return self._unbiased_engines[n]
 
     @cached_property
     def _unbiased_engines(self) -> dict[int, Engine]:

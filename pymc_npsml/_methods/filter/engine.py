@@ -48,10 +48,11 @@ class Engine:
             if not plan.lattice.is_used or has_work_left(rows, first, last, out):
                 particle_units(plan, rows, theta, first, last, out, _NO_HISTORY)
 
-        split(share, rows.firsts.size, self._count_threads(len(out), threads))
+        split(share, rows.firsts.size, self.count_threads(len(out), threads))
         return out
 
-    def _count_threads(self, n_rows: int, asked: int | None) -> int:
+    def count_threads(self, n_rows: int, asked: int | None) -> int:
+        """Return how many threads are worth using for this many rows."""
         model, dynamics = self.plan.process[:2]
         pointers = (model.advance, model.observe, dynamics.coefficients, dynamics.jump_size)
         if any(pointer.handle for pointer in pointers):  # a function in Python holds the GIL
