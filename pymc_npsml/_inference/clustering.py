@@ -37,12 +37,13 @@ def describe_clustering(criterion: Criterion, theta: Floats, cov: Floats) -> str
         return None
     name = np.array(criterion.parameters.names)[known][worst]
     robustly = "" if is_rough(criterion) else 'fit with cov="cluster", or '
+    more = " or more" if is_rough(criterion) else ""
     remedy = f"{robustly}give the units an effect".capitalize()
     return (
         f"The rows of a unit are more alike than the model allows, so the uncertainty of {name} is "
-        f"about {np.sqrt(ratios[worst]):.2g} times what is shown. {remedy}: a shock is drawn "
-        "anew for each row, so make it the state of a StateSpace, or a parameter for each unit in "
-        "PyMC."
+        f"about {np.sqrt(ratios[worst]):.2g} times what is shown{more}. {remedy}: a shock is "
+        "drawn anew for each row, so make it the state of a StateSpace, or a parameter for each "
+        "unit in PyMC."
     )
 
 

@@ -17,6 +17,7 @@ from .._compile.simd import exp, log_complement
 from .tails import NEGLIGIBLE, ROUGH_ERROR, log_poisson, polished_normal, rough_normal
 
 _SMALL_MEAN = 20.0  # under which adding up is the faster
+_MOST_TERMS = 100.0  # which no valid law needs
 _TAIL = 1e-4  # a probability under which a sum from zero would have too few digits left
 # From this variance the expansion is within 1e-10 of each probability, and is taken as it is.
 _HUGE_VARIANCE = 1e6
@@ -123,7 +124,7 @@ def _add_up(u: float, law: _Count) -> float:
     total = mass
     count = 0.0 * u  # which is NaN in a lane that is not wanted
     k = 0.0
-    while any_less(total, u):
+    while any_less(total, u) and k < _MOST_TERMS:
         count += if_less(total, u, 1.0, 0.0)
         mass = mass * ((reach - k * odds) * (1.0 / (k + 1.0)))
         total += mass

@@ -4,6 +4,7 @@ import math
 
 from .._running.tasks import describe_failures
 from .exploration import Exploration
+from .smoothing import enough_degree
 
 _VERY_NOISY = 1.5  # the sd of a log-likelihood, from which a few lucky runs carry its mean
 _TOLERABLE_ERROR = 0.3  # of the surface over the posterior; and of a variance, relative
@@ -26,6 +27,8 @@ def describe_exploration(exploration: Exploration) -> list[str]:
     smoothing = exploration.smoothing
     if not exploration.is_settled:
         cause = "it does not settle on one peak"
+    elif smoothing.degree < enough_degree(exploration.free.size):
+        cause = "it has too few points to show a skewed peak"
     elif exploration.goal.bulk < math.inf and (error := smoothing.bulk_error()) > _TOLERABLE_ERROR:
         cause = f"its error over the posterior is {error:.2g}"
     elif (

@@ -7,7 +7,6 @@ work.
 
 import contextlib
 import contextvars
-import functools
 import itertools
 import threading
 import warnings
@@ -209,16 +208,11 @@ class Runner:
 
 
 def _on_threads(task: Task, pending: list[_Call], n_threads: int) -> _Arrivals:
-    def attempt(calls: list[_Call], results: list[_IndexedResult], first: int, last: int) -> None:
+    def attempt(call: _Call) -> _IndexedResult:
         with threads.single_threaded():
-            results += [_attempt(task, *call) for call in calls[first:last]]
+            return _attempt(task, *call)
 
-    size = _TASKS_IN_A_ROUND * n_threads
-    for start in range(0, len(pending), size):
-        calls = pending[start : start + size]
-        results: list[_IndexedResult] = []
-        threads.split(functools.partial(attempt, calls, results), len(calls), n_threads)
-        yield from results
+    return threads.as_finished(attempt, pending, n_threads)
 
 
 def _in_parallel(task: _PickledTask, pending: list[_Call], n_jobs: int | None) -> _Arrivals:

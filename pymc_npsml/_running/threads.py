@@ -11,8 +11,8 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -67,6 +67,21 @@ def split(work: Callable[[int, int], object], n: int, threads: int) -> None:
     work(*own)  # the calling thread would otherwise only wait
     for future in futures:
         future.result()
+
+
+def as_finished(
+    work: Callable[[Any], Any], items: Iterable[Any], threads: int
+) -> Generator[Any, None, None]:
+    """Yield each item's result when it is ready. Once this is closed, no more are begun."""
+    if _single_threaded.get():
+        yield from map(work, items)
+        return
+    executor = ThreadPoolExecutor(threads, thread_name_prefix="pymc_npsml")
+    try:
+        for future in as_completed([executor.submit(work, item) for item in items]):
+            yield future.result()
+    finally:
+        executor.shutdown(cancel_futures=True)
 
 
 class _Turns:

@@ -1,10 +1,15 @@
 """Parallel runs give the serial result."""
 
 import os
+import time
 from pathlib import Path
 
 import joblib
+import numpy as np
+import pytest
 from distributed import Client, LocalCluster
+
+from pymc_npsml._running.tasks import Runner
 
 from .common import assert_same, survey
 
@@ -32,3 +37,23 @@ def test_a_dask_cluster_gives_the_serial_result_even_if_a_worker_is_killed(seria
     assert Path(f"{log}.killed").exists()
     processes = {line.split()[0] for line in log.read_text().splitlines()}
     assert len(processes - {str(os.getpid())}) >= 2
+
+
+def test_threads_record_each_task_as_it_ends_and_begin_few_after_an_interrupt(tmp_path):
+    items = np.arange(200.0)[:, None]
+    begun = []
+
+    def task(item, rng):
+        begun.append(item[0])
+        time.sleep(0.2 if item[0] == 3 else 0.02)
+        if begun.count(3) == 1 and item[0] == 3:
+            raise KeyboardInterrupt
+        return rng.random()
+
+    with pytest.raises(KeyboardInterrupt):
+        Runner(1, False, tmp_path / "run", 0, dict).map("stage", task, items, 2)
+    assert len(begun) < len(items)
+    resumed = Runner(1, False, tmp_path / "run", 0, dict).map("stage", task, items, 8)
+    assert begun.count(0) == begun.count(1) == 1
+    serial = Runner(1, False, None, 0, dict).map("stage", lambda _, rng: rng.random(), items)
+    np.testing.assert_array_equal(resumed.values, serial.values)

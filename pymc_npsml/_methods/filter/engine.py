@@ -54,7 +54,8 @@ class Engine:
     def count_threads(self, n_rows: int, asked: int | None) -> int:
         """Return how many threads are worth using for this many rows."""
         model, dynamics = self.plan.process[:2]
-        pointers = (model.advance, model.observe, dynamics.coefficients, dynamics.jump_size)
+        pointers = [model.advance, model.observe, model.start.function]
+        pointers += [dynamics.coefficients, dynamics.jump_size]
         if any(pointer.handle for pointer in pointers):  # a function in Python holds the GIL
             return 1
         if asked is not None:
