@@ -158,22 +158,27 @@ def posteriors() -> None:
 def _ricker(seed: int) -> list[float]:
     y = RICKER.simulate(RICKER_TRUTH, 50, random_seed=seed)
     truth = list(RICKER_TRUTH.values())
-    reference = exact.mle(lambda *theta: count_models.ricker_on_grid(y, *theta), truth)
+    try:
+        reference = exact.mle(lambda *theta: count_models.ricker_on_grid(y, *theta), truth)
+    except (RuntimeError, np.linalg.LinAlgError):  # its noise vanishes, so it has no intervals
+        reference = exact.Estimate(*np.full((2, len(truth)), np.nan), np.nan)
     result = npsml.fit(npsml.ParticleFilter(RICKER, y))
     reach = special.ndtri(0.95)
     covered = [
         np.abs(each.params - truth) < reach * each.std_errors for each in (result, reference)
     ]
     miss = np.abs(result.params - reference.params) / reference.std_errors
-    return [*covered[0], *covered[1], miss.max(), result.converged, bool(result.notes)]
+    return [*covered[0], *covered[1], np.max(miss.to_numpy()), result.converged, bool(result.notes)]
 
 
 def ricker() -> None:
     """The coverage of 90% intervals in Ricker's map."""
     columns = [f"{who} {name}" for who in ("our", "exact") for name in RICKER_TRUTH]
-    rows = in_parallel(_ricker, range(FIRST_SEED, FIRST_SEED + 100))
-    runs = pd.DataFrame(rows, columns=[*columns, "miss", "converged", "warned"])
-    show("Ricker's map, 100 samples", runs.agg(["mean", "median", "max"]).T)
+    seeds = range(FIRST_SEED, FIRST_SEED + 100)
+    rows = in_parallel(_ricker, seeds)
+    runs = pd.DataFrame(rows, seeds, [*columns, "miss", "converged", "warned"])
+    show("Ricker's map, 100 samples", runs.agg(["count", "mean", "median", "max"]).T)
+    show("Runs that miss by 0.25", runs.loc[~(runs.miss < 0.25), "miss":])
 
 
 if __name__ == "__main__":

@@ -104,6 +104,8 @@ def ricker_on_grid(y: Array, log_r: float, sigma: float, phi: float, n: int = 12
                 max(low, centre - 9 / math.sqrt(count) - 25 / count) if low < centre else centre - 2
             )
             high = centre + 8 / math.sqrt(count)
+        if sigma < 0.02:  # for which the grid would not fit in memory
+            return np.full(terms.size, -np.inf)
         spacing = min(sigma / 1.5, (high - low) / n)
         x = np.arange(low, high, spacing)
         z = (x[:, None] - means) / sigma
@@ -115,6 +117,8 @@ def ricker_on_grid(y: Array, log_r: float, sigma: float, phi: float, n: int = 12
             / (sigma * math.sqrt(2 * math.pi))
         )
         terms[t] = np.log(joint.sum())
+        if not joint.sum() > 0:
+            return np.full(terms.size, -np.inf)
         kept = joint > 1e-13 * joint.max()
         mass = joint[kept] / joint.sum()
         means = (x + log_r - np.exp(x))[kept]

@@ -1,7 +1,11 @@
-"""The fit of an outbreak beside pypomp's iterated filtering, and its growth with the population."""
+"""The fit of an outbreak beside pypomp's iterated filtering, and its growth with the population.
+
+``python -m benchmarks.count_peers FILE`` times the fit of the counts in a table's last column.
+"""
 
 import functools
 import itertools
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -175,3 +179,8 @@ def with_the_population() -> Iterator[Ratio]:
         yield Ratio(
             f"{work} of an epidemic among {sizes[1]:,}", f"among {sizes[0]}", many, few, 1 / 2
         )
+
+
+if __name__ == "__main__":
+    for row in beside_iterated_filtering(pd.read_csv(sys.argv[1]).iloc[:, -1].to_numpy(float)):
+        print(" | ".join(row.cells()))

@@ -21,7 +21,7 @@ from .report import markdown, study
 PAGE = Path(__file__).parent.parent / "docs" / "accuracy.md"
 INTRODUCTION = """# Accuracy
 
-`make study` writes this page, in about 45 minutes on two cores. Each table gives RMSEs, with their
+`make study` writes this page, which takes hours on two cores. Each table gives RMSEs, with their
 Monte Carlo errors in brackets, and the share of 90% intervals that cover the truth, which for n
 samples has an error of about `30 / sqrt(n)` points. All rows of a table see the same samples, and
 fits that did not converge are counted.

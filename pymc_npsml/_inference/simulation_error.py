@@ -68,7 +68,8 @@ def simulation_error(
             break
     if len(steps) < 2:
         return np.full_like(sampling, np.nan), math.nan
-    return np.atleast_2d(np.cov(np.transpose(steps))), _spread(values)
+    # Taken from the first, equal results have a spread of exactly zero.
+    return np.atleast_2d(np.cov(np.transpose(steps - steps[0]))), _spread(values)
 
 
 def _are_slight(steps: list[Floats], sampling: Floats) -> bool:
@@ -77,7 +78,7 @@ def _are_slight(steps: list[Floats], sampling: Floats) -> bool:
 
 def _spread(values: list[float]) -> float:
     finite = [value for value in values if np.isfinite(value)]
-    return float(np.std(finite, ddof=1)) if len(finite) > 1 else math.nan
+    return float(np.std(np.subtract(finite, finite[0]), ddof=1)) if len(finite) > 1 else math.nan
 
 
 def _newton_step(
