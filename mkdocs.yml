@@ -9,6 +9,7 @@ nav:
       - methods.md
       - simulators.md
       - counts.md
+      - passages.md
       - data.md
       - pymc.md
       - fitting.md

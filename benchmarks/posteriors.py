@@ -26,7 +26,7 @@ N_SUBJECTS, N_TRIALS = 12, 100
 LOW_RANK = {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}}
 
 
-def sample(model: pm.Model, names: list[str], draws: int, **options: Any) -> pd.DataFrame:
+def sample(model: pm.Model, names: Any, draws: int, **options: Any) -> pd.DataFrame:
     """Sample two chains, and return each named scalar's mean, sd and diagnostics."""
     start = time.perf_counter()
     idata = pm.sample(

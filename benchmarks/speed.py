@@ -26,7 +26,7 @@ from scipy import optimize, stats
 import pymc_npsml as npsml
 from pymc_npsml._criterion.public import core_of
 
-from . import count_peers, exact, filter_peers, hidden_models, peers, samplers
+from . import count_peers, exact, filter_peers, hidden_models, passage_peers, peers, samplers
 from .report import Ratio, median_times
 
 THETA = np.array([0.06, 0.5, 0.15])
@@ -361,6 +361,13 @@ def epidemics() -> Iterator[Ratio]:
     yield from count_peers.with_the_population()
 
 
+def passages() -> Iterator[Ratio]:
+    """Time the likelihood of first passages."""
+    with one_core():
+        yield from passage_peers.beside_pyddm()
+        yield from passage_peers.with_the_trials()
+
+
 def spellings() -> Iterator[Ratio]:
     """Time one step, written in other everyday ways."""
     constants = {"cap": 9.0}
@@ -396,6 +403,7 @@ def main(names: list[str]) -> None:
         filters,
         filtered_posteriors,
         epidemics,
+        passages,
         growth,
         spellings,
         start_up,

@@ -8,15 +8,16 @@ import numpy as np
 
 from . import draws
 from ._checks import one_of, positive, whole_number
-from ._models.api import Diffusion, HiddenDiffusion, StateSpace, Transition
+from ._models.api import Diffusion, FirstPassage, HiddenDiffusion, StateSpace, Transition
 from ._models.diffusion import Jumps
-from ._models.outcomes import Choice, Continuous, Family
+from ._models.outcomes import Choice, Continuous, Family, Outliers
 from ._models.simulator import DEFAULT_SUBSTEPS, DefaultSubsteps
 
 __all__ = [
     "brock_hommes",
     "cir",
     "ckls",
+    "ddm",
     "garch",
     "heston",
     "jump_diffusion",
@@ -201,6 +202,54 @@ def lba(deadline: float | None = None) -> Transition:
         shocks=["normal", "normal", "uniform", "uniform"],
         lags=0,
         outcomes=[Continuous(support=_POSITIVE, censored=(None, deadline)), Choice(2)],
+    )
+
+
+def ddm(
+    deadline: float | None = None, *, full: bool = False, outliers: Outliers | None = None
+) -> FirstPassage:
+    """Return Ratcliff's drift-diffusion model of a choice between two responses.
+
+    An observation is ``(response time, choice)``. Evidence starts at ``z a`` and moves as
+    ``dy = v dt + dW`` until it reaches 0, for the choice 0, or ``a``, for the choice 1. The
+    response time is that time plus ``t0``.
+
+    Parameters
+    ----------
+    deadline : float, optional
+        Slower trials are censored: give their time as the deadline.
+    full : bool, default False
+        Whether trials vary, as in Ratcliff and Rouder (1998). The drift is then normal around ``v``
+        with the standard deviation ``sv``, and the delay uniform from ``t0`` to ``t0 + st0``. The
+        start is uniform from ``(z - sz / 2) a`` to ``(z + sz / 2) a``, which must lie between the
+        boundaries.
+    outliers : Outliers, optional
+        Lapses. If their share is a name, it becomes a parameter.
+    """
+    params: dict[str, Any] = {"v": _REAL, "a": _POSITIVE, "z": (0, 1), "t0": _POSITIVE}
+    spreads: dict[str, Any] = {}
+    if full:
+        params |= {"sv": _POSITIVE, "sz": (0, 1), "st0": _POSITIVE}
+        spreads = {
+            "drift_sd": lambda theta: theta.sv,
+            "start_range": lambda theta: theta.sz * theta.a,
+            "delay_range": lambda theta: theta.st0,
+        }
+    if isinstance(outliers, Outliers) and isinstance(outliers.share, str):
+        params.setdefault(outliers.share, (0, 1))
+    evidence = Diffusion(
+        lambda theta, y, t: theta.v,
+        lambda theta, y, t: 1.0,
+        params=params,
+        initial=lambda theta: theta.z * theta.a,
+    )
+    return evidence.first_passage(
+        lower=0.0,
+        upper=lambda theta: theta.a,
+        delay=lambda theta: theta.t0,
+        outcomes=Continuous(censored=(None, deadline)),
+        outliers=outliers,
+        **spreads,
     )
 
 

@@ -17,6 +17,7 @@ from ._criterion.inspection import can_predict
 from ._criterion.public import core_of
 from ._data import Data
 from ._diagnostics.check import MATERIAL
+from ._diagnostics.mirrored import draw_passages, read_passages
 from ._diagnostics.predictions import censored_values, pit_residuals, predictive_draws
 from ._inference.result import Fit, estimate_of
 from ._methods.surrogate.api import Surrogate
@@ -27,9 +28,20 @@ from ._peaks.criterion import PeakCriterion
 from ._prediction.forecast import forecast as _draw_forecast
 from ._prediction.states import states as _draw_states
 
-__all__ = ["bands", "density", "forecast", "pit", "profile", "sensitivity", "states", "surface"]
+__all__ = [
+    "bands",
+    "density",
+    "forecast",
+    "passages",
+    "pit",
+    "profile",
+    "sensitivity",
+    "states",
+    "surface",
+]
 
 _SIMULATED_VALUES = 200_000  # for a smooth histogram
+_LEAST_SHOWN = 0.05  # of the rows, for which enough more are simulated
 _BAND_DRAWS = 400  # for each row's quantiles
 _PAST_PER_STEP = 4  # rows of the data that are drawn before a forecast
 _LEAST_PAST = 30
@@ -142,6 +154,41 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     ax.locator_params("x", nbins=6)
     ax.legend(frameon=False)
     return ax
+
+
+def passages(
+    result: Any, data: Any = None, ax: Any = None, *, rows: Any = None, label: str = "model"
+) -> Any:
+    """Draw the times at the upper boundary above an axis and those at the lower below, mirrored.
+
+    Bars are the data and lines the model. The area on each side is that choice's share.
+
+    Parameters
+    ----------
+    result : Fit or array-like
+        A fit of times, with or without a choice of 0 or 1. Or draws of such data, with the rows and
+        any columns last, as ``pm.sample_posterior_predictive`` gives them; they get a 90% band for
+        the bars' heights.
+    data : array-like, optional
+        The data that goes with draws.
+    ax : matplotlib axes, optional
+        If it shows the data already, only the model is added.
+    rows : array of bool, optional
+        The rows to show, such as those of one condition.
+    label : str
+        The model's name in the legend.
+    """
+    deadline = np.inf
+    if is_fit := isinstance(result, Fit):
+        criterion, theta = _criterion_and_theta(result)
+        data = criterion.data.frame.values
+        deadline = criterion.simulator.observation.columns.limits[0, 1]
+        n_shown = max(
+            len(data) if rows is None else np.count_nonzero(rows), _LEAST_SHOWN * len(data)
+        )
+        result = predictive_draws(criterion, theta, max(int(2 * _SIMULATED_VALUES / n_shown), 2))
+    shown = read_passages(result, data, rows, deadline)
+    return draw_passages(_axes(ax), shown, _as_text(label), has_band=not is_fit)
 
 
 def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> Any:

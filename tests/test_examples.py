@@ -211,3 +211,15 @@ def test_epidemic(run):
 def test_population(run):
     result = run("population", "log_r")
     assert (np.abs(result.params - [3.8, 0.3, 10]) < Z * result.std_errors).all()
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of the model that is wrong
+def test_decisions(run):
+    comparison, posteriors, _ = run("decisions", "collapsing")
+    assert comparison.index[0] == "collapsing"
+    found = az.summary(
+        posteriors["collapsing"], var_names=["v", "bound", "t0", "rate"], round_to="none"
+    )
+    truth = {"v[0]": 1.6, "v[1]": 0.5, "bound": 1.4, "t0": 0.3, "rate": 0.6}
+    for name, value in truth.items():
+        assert abs(found["mean"][name] - value) < Z * found["sd"][name]

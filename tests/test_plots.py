@@ -61,3 +61,28 @@ def test_a_panel_is_drawn_one_unit_at_a_time():
     with pytest.raises(ValueError, match="no unit 'c'"):
         npsml.plots.states(result, unit="c")
     plt.close("all")
+
+
+def test_the_mirrored_plot_gives_each_choice_its_share():
+    model = npsml.models.ddm(1.5)
+    y = model.simulate([1.0, 1.5, 0.5, 0.3], 1000)
+    result = npsml.fit(npsml.NPSML(model, y))
+    ax = npsml.plots.passages(result)
+    shares = [np.mean(y[:, 1] == 1), -np.mean(y[:, 1] == 0)]
+    for bars, line, share in zip(ax.patches, ax.lines, shares, strict=False):
+        heights, edges, _ = bars.get_data()
+        assert heights @ np.diff(edges) == pytest.approx(
+            share, abs=0.005
+        )  # the slowest are left off
+        x, curve = line.get_data()
+        assert np.trapezoid(curve, x) == pytest.approx(share, abs=4 * np.sqrt(0.25 / len(y)))
+
+    draws = [model.simulate(result.params, 1000, random_seed=seed) for seed in range(20)]
+    npsml.plots.passages(np.reshape(draws, (2, 10, -1, 2)), y, ax, label="$draws")
+    assert ax.get_legend_handles_labels()[1] == ["data", "model", r"\$draws"]
+    assert len(ax.collections) == 2
+    with pytest.raises(ValueError, match="each draw has"):
+        npsml.plots.passages(draws, y[:10])
+    with pytest.raises(ValueError, match="True or False for each"):
+        npsml.plots.passages(result, rows=[0, 1])
+    plt.close("all")

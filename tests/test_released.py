@@ -76,6 +76,7 @@ def public_objects():
         "Calibration": calibration,
         "TestResult": result.wald_test({"rho": 0.5}),
         "<observed_as>": vasicek.observed_as(lambda theta, y, t: y),
+        "<first_passage>": npsml.models.ddm(),
         "<limited-information NPSML>": npsml.NPSML(NOISY, NOISY.simulate(NOISY_TRUTH, 40), n_sim=8),
         "<loaded Fit>": npsml.load(STORED / "fit-1.npz"),
         "<loaded SNPMD>": npsml.load(STORED / "snpmd-1.npz"),

@@ -23,8 +23,9 @@ def _digest(*patterns: str) -> str:
 # Read at import, as the code is: after an upgrade, a running process must not cache its old code
 # under the new sources' digest.
 REVISION = _digest(*COMPILED_SOURCES)
-_MODELS_REVISION = _digest("models.py", "draws.py", "_models/laws.py")
-_BUILT_IN = (f"{_PACKAGE.name}.models", f"{_PACKAGE.name}._models.laws")
+_BUILT_IN_SOURCES = ("models", "_models/laws", "_models/passage/functions")
+_MODELS_REVISION = _digest("draws.py", *(f"{source}.py" for source in _BUILT_IN_SOURCES))
+_BUILT_IN = tuple(f"{_PACKAGE.name}.{source.replace('/', '.')}" for source in _BUILT_IN_SOURCES)
 
 
 def built_in_key(functions: Sequence[Any], *details: Any) -> str | None:

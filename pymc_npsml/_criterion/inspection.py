@@ -104,6 +104,12 @@ def is_rough(criterion: Criterion) -> bool:
     return isinstance(criterion, Filter) and not criterion.is_smooth
 
 
+def makes_draws(criterion: Criterion) -> bool:
+    """Return whether a criterion rests on draws, and not on a grid alone."""
+    source = underlying(criterion)
+    return not isinstance(source, Reseedable) or source.makes_draws
+
+
 def is_surprising(log_density: Floats) -> Bools:
     """Return which rows of a likelihood the model finds all but impossible."""
     return np.asarray(log_density < np.median(log_density) - _SURPRISE)

@@ -67,6 +67,32 @@ class FullLikelihood(Likelihood, Fallible):
         return []
 
 
+class Edged(FullLikelihood):
+    """May have a support whose edge moves with a parameter, as a delay's does."""
+
+    @property
+    @abstractmethod
+    def has_edge(self) -> bool:
+        """Whether it has such an edge."""
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether a row outside has a term that is negligible, but finite and rises inward."""
+        return self.has_edge and "walls" in self.options
+
+    def with_walls(self) -> "Edged":
+        """Return the likelihood for a sampler, which those terms lead inside from any start."""
+        return replaced(self, options={**self.options, "walls": True}) if self.has_edge else self
+
+    @abstractmethod
+    def rows_outside(self, theta: Floats) -> Ints:
+        """Return the rows that are impossible for being beyond an edge, the farthest first."""
+
+    @abstractmethod
+    def describe_outside(self, theta: Floats, rows: Ints) -> str:
+        """Name the first of some such rows, and the edge that it lies beyond."""
+
+
 class Filter(FullLikelihood):
     """Carries a hidden state, so that a row's parameters act on its unit's later terms too.
 
@@ -127,6 +153,8 @@ take only slow slice steps. For NUTS and an exact posterior, use in its place:
 
 class Reseedable(Criterion):
     """Can run on other shocks, which measures its simulation error."""
+
+    makes_draws = True  # or else its only error is that of a grid
 
     @abstractmethod
     def reseeded(self, k: int) -> Criterion:
@@ -192,6 +220,18 @@ class Adjustable(Criterion):
     def unadapted(self) -> Criterion:
         """Return the criterion of the ``unadapted`` model."""
         return replaced(self, simulator=self.simulator.unadapted())
+
+
+class Timed(Criterion):
+    """Has times for data, in a unit that the user chose."""
+
+    @abstractmethod
+    def rescaled(self, factor: float) -> "Timed":
+        """Return the criterion with every time multiplied by a factor."""
+
+    @abstractmethod
+    def powers_of_time(self, theta: Floats) -> Floats:
+        """Return the power of that factor by which each parameter must change to keep the law."""
 
 
 class SelfStarting(Criterion):

@@ -13,6 +13,7 @@ from .._criterion.inspection import (
     is_rough,
     is_surprising,
     look_for_discontinuities,
+    makes_draws,
     term_jacobian,
     underlying,
 )
@@ -37,6 +38,8 @@ _SHAPES = ("centre", "spread", "skew", "tails")  # as ``departures`` orders them
 
 def check_draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
     """Check the failed draws, and the rows that few draws reach."""
+    if not makes_draws(criterion):
+        return
     source = underlying(criterion)
     if isinstance(source, FullLikelihood):
         yield from _check_rows(source.report(theta), source.data.frame)

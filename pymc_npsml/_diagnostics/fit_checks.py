@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._criterion.core import holding
-from .._criterion.inspection import is_rough, look_for_discontinuities
+from .._criterion.inspection import is_rough, look_for_discontinuities, makes_draws
 from .._criterion.protocols import MomentConditions, Reseedable
 from .._inference.budget import measure_errors
 from .._inference.estimate import Estimate
@@ -41,8 +41,9 @@ def check_fit(estimate: Estimate) -> Iterator[Check]:
     scales = np.sqrt(np.diag(estimate.quadratic.inverse_curvature))
     scales = np.where(np.isnan(scales), _SCALE_WITHOUT_ERROR * np.abs(estimate.theta), scales)
     yield from check_gradient(holding(criterion, estimate.held()), theta, scales)
-    yield from _check_simulation_error(estimate)
-    yield from _check_more_draws(estimate)
+    if makes_draws(criterion):
+        yield from _check_simulation_error(estimate)
+        yield from _check_more_draws(estimate)
     yield from _check_budget(estimate)
     yield from check_filter(criterion, theta, _standard_moves(estimate))
     yield from check_residuals(criterion, theta)

@@ -9,7 +9,7 @@ from scipy import special
 
 from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
-from .._criterion.protocols import Emulator, Reseedable
+from .._criterion.protocols import Edged, Emulator, Reseedable
 from .._inference.budget import with_more_substeps
 from .._inference.clustering import describe_clustering
 from .._pymc.posterior import PosteriorTerm, simulated_terms
@@ -19,6 +19,7 @@ from .criterion_checks import check_draws, check_gradient, check_notes, check_re
 from .filter_checks import check_filter
 
 _REWEIGHTED_DRAWS = 200  # each costs five evaluations' worth of draws
+_DRAWS_FOR_SUPPORT = 50
 _LEAST_KEPT = 0.5  # the effective share of them after reweighting
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
 _LARGEST_RHAT = 1.01
@@ -46,13 +47,18 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     criterion = term.criterion
     theta = np.median(term.thetas, axis=0)
     scales = np.where(term.wanted, term.thetas.std(axis=0).min(axis=0), 0.0)
+    if isinstance(criterion, Edged) and criterion.has_edge:
+        yield (support := _check_support(criterion, term.thetas))
+        if not support.passed:
+            return
     yield from check_draws(criterion, theta)
     yield from check_gradient(criterion, theta, scales)
     if isinstance(criterion, Emulator):
         problem = describe_edge(term)
         yield Check("region", problem is None, problem or "The surrogate covers the posterior.")
     if isinstance(criterion, Reseedable):
-        yield _check_finer(term, criterion.refined(), "draws", "Four times", MORE_DRAWS)
+        if criterion.makes_draws:
+            yield _check_finer(term, criterion.refined(), "draws", "Four times", MORE_DRAWS)
         if (finer := with_more_substeps(criterion)) is not None:
             yield _check_finer(term, finer, "substeps", "Twice", "Raise substeps.")
     yield from check_filter(criterion, theta, _standard_moves(term))
@@ -65,6 +71,17 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
             yield Check("clustering", False, message)
     if term.adjustment is None and not criterion.description.calibrated:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
+
+
+def _check_support(criterion: Edged, thetas: Floats) -> Check:
+    """Check that no chain is still on its way in from a start outside the support."""
+    for theta in thetas[:: max(len(thetas) // _DRAWS_FOR_SUPPORT, 1)]:
+        if (outside := criterion.rows_outside(theta)).size:
+            finding = "A chain has not found the support, so it needs more tuning or initvals."
+            return Check(
+                "support", False, f"{finding} {criterion.describe_outside(theta, outside)}"
+            )
+    return Check("support", True, "Every row lies inside the support.")
 
 
 def _standard_moves(term: PosteriorTerm) -> dict[str, Floats]:

@@ -39,12 +39,12 @@ class Errors(NamedTuple):
         j = self.total.argmax()
         return bool(self.time_steps[j] > self.from_draws[j])
 
-    def describe(self) -> str:
-        """Say what moves an estimate, and how far."""
+    def describe(self, steps: str) -> str:
+        """Say what moves an estimate and how far, with this name for the time steps."""
         j = self.total.argmax()
         counted = "do not include"
         if self.is_from_steps:
-            cause = "The error of the Euler steps moves"
+            cause = f"The error of the {steps} moves"
         elif self.smoothing[j] > self.noise[j]:
             cause = "Smoothing the draws moves"
         else:

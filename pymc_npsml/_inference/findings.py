@@ -25,9 +25,12 @@ def describe_search(
             f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."
         )
     if at_bound.any():
+        where = "or with too little effect to tell from it"
+        if best.meets_edge:
+            where = "or where the edge of the support meets an observation"
         findings["bounds"] = (
-            "At a bound, or with too little effect to tell from it, and so without a standard "
-            f"error: {', '.join(names[at_bound])}. The other standard errors take this as known."
+            f"At a bound, {where}, and so without a standard error: {', '.join(names[at_bound])}. "
+            "The other standard errors take this as known."
         )
     if best.flat.any():
         findings["identification"] = (

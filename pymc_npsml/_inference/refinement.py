@@ -81,10 +81,7 @@ def describe_excess(criterion: Criterion, errors: Errors, *, warning: bool) -> s
     draws = "Raise n_sim, or leave it and the bandwidth out."
     if chooses_draws(criterion):
         draws = "The package adds no more draws by itself: pass a larger n_sim."
-    steps = "Raise substeps, or leave it out, unless this Euler scheme is itself your model."
-    if _chooses_substeps(criterion):
-        steps = (
-            f"The package takes no more than {_substeps(criterion)} substeps here. Pass more, or "
-            "transform the state so that its diffusion is nearer to constant."
-        )
-    return f"{errors.describe()} {steps if is_steps else draws}"
+    simulator = criterion.simulator
+    if is_steps and isinstance(simulator, ContinuousTime):
+        return f"{errors.describe(simulator.name_of_steps)} {simulator.remedy_for_steps()}"
+    return f"{errors.describe('time steps')} {draws}"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._checks import switched_on
 from .._criterion.inspection import is_surprising
 from .._data import Data, Frame
@@ -127,3 +127,13 @@ def describe_jumps(max_jumps: int, expected: Floats) -> list[str]:
         f"{lost.max():.1%}, and are not simulated, which biases the intensity down. Raise "
         "max_count in Jumps."
     ]
+
+
+def describe_outside(frame: Frame, rows: Ints, value: float, cause: str) -> str:
+    """Name the first of the rows that lie beyond an edge of the support."""
+    others = f", as do {len(rows) - 1} more" if len(rows) > 1 else ""
+    return (
+        f"The value in {frame.row(int(rows[0]))} lies outside the model's support{others}: "
+        f"{value:g} {cause}. Let the parameters move that edge, correct the data, or allow for "
+        "such rows with Outliers."
+    )

@@ -14,6 +14,8 @@ from .diffusion import DiffusionSimulator, Jumps
 from .hidden import HiddenDiffusionSimulator, Seen
 from .outcomes import Interval, Outcome, Outliers
 from .parameters import Bounds
+from .passage.functions import Quantity
+from .passage.simulator import PassageSimulator
 from .simulation import simulate_data
 from .simulator import BURN_IN, DEFAULT_SUBSTEPS, Initial, Simulator
 from .state_space import StateSpaceSimulator
@@ -144,6 +146,10 @@ class HiddenDiffusion(Model):
     """A diffusion of which only some functions are seen. See `Diffusion.observed_as`."""
 
 
+class FirstPassage(Model):
+    """When, and where, a diffusion first reaches a boundary. See `Diffusion.first_passage`."""
+
+
 class Diffusion(Model):
     """The process ``dy = drift dt + diffusion dW``, perhaps with jumps, seen at discrete times.
 
@@ -209,6 +215,75 @@ class Diffusion(Model):
             The clock stands still meanwhile.
         """
         return HiddenDiffusion(HiddenDiffusionSimulator(self._simulator, observe, burn_in))
+
+    def first_passage(
+        self,
+        lower: Quantity | None = None,
+        upper: Quantity | None = None,
+        delay: Quantity = 0.0,
+        *,
+        drift_sd: Quantity = 0.0,
+        start_range: Quantity = 0.0,
+        delay_range: Quantity = 0.0,
+        outcomes: Outcome | Sequence[Outcome] | None = None,
+        outliers: Outliers | None = None,
+        covariates: Sequence[str] = (),
+        substeps: int = DEFAULT_SUBSTEPS,
+    ) -> FirstPassage:
+        """Return the model of when a path from ``initial`` first reaches a boundary, and which.
+
+        Its rows are independent. Each is a time, and with two boundaries then 0 for the lower or 1
+        for the upper. ``y`` must be one number, with no jumps, and ``t`` starts at 0 in every row.
+
+        Parameters
+        ----------
+        lower, upper : float or callable, optional
+            A boundary: a number, ``boundary(theta)``, or ``boundary(theta, t)`` if it moves. Two
+            may meet, by which time every path has ended.
+        delay : float or callable, default 0
+            What is added to each time, such as a non-decision time. Like the next three, it is a
+            number or a function of ``theta``.
+        drift_sd : float or callable, default 0
+            Each row's drift has a normal constant added to it, with this standard deviation.
+        start_range : float or callable, default 0
+            Each row's start is uniform over this width, with ``initial`` in the middle.
+        delay_range : float or callable, default 0
+            Each row's delay is uniform over this width, from ``delay`` upward.
+        outcomes : Continuous, optional
+            ``Continuous(censored=(None, deadline))`` censors the times. A row at or after the
+            deadline has no choice: `simulate` gives NaN, and any in the data is ignored.
+        outliers : Outliers, optional
+            A share of rows, such as lapses, whose time is uniform and whose choice is a guess.
+        covariates : sequence of str, optional
+            Names in ``params`` that are not parameters, but known for each row. The functions read
+            them from ``theta``, and their values go with the data, as its ``covariates``.
+        substeps : int, optional
+            How fine the solver's grid is, in both time and the state. The default starts from 10,
+            and `fit` takes more if the estimates need them. The diffusion's own are not used.
+
+        Examples
+        --------
+        >>> leaky = Diffusion(
+        ...     lambda theta, y, t: theta.v - theta.leak * y,
+        ...     lambda theta, y, t: 1.0,
+        ...     params={"v": (None, None), "leak": (0, None), "t0": (0, None)},
+        ...     initial=0.0,
+        ... ).first_passage(lower=-1.0, upper=1.0, delay=lambda theta: theta.t0)
+        >>> leaky.simulate({"v": 1.0, "leak": 0.5, "t0": 0.3}, 100).shape
+        (100, 2)
+        """
+        boundaries = {"lower": lower, "upper": upper}
+        constants = {
+            "drift_sd": drift_sd,
+            "start_range": start_range,
+            "delay": delay,
+            "delay_range": delay_range,
+        }
+        return FirstPassage(
+            PassageSimulator(
+                self._simulator, boundaries, constants, outcomes, outliers, covariates, substeps
+            )
+        )
 
 
 class StateSpace(Model):

@@ -125,7 +125,7 @@ class DiffusionSimulator(ContinuousTime):
         given = {"drift": drift, "diffusion": diffusion}
         if jumps is not None:
             given["intensity"] = jumps.intensity
-        functions = {
+        self.functions = functions = {
             role: adopt_copy(role, function, STATE_ARGUMENTS, self.parameters)
             for role, function in given.items()
         }
@@ -252,21 +252,21 @@ class DiffusionSimulator(ContinuousTime):
 
     def compile_on_state(self, functions: dict[str, Function], n_results: int) -> CompiledFunction:
         """Return functions of ``(theta, y, t)`` as a loop over states."""
-        times, states = self._trial_states()
+        times, states = self.trial_states()
         arguments = self._state_arguments()
         return compiled(functions, self.parameters, arguments, n_results, times, states)
 
     def _state_arguments(self) -> tuple[Argument, ...]:
         return Argument(False, 0, self._length), Argument(True, 0, None)
 
-    def _trial_states(self) -> tuple[Floats, Floats]:
+    def trial_states(self) -> tuple[Floats, Floats]:
         """Return trial times and states. A state with no support is tried at positive values."""
         lower, upper = self.observation.columns.support.T
         lower = np.where(np.isinf(lower) & np.isinf(upper), 0.0, lower)
         return trial_points(0.0, 1.0), trial_points(lower, upper)
 
     def _trial_cases(self) -> list[tuple[Any, float]]:
-        times, states = self._trial_states()
+        times, states = self.trial_states()
         values = states[:, 0] if self._length is None else states
         return list(zip(values, times[:, 0], strict=True))
 
@@ -308,7 +308,7 @@ class DiffusionSimulator(ContinuousTime):
             raise ValueError(
                 f"size must return {d} value(s), one for each component of y, not {n_values}."
             )
-        times, states = self._trial_states()
+        times, states = self.trial_states()
         arguments = (*self._state_arguments(), Argument(False, d, jumps.shocks))
         own = np.hstack([states, shocks])
         return compiled({"size": size}, self.parameters, arguments, d, times, own)

@@ -93,9 +93,13 @@ class Parameters:
     def holding(self, values: Floats) -> "Parameters":
         """Return these parameters with both bounds at each of the values that is not NaN."""
         held = ~np.isnan(values)
-        other = copy.copy(self)  # the constructor refuses bounds that are equal
-        other.lower = frozen(np.where(held, values, self.lower))
-        other.upper = frozen(np.where(held, values, self.upper))
+        return self.within(np.where(held, values, self.lower), np.where(held, values, self.upper))
+
+    def within(self, lower: Floats, upper: Floats) -> "Parameters":
+        """Return these parameters with other bounds, which unlike a model's may be equal."""
+        other = copy.copy(self)
+        other.lower = frozen(lower)
+        other.upper = frozen(upper)
         return other
 
     def named(self, values: Iterable[Any]) -> Any:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import warn
 from .._data import Data
 from .._numerics.units import split_by_unit
 from .parameters import inside
@@ -32,13 +31,14 @@ def simulate_data(
             "ones. Leave it out. A hidden state's start belongs to the model."
         )
     simulator.fill(theta, table, table, template.usual_dt, rng)
-    failed = ~np.isfinite(table[:, :d]).all(axis=1)
+    failed = simulator.failed(table[:, :d]).any(axis=1)
     if failed.any():
-        warn(
+        r = failed.argmax()
+        problem = (
             f"{failed.sum()} of the {len(table)} simulated rows are not finite, the first being "
-            f"row {failed.argmax()}. Check the parameters, and that the model is defined wherever "
-            "it can go."
+            f"row {r}."
         )
+        simulator.report_failure(problem, theta[r % len(theta)], table[r])
     return table[:, :d]
 
 
@@ -89,8 +89,8 @@ def simulate_like(
         simulator.fill(theta, table, table, data.usual_dt, rng)
     else:
         values[:] = paths_in_data_order(simulator, data, theta, 1, rng)[0]
-    gaps = np.isnan(data.frame.values)
-    if not np.isfinite(values[~gaps]).all():
+    gaps = simulator.missing(data.frame.values)
+    if simulator.failed(values)[~gaps].any():
         raise ArithmeticError("the simulated data is not finite")
     values[gaps] = np.nan
     return data.with_values(values)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._checks import warn, within_memory
 from .._compile.interface import FunctionPointer
 from .._data import Data, Order, read_data
@@ -52,6 +52,7 @@ class Simulator(Portable, ABC):
     lags = 0
     initial: Initial = None
     adapts = True
+    has_dt = False  # whether it takes the time between rows
 
     def __init__(self, params: Bounds) -> None:
         self.parameters = Parameters(params)
@@ -133,7 +134,7 @@ class Simulator(Portable, ABC):
 
         Its dates must rise if the model has a past, or if the method needs them ``ordered``.
         """
-        if dt is not None and not isinstance(self, ContinuousTime):
+        if dt is not None and not self.has_dt:
             warn(f"dt has no effect on a {self.name}. To use it, pass it as a covariate.")
             dt = None
         data = read_data(source, self._order(ordered), dt, covariates, groups)
@@ -142,13 +143,17 @@ class Simulator(Portable, ABC):
                 f"The data has {len(data.frame.names)} column(s), but the model simulates "
                 f"{self.n_columns}. Observations go in rows; pass other columns as covariates=."
             )
+        return self.checked(data)
+
+    def checked(self, data: Data) -> Data:
+        """Return data of the right width as the model takes it, or raise an error."""
         data = self.observation.with_exact_limits(data)
         self.observation.check(data.frame)
         self.check_covariates(data)
         return data
 
     def _order(self, ordered: bool) -> Order:
-        if isinstance(self, ContinuousTime):
+        if self.has_dt:
             return Order.CONTINUOUS
         if ordered or self.memory is Memory.HIDDEN_STATE:
             return Order.CONSECUTIVE
@@ -164,6 +169,18 @@ class Simulator(Portable, ABC):
             raise ValueError(
                 f"A {self.name} takes no covariates. Give a parameter one value a row instead."
             )
+
+    def missing(self, values: Floats) -> Bools:
+        """Return which of some rows' values should be there, but are NaN."""
+        return np.isnan(values)
+
+    def failed(self, values: Floats) -> Bools:
+        """Return which of some simulated rows' values should be finite, but are not."""
+        return np.asarray(self.missing(values) | np.isinf(values))
+
+    def report_failure(self, problem: str, theta: Floats, row: Floats) -> None:
+        """Tell the user of simulated rows that are not finite, given the first of them."""
+        warn(f"{problem} Check the parameters, and that the model is defined wherever it can go.")
 
     def identity(self, data: Data) -> dict[str, Any]:
         """Return what tells this model from another: its bounds, and a few rows that it makes.
@@ -185,8 +202,10 @@ DEFAULT_SUBSTEPS = DefaultSubsteps(10)
 
 
 class ContinuousTime(Simulator):
-    """A model that takes Euler steps between observations."""
+    """A model that is approximated by steps in time, as Euler's are between observations."""
 
+    has_dt = True
+    name_of_steps = "Euler steps"
     substeps: int
     has_default_substeps: bool
 
@@ -194,6 +213,15 @@ class ContinuousTime(Simulator):
     def chooses_substeps(self) -> bool:
         """Whether the aim is the process itself, and not a user's own Euler scheme."""
         return self.adapts and self.has_default_substeps
+
+    def remedy_for_steps(self) -> str:
+        """Say what to do if the substeps are too few."""
+        if not self.chooses_substeps:
+            return "Raise substeps, or leave it out, unless this Euler scheme is itself your model."
+        return (
+            f"The package takes no more than {self.substeps} substeps here. Pass more, or "
+            "transform the state so that its diffusion is nearer to constant."
+        )
 
     @abstractmethod
     def with_substeps(self, substeps: int) -> Self:

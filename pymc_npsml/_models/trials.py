@@ -151,12 +151,25 @@ def reads(function: Function, position: int) -> bool:
         return reads(function.__func__, position + 1)
     if not isinstance(function, FunctionType) or function.__code__.co_argcount <= position:
         return True
-    name = function.__code__.co_varnames[position]
-    for instruction in dis.get_instructions(function):
-        uses_variable = instruction.opcode in dis.haslocal or instruction.opcode in dis.hasfree
-        if uses_variable and name in _variables(instruction):
-            return True
-    return False
+    return _count_uses(function, function.__code__.co_varnames[position]) > 0
+
+
+def parameters_read(function: Function, parameters: Parameters) -> set[str]:
+    """Return the parameters that a function may use: all, unless it reads only ``theta.name``."""
+    if not isinstance(function, FunctionType) or not function.__code__.co_argcount:
+        return set(parameters.names)
+    theta = function.__code__.co_varnames[0]
+    names = list(_attributes_read(function, theta))
+    is_plain = len(names) == _count_uses(function, theta) and set(names) <= set(parameters.names)
+    return set(names if is_plain else parameters.names)
+
+
+def _count_uses(function: FunctionType, variable: str) -> int:
+    return sum(
+        _variables(instruction).count(variable)
+        for instruction in dis.get_instructions(function)
+        if instruction.opcode in dis.haslocal or instruction.opcode in dis.hasfree
+    )
 
 
 def _attributes_read(function: FunctionType, variable: str) -> Iterator[str]:

@@ -33,7 +33,8 @@ _SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
 class Curvature:
     """``gradient`` and ``information``, the negative Hessian, are along the columns of ``axes``.
 
-    Both may be differences that ``span_ripples``.
+    Both may be differences that ``span_ripples``. If the point ``meets_edge``, a bound may be an
+    edge of the support.
     """
 
     theta: Floats
@@ -44,6 +45,7 @@ class Curvature:
     gradient: Floats
     information: Floats
     span_ripples: bool = False
+    meets_edge: bool = False
 
     @property
     def concave(self) -> bool:

@@ -4,13 +4,17 @@ The way there is: a start; a search by scoring or by L-BFGS-B; then Newton's ste
 the curvature that the check and the standard errors need.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Floats
+from .._checks import silenced
 from .curvature import Curvature, measure_curvature, spanning_ripples
+from .edges import bounded_by_edges
 from .local_search import nelder_mead, quasi_newton
 from .problem import Problem
 from .restarts import other_starts
@@ -48,6 +52,30 @@ def maximise(problem: Problem, given: Floats) -> Curvature:
     """Search from start values, of which those that are NaN are found first."""
     if starts := problem.starts(given):
         return maximise_from(problem, _best_of(problem, starts))
+    converted = _by_way_of_plain_units(problem, given)
+    if converted is None:
+        return _maximise_with_restarts(problem, given)
+    if _is_regular(problem, converted):
+        return converted
+    with contextlib.suppress(ValueError):
+        return max(converted, _maximise_with_restarts(problem, given), key=lambda o: o.value)
+    return converted
+
+
+def _by_way_of_plain_units(problem: Problem, given: Floats) -> Curvature | None:
+    """Search with times near 1, so that milliseconds lead to the same maximum as seconds do."""
+    if not np.isnan(given[~problem.held]).all() or (plain := problem.in_plain_units()) is None:
+        return None
+    other, back = plain
+    try:
+        with silenced():
+            theta = back(_maximise_with_restarts(other, given).theta)
+    except ValueError:  # a bound, a fixed value or a constant in the model has the user's units
+        return None
+    return maximise_from(problem, theta) if problem.is_finite(theta) else None
+
+
+def _maximise_with_restarts(problem: Problem, given: Floats) -> Curvature:
     optimum = _maximise_from_found_start(problem, given)
     is_staircase = problem.is_discontinuous and not problem.only_ripples
     if is_staircase or not np.isnan(given).any():
@@ -89,6 +117,20 @@ def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
 
 def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curvature:
     """Search from a point where the function is finite, and measure the top."""
+    optimum = _climb(problem, theta, scoring)
+    for _ in range(theta.size):  # each round may meet another edge
+        bounded = None if is_maximum(problem, optimum) else bounded_by_edges(problem, optimum)
+        if bounded is None:
+            break
+        theta = np.clip(optimum.theta, bounded.lower, bounded.upper)
+        if not bounded.is_finite(theta):
+            break
+        problem = bounded
+        optimum = replace(_climb(problem, theta, scoring=False), meets_edge=True)
+    return optimum
+
+
+def _climb(problem: Problem, theta: Floats, scoring: bool) -> Curvature:
     jumps = problem.look_for_discontinuities(theta)
     if jumps and problem.only_ripples:
         optimum = _newton(problem, fisher_scoring(problem, theta, _NEAR_AMONG_RIPPLES))

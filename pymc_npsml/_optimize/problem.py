@@ -1,14 +1,16 @@
 """A criterion as the optimiser sees it: a function of a vector, and bounds."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._criterion.core import Criterion, Linearisation, evaluate, holding, known_discontinuities
 from .._criterion.inspection import explain_failure, look_for_discontinuities
-from .._criterion.protocols import Coarsenable, Filter, SelfStarting
+from .._criterion.protocols import Coarsenable, Edged, Filter, SelfStarting, Timed
 
 __all__ = ["Linearisation", "Problem", "TypicalValues"]
 
@@ -88,6 +90,19 @@ class Problem:
         values[j] = value
         return Problem(holding(self._criterion, values))
 
+    def within(self, lower: Floats, upper: Floats) -> "Problem":
+        """Return the function with other bounds."""
+        other = copy.copy(self._criterion)
+        other.parameters = other.parameters.within(lower, upper)
+        return Problem(other)
+
+    def rows_outside(self, theta: Floats) -> Ints:
+        """Return the rows that lie beyond an edge of the support, the farthest first."""
+        criterion = self._criterion
+        if isinstance(criterion, Edged) and criterion.has_edge:
+            return criterion.rows_outside(theta[None])
+        return np.empty(0, np.int64)
+
     def coarse(self) -> "Problem":
         """Return a cheaper function with nearly the same maximum, or else this one."""
         if not isinstance(self._criterion, Coarsenable):
@@ -104,6 +119,29 @@ class Problem:
     def may_ripple(self) -> bool:
         """Whether it is a simulated likelihood whose draws may have left small local maxima."""
         return isinstance(self._criterion, Coarsenable) and not self._criterion.ripple_free
+
+    def in_plain_units(self) -> "tuple[Problem, Callable[[Floats], Floats]] | None":
+        """Return the problem with times near 1, if its own are not, and the way back from it."""
+        if not isinstance(self._criterion, Timed):
+            return None
+        factor = 10.0 ** -round(math.log10(self.typical_values().level))
+        if factor == 1:
+            return None
+        other = self._criterion.rescaled(factor)
+        other.parameters = self._criterion.parameters
+
+        def back(theta: Floats) -> Floats:
+            moved = theta / factor ** other.powers_of_time(theta[None])
+            return np.clip(moved, self.lower, self.upper)
+
+        return Problem(other), back
+
+    def likely_sizes(self) -> Floats:
+        """Return the typical values and, where the data are times, the rates that go with them."""
+        typical = self.typical_values()
+        if not isinstance(self._criterion, Timed):
+            return np.array(typical)
+        return np.array([*typical, *typical.level ** np.array([-0.5, -1.0])])
 
     def typical_values(self) -> TypicalValues:
         """Return the level and the spread of the data's first column."""

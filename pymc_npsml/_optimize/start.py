@@ -51,7 +51,7 @@ def search_for_start(problem: Problem, given: Floats) -> Floats:
     free = np.flatnonzero(np.isnan(given)).tolist()
     if not free:
         return given
-    typical = np.array(problem.typical_values())
+    typical = problem.likely_sizes()
     grids = {j: _grid(problem.lower[j], problem.upper[j], typical) for j in free}
     theta = max(_first_points(problem, given, typical), key=functools.partial(_rank, problem))
     best = _rank(problem, theta)
@@ -79,7 +79,7 @@ def spread_starts(problem: Problem, given: Floats) -> list[Floats]:
 
 def plain_starts(problem: Problem, given: Floats) -> list[Floats]:
     """Return the best of each of a few shares of the plain points, with no search from there."""
-    points = _first_points(problem, given, np.array(problem.typical_values()))
+    points = _first_points(problem, given, problem.likely_sizes())
     shares = np.array_split(np.array(points), min(_PLAIN_STARTS, len(points)))
     return [max(share, key=functools.partial(_rank, problem)) for share in shares]
 

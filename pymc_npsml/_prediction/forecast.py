@@ -82,7 +82,7 @@ def forecast(
         draw = _from_lags(simulator, data, table)
     rng = np.random.default_rng(seed_for("forecast", random_seed))
     values = np.concatenate([draw(theta, n, rng) for theta, n in source.shares()])
-    if failed := (~np.isfinite(values)).any(axis=2).mean():
+    if failed := simulator.failed(values).any(axis=2).mean():
         warn(f"{failed:.2%} of the forecasts are not finite: the model fails where they go.")
 
     values = values.reshape(source.n_draws, *future.shape[:2], -1)

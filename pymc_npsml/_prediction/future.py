@@ -8,7 +8,7 @@ import pandas as pd
 from .._arrays import Floats, Ints
 from .._checks import warn
 from .._data import Data, read_frame
-from .._models.simulator import ContinuousTime, Simulator
+from .._models.simulator import Simulator
 from .._numerics.table import DT, ORIGIN, UNIT, links
 
 
@@ -60,7 +60,7 @@ def _read_covariates(data: Data, covariates: Any, n_units: int, steps: int) -> F
 def _read_steps(simulator: Simulator, data: Data, dt: Any, steps: int) -> Any:
     if dt is None:
         return data.usual_dt
-    if not isinstance(simulator, ContinuousTime):
+    if not simulator.has_dt:
         warn(f"dt has no effect on a {simulator.name}. To use it, pass it as a covariate.")
         return data.usual_dt
     values = np.asarray(dt)

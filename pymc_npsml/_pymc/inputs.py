@@ -1,5 +1,7 @@
 """A criterion's parameters as a PyTensor graph, and checks of them at the sampler's start."""
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,24 +14,30 @@ from .._arrays import Floats
 from .._checks import warn
 from .._criterion.core import Criterion
 from .._criterion.inspection import explain_failure, is_rough, look_for_discontinuities
-from .._criterion.protocols import FullLikelihood
+from .._criterion.protocols import Edged, FullLikelihood
 from .._models.parameters import Parameters
+from .._numerics.differences import within
 from .graphs import PYTHON
 
 _JITTER = 1e-3  # of the free variables: enough to part equal values, too little to matter otherwise
+_SCATTERED_POINTS = 200
+_TRIES_FOR_ALL_ROWS = 20  # which in a large hierarchy are never inside at once
+_REACHES = (0.5, 1.0, 2.0, 4.0, 8.0)  # of those in turn, on the sampler's scale
 
 
 class ParameterGraph(NamedTuple):
     """The matrix ``theta``, which of its columns can vary, and its values.
 
     ``start`` is at PyMC's initial point. There a hierarchy's units are often all alike, so
-    ``nearby`` shows which rows truly share their parameters.
+    ``nearby`` shows which rows truly share their parameters. ``scattered()`` yields its values all
+    over the priors' supports.
     """
 
     theta: Any
     wanted: tuple[bool, ...]
     start: Floats
     nearby: Floats
+    scattered: Callable[[], Iterator[Floats]]
 
     @property
     def by_row(self) -> bool:
@@ -48,7 +56,7 @@ def read_params(criterion: Criterion, params: Any, context: pm.Model) -> Paramet
     columns = [_as_column(name, value) for name, value in given.items()]
     vectors = pt.broadcast_arrays(*(pt.atleast_1d(column.astype("float64")) for column in columns))
     theta = pt.stack(vectors, axis=1)
-    start, nearby = _values_at_start(theta, context.root)  # priors may be an outer model's
+    start, nearby, scattered = _values_at_start(theta, context.root)  # which has all the priors
     if len(start) > 1 and not isinstance(criterion, FullLikelihood):
         raise ValueError(f"A parameter has {len(start)} values, but this criterion takes scalars.")
     if len(start) not in (1, criterion.n_terms):
@@ -57,7 +65,7 @@ def read_params(criterion: Criterion, params: Any, context: pm.Model) -> Paramet
             "each a scalar or one value a row, as in sigma[subject]."
         )
     wanted = tuple(not isinstance(column, Constant) for column in columns)
-    return ParameterGraph(theta, wanted, start, nearby)
+    return ParameterGraph(theta, wanted, start, nearby, scattered)
 
 
 def _as_column(name: str, value: Any) -> Any:
@@ -69,22 +77,26 @@ def _as_column(name: str, value: Any) -> Any:
     return column
 
 
-def _values_at_start(theta: Any, context: pm.Model) -> tuple[Floats, Floats]:
+def _values_at_start(theta: Any, context: pm.Model) -> tuple[Floats, Floats, Any]:
     point = context.initial_point(random_seed=0)
     [output] = context.replace_rvs_by_values([theta])
     function = pytensor.function(context.value_vars, output, mode=PYTHON, on_unused_input="ignore")
     rng = np.random.default_rng(0)
 
-    def jittered(value: Any) -> Any:
-        if value.dtype.kind != "f":
-            return value
-        return (value + rng.uniform(0, _JITTER, value.shape)).astype(value.dtype)
+    def moved(move: Callable[[Any], Any]) -> Floats:
+        values = (point[variable.name] for variable in context.value_vars)
+        with np.errstate(all="ignore"):
+            own = [(v + move(v)).astype(v.dtype) if v.dtype.kind == "f" else v for v in values]
+            return np.array(function(*own), order="C")
 
-    values = [point[variable.name] for variable in context.value_vars]
-    with np.errstate(all="ignore"):
-        start = np.array(function(*values), order="C")
-        nearby = np.array(function(*map(jittered, values)), order="C")
-    return start, nearby
+    def leap(reach: float, value: Any) -> Any:
+        return reach * (1 + np.abs(value)) * rng.standard_normal(value.shape)
+
+    def scattered() -> Iterator[Floats]:
+        for reach in np.resize(_REACHES, _SCATTERED_POINTS):
+            yield moved(functools.partial(leap, reach))
+
+    return moved(np.zeros_like), moved(lambda v: rng.uniform(0, _JITTER, v.shape)), scattered
 
 
 def check_start(criterion: Criterion, graph: ParameterGraph) -> None:
@@ -94,14 +106,41 @@ def check_start(criterion: Criterion, graph: ParameterGraph) -> None:
     except ValueError as error:
         warn(f"At the model's initial point, {error} Keep the priors within the bounds.")
         return
-    terms = criterion.terms(graph.start)
+    theta = _inside_edges(criterion, graph)
+    terms = criterion.terms(theta)
     if not np.isfinite(terms).all():
         warn(
-            f"{explain_failure(criterion, graph.start)} Sampling will need initvals at which the "
+            f"{explain_failure(criterion, theta)} Sampling will need initvals at which the "
             "model can produce the data."
         )
     if isinstance(criterion, FullLikelihood):
-        for message in criterion.sampling_cautions(graph.start, terms):
+        for message in criterion.sampling_cautions(theta, terms):
             warn(message)
     if not is_rough(criterion):
-        look_for_discontinuities(criterion, graph.start, graph.wanted)
+        look_for_discontinuities(criterion, theta, graph.wanted)
+
+
+def _inside_edges(criterion: Criterion, graph: ParameterGraph) -> Floats:
+    """Return the start, or if rows lie outside the support there, a point where none does.
+
+    That may not be found. But it is an error if the priors leave some row outside everywhere.
+    """
+    if not isinstance(criterion, Edged) or not criterion.has_walls:
+        return graph.start
+    always = criterion.rows_outside(graph.start)
+    parameters = criterion.parameters
+    for k, point in enumerate(graph.scattered() if always.size else ()):
+        is_possible = np.isfinite(
+            criterion.report(np.clip(point, parameters.lower, parameters.upper)).log_density
+        )
+        if is_possible.all() and within(point, parameters.lower, parameters.upper):
+            return point
+        always = always[~is_possible.loc[always].to_numpy()]
+        if not always.size and k >= _TRIES_FOR_ALL_ROWS:
+            break
+    if always.size:
+        raise ValueError(
+            "The priors seem to allow no parameters that can produce the data. At their initial "
+            f"point: {criterion.describe_outside(graph.start, always)}"
+        )
+    return graph.start

@@ -16,7 +16,7 @@ from .._checks import one_of, warn
 from .._criterion.core import Criterion
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Filter, FullLikelihood, Likelihood
+from .._criterion.protocols import Edged, Filter, FullLikelihood, Likelihood
 from .._criterion.public import PublicCriterion, core_of
 from .._data import Data
 from .._methods.default import default_likelihood, under_a_prior
@@ -52,7 +52,7 @@ def SimulatedLikelihood(
     ----------
     name : str
         The variable's name.
-    model : Transition, Diffusion, StateSpace or BlackBox
+    model : Transition, Diffusion, FirstPassage, StateSpace or BlackBox
         The simulator.
     params : mapping
         Each parameter's prior, expression or constant: a scalar, or one value for each row.
@@ -90,6 +90,8 @@ def SimulatedLikelihood(
     if isinstance(likelihood, Filter) and "differences" not in options:
         # A sampler needs no more digits, and each evaluation is a whole run of the filter.
         likelihood = replaced(likelihood, options={**likelihood.options, "differences": "forward"})
+    if isinstance(likelihood, Edged):
+        likelihood = likelihood.with_walls()
     check_start(likelihood, graph)
     if not likelihood.description.calibrated:
         warn(

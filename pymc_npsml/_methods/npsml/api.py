@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._arrays import Floats
@@ -11,11 +12,15 @@ from ..._criterion.core import Criterion, Options, evaluate
 from ..._criterion.options import keep_options
 from ..._criterion.public import PublicCriterion
 from ..._models.api import Model, simulator_of
+from ..._models.passage.simulator import PassageSimulator
 from ..._models.simulator import Memory
 from ..replication.criterion import read_for_paths
+from .driven import DrivenLikelihood
 from .limited_information import LimitedInformation
 from .one_step import OneStepLikelihood
+from .passage import PassageLikelihood
 
+_DRAWS_ONLY = ("n_sim", "bandwidth", "undersmooth")
 _ONE_STEP_ONLY = ("kernel_order", "trim", "sampling", "fresh_shocks", "interpolate")
 _LIMITED_ONLY = ("conditioning", "split", "prewhiten")
 
@@ -27,9 +32,11 @@ class NPSML(PublicCriterion):
     that of each row given some features of its past, from simulated copies of the whole data set.
     It has no ``report``, and ``n_sim`` and ``bandwidth`` are then as for `SNE`.
 
+    The likelihood of a first passage is solved for. It takes none of the options of draws.
+
     Parameters
     ----------
-    model : Transition, Diffusion, StateSpace or BlackBox
+    model : Transition, Diffusion, FirstPassage, StateSpace or BlackBox
         The simulator.
     data : array-like
         One row an observation, oldest first; NaN marks a missing value. An array, a list, or a
@@ -40,6 +47,8 @@ class NPSML(PublicCriterion):
         days, or from a numeric index as it is.
     covariates : array-like, optional
         For a transition, values that follow the lags in ``x``; one row for each row of the data.
+        For a first passage, the values of its ``covariates``: by name if the columns have those
+        names, and otherwise in order.
     groups : array-like, optional
         The unit of each row in a panel. Lags never cross units.
     lags, conditioning, split, prewhiten : optional
@@ -83,7 +92,7 @@ class NPSML(PublicCriterion):
     717
     """
 
-    _core: OneStepLikelihood | LimitedInformation
+    _core: DrivenLikelihood | LimitedInformation
 
     def __init__(
         self,
@@ -112,12 +121,18 @@ class NPSML(PublicCriterion):
         options = keep_options(locals())
         simulator = simulator_of(model)
         core: Criterion
-        if simulator.memory is Memory.HIDDEN_STATE or lags is not None:
-            _require_defaults(options, _ONE_STEP_ONLY, "without")
+        if isinstance(simulator, PassageSimulator):
+            names = (*_DRAWS_ONLY, *_ONE_STEP_ONLY, "lags", *_LIMITED_ONLY)
+            _require_defaults(options, names, "to simulated draws, and a first passage needs none")
+            core = PassageLikelihood(
+                simulator, simulator.read(data, dt, covariates, groups), options
+            )
+        elif simulator.memory is Memory.HIDDEN_STATE or lags is not None:
+            _require_defaults(options, _ONE_STEP_ONLY, "without a hidden state or lags=")
             observed = read_for_paths(simulator, options, data, dt, covariates, groups)
             core = LimitedInformation(simulator, observed, options)
         else:
-            _require_defaults(options, _LIMITED_ONLY, "with")
+            _require_defaults(options, _LIMITED_ONLY, "with a hidden state or lags=")
             core = OneStepLikelihood(
                 simulator, simulator.read(data, dt, covariates, groups), options
             )
@@ -148,7 +163,7 @@ class NPSML(PublicCriterion):
         is simulated here, whatever ``interpolate`` says.
         """
         core = self._core
-        if not isinstance(core, OneStepLikelihood):
+        if not isinstance(core, DrivenLikelihood):
             raise TypeError(
                 "A limited-information likelihood has no draws of each row to report on. Use "
                 "pointwise for its terms."
@@ -171,5 +186,5 @@ class NPSML(PublicCriterion):
 def _require_defaults(options: Options, names: Sequence[str], case: str) -> None:
     defaults = NPSML.__init__.__kwdefaults__ or {}
     for name in names:
-        if options[name] != defaults[name]:
-            raise ValueError(f"{name} applies only {case} a hidden state or lags=. Leave it out.")
+        if not np.array_equal(options[name], defaults[name]):
+            raise ValueError(f"{name} applies only {case}. Leave it out.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import pandas as pd
 
 from ..._arrays import Floats, frozen
 from ..._compile.interface import FunctionPointer
@@ -24,12 +25,14 @@ from .bandwidths import fixed_bandwidths, local_smoother
 from .draws import diffusion_draws, direct_draws
 from .kernels.adjustments import Adjustments, adjust
 from .kernels.bridge import BridgePlan, bridge_terms
+from .kernels.edges import Edges
 from .kernels.fused import FREE_LOOP, GUIDED_LOOP
 from .kernels.row_interpolation import RowInterpolant, applies, direct_weight, interpolate
-from .kernels.rows import N_RESULTS, Layout, Rows, arrange
+from .kernels.rows import N_RESULTS, Rows
 from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
 from .kernels.solving import solved_terms
 from .kernels.start_interpolation import StartInterpolation, interpolated_start_terms, place_nodes
+from .kernels.weighted_paths import Draws
 from .pivots import solving_plan
 from .settings import Settings
 
@@ -42,11 +45,15 @@ _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
 
 @dataclass(frozen=True)
 class Engine:
-    """One of the ``kernels``, its plan, and what keeps the plan's functions alive."""
+    """One of the ``kernels``, its plan, and what keeps the plan's functions alive.
+
+    ``cost`` is that of one simulation, in shocks.
+    """
 
     kernel: Callable[..., Any]
     plan: Any
     in_python: bool
+    cost: int
     owner: Any = None
 
     def run(
@@ -63,9 +70,7 @@ class Engine:
         if self.in_python:  # Python code holds the GIL, and may not be thread-safe
             threads = 1
         elif threads is None:
-            per_draw = _SOLVING_COST if self.kernel is solved_terms else _SMOOTHING_COST
-            cost = plan.draws.shocks[0].size + per_draw * plan.draws.weights[0].size
-            worthwhile = 1 + (last - first) * cost // _WORTH_A_THREAD
+            worthwhile = 1 + (last - first) * self.cost // _WORTH_A_THREAD
             threads = min(numba.config.NUMBA_NUM_THREADS, worthwhile)
 
         def share(start: int, end: int) -> None:
@@ -78,18 +83,19 @@ def make_engine(settings: Settings, data: Data) -> Engine:
     """Compile the model if need be, and make the shocks."""
     simulator = settings.simulator
     sampler = ShockSampler(settings.sampling, np.random.default_rng(settings.seed))
+    edges = _find_edges(settings, data)
     if isinstance(simulator, DirectSimulator):
         step, owner = simulator.step(data.n_covariates, settings.seed)
         if settings.pivot is not None and isinstance(simulator, TransitionSimulator):
             sizes = settings.n_sim, settings.n_sets
-            solving = solving_plan(simulator, step, settings.pivot, sampler, *sizes)
-            return Engine(solved_terms, solving, False, owner)
+            solving = solving_plan(simulator, step, settings.pivot, sampler, *sizes, edges)
+            return Engine(solved_terms, solving, False, _cost(solving.draws, _SOLVING_COST), owner)
         draws = direct_draws(simulator, sampler, settings.n_sim, settings.n_sets)
         plan = SmoothingPlan(
-            step, simulator.weighted, NO_DYNAMICS, draws, *_smoothing(settings, data)
+            step, simulator.weighted, NO_DYNAMICS, draws, *_smoothing(settings, data), edges
         )
         in_python = bool(step.handle or plan.columns.log_density[:, 1].any())
-        return Engine(smoothed_terms, plan, in_python, owner)
+        return Engine(smoothed_terms, plan, in_python, _cost(draws), owner)
     if not isinstance(simulator, DiffusionSimulator):
         raise TypeError(f"A {simulator.name} cannot be simulated one step from the data.")
 
@@ -103,11 +109,31 @@ def make_engine(settings: Settings, data: Data) -> Engine:
         simulator, sampler, settings.n_sim, settings.n_sets, settings.longest_span, settings.guided
     )
     if settings.guided:
-        return Engine(
-            bridge_terms, BridgePlan(dynamics, draws, simulator.chooses_substeps), in_python
-        )
-    plan = SmoothingPlan(FunctionPointer(), False, dynamics, draws, *_smoothing(settings, data))
-    return Engine(smoothed_terms, plan, in_python)
+        bridge = BridgePlan(dynamics, draws, simulator.chooses_substeps)
+        return Engine(bridge_terms, bridge, in_python, _cost(draws))
+    plan = SmoothingPlan(
+        FunctionPointer(), False, dynamics, draws, *_smoothing(settings, data), edges
+    )
+    return Engine(smoothed_terms, plan, in_python, _cost(draws))
+
+
+def _cost(draws: Draws, per_draw: int = _SMOOTHING_COST) -> int:
+    return int(draws.shocks[0].size + per_draw * draws.weights[0].size)
+
+
+def _find_edges(settings: Settings, data: Data) -> Edges:
+    """Return the edges that move. The paper's kernel, and the first release's, know of none."""
+    simulator = settings.simulator
+    corners = None
+    if (
+        isinstance(simulator, TransitionSimulator)
+        and simulator.adapts
+        and settings.bandwidth is None
+    ):
+        corners = simulator.corners(data.n_covariates)
+    shocks, moving = corners or (np.empty((0, 0)), np.zeros((simulator.n_columns, 2), bool))
+    spreads = pd.DataFrame(data.frame.values).std().to_numpy() if corners else np.empty(0)
+    return Edges(shocks.copy(), frozen(moving, bool), frozen(np.where(spreads > 0, spreads, 1.0)))
 
 
 def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:
@@ -142,14 +168,14 @@ class Driver:
     engine: Engine
     adjustments: Adjustments
     interpolant: RowInterpolant | None
-    example: Rows
+    example: Any
 
     def in_python(self, threads: int | None) -> Callable[[Rows, Floats], Floats]:
         """Return ``terms(rows, theta)`` for callers in Python."""
         simulate = functools.partial(self.engine.run, threads)
         return self._assemble(simulate, link=_unchanged, jit=_unchanged)
 
-    def compiled(self, layout: Layout) -> CompiledTerms:
+    def compiled(self, arrange: Any, layout: Any) -> CompiledTerms:
         """Return the same for compiled callers, on one thread, and a function to find the rows."""
         find_rows = link(arrange, layout, _MATRIX, self.example.table)
         simulate = link(self.engine.kernel, self.engine.plan, self.example, _MATRIX, 0, 0, _MATRIX)

@@ -9,7 +9,6 @@ densities is a smooth, deterministic function. ``settings`` chooses the draws, a
 the kernel that they call for.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -19,18 +18,12 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
-from ..._checks import warn, whole_number
-from ..._criterion.core import Criterion, Description, Options, Terms, known_discontinuities
+from ..._checks import warn
+from ..._criterion.core import Criterion, Description, Options, known_discontinuities
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
 from ..._criterion.protocols import (
     REFINEMENT,
-    Adjustable,
-    Coarsenable,
-    Compilable,
-    CompiledTerms,
-    FullLikelihood,
-    Reseedable,
     Variation,
 )
 from ..._data import Data
@@ -41,11 +34,13 @@ from ..._numerics.columns import CONTINUOUS
 from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws
+from .driven import DrivenLikelihood
 from .engine import Driver, Engine, interpolating_starts, make_engine
-from .kernels.adjustments import Adjustments, adjust
+from .kernels.edges import edges_at
 from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, make_interpolant
-from .kernels.rows import LOG_DENSITY, N_RESULTS, Layout, Rows, arrange
-from .kernels.smoothing import smoothed_terms
+from .kernels.rows import N_RESULTS, Layout, arrange
+from .kernels.smoothing import SmoothingPlan, smoothed_terms
+from .kernels.solving import SolvingPlan
 from .kernels.standardise import HUGE
 from .pivots import find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
@@ -57,13 +52,11 @@ _LARGE_TERM = 10  # beyond which that error is relative
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
 
-class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Compilable):
+class OneStepLikelihood(DrivenLikelihood):
     """The inside of `NPSML` without a hidden state."""
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
-        threads = options["threads"]
-        self._threads = None if threads is None else whole_number("threads", threads, 1)
         settings = Settings.of(simulator, options)
         columns = simulator.observation.columns
         self._layout = Layout(
@@ -104,19 +97,13 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
 
     # Evaluating
 
-    def terms(self, theta: Floats) -> Floats:
-        """Return each row's log density."""
-        return self._run(self._arrange(theta, self.data.table), theta)
+    @property
+    def _grouping(self) -> tuple[Callable[..., Any], Any]:
+        return arrange, self._layout
 
-    def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
-        """Group the table's rows once, for all the evaluations of a gradient."""
-        run = self._run if threads is None else self._driver.in_python(threads)
-        return functools.partial(run, self._arrange(theta, table))
-
-    def _arrange(self, theta: Floats, table: Floats) -> Rows:
-        if table is not self.data.table:
-            return arrange(self._layout, theta, frozen(table))
-        return self._rows if len(theta) == 1 else arrange(self._layout, theta, table)
+    @property
+    def _trim(self) -> float:
+        return float(self.settings.trim or 0.0)
 
     @cached_property
     def engine(self) -> Engine:
@@ -129,21 +116,6 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
         if self._interpolates and not self.settings.guided:
             engine = interpolating_starts(engine, self.simulator, self._rows)
         return Driver(engine, self._adjustments, self._interpolant, self._rows)
-
-    @cached_property
-    def _run(self) -> Callable[[Rows, Floats], Floats]:
-        return self._driver.in_python(self._threads)
-
-    @cached_property
-    def compiled(self) -> CompiledTerms:
-        """The same work for compiled callers."""
-        return self._driver.compiled(self._layout)
-
-    @property
-    def _adjustments(self) -> Adjustments:
-        observation = self.simulator.observation
-        trim = float(self.settings.trim or 0.0)
-        return Adjustments(observation.columns, *observation.outliers, trim)
 
     def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
         """Draw each row given its lags, which are all that it depends on."""
@@ -236,11 +208,6 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
 
     # Describing
 
-    @property
-    def term_rows(self) -> Ints:
-        """The rows that have a term."""
-        return np.sort(self._rows.order)
-
     @cached_property
     def description(self) -> Description:
         """A log-likelihood; but with trimming, not one that information criteria can compare."""
@@ -255,17 +222,10 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
             n_observations=None if self.settings.trim else n_used,
         )
 
-    def report(self, theta: Floats) -> pd.DataFrame:
-        """Simulate every row, and return its log density, effective draws and failed share."""
-        rows = self._arrange(theta, self.data.table)
-        out = np.zeros((len(rows.table), N_RESULTS))
-        self.engine.run(self._threads, self.engine.plan, rows, theta, 0, rows.starts.size - 1, out)
-        out[:, LOG_DENSITY] = adjust(self._adjustments, rows, theta, out)
-        table = pd.DataFrame(out, columns=["log_density", "effective_draws", "failed_share"])
-        return table.iloc[np.sort(rows.order)]
-
     def notes(self, theta: Floats) -> list[str]:
         """Report ties, failed draws, outliers, errors of interpolation and too many jumps."""
+        if self.has_edge and (outside := self.rows_outside(theta)).size:
+            return [self.describe_outside(theta, outside)]
         report = self.report(theta)
         notes = self.describe_ties(theta) + self._describe_folds(theta)
         notes += reports.describe_terms(report, self.data.frame, bool(self.settings.trim))
@@ -305,8 +265,28 @@ class OneStepLikelihood(FullLikelihood, Reseedable, Adjustable, Coarsenable, Com
 
     def explain_failure(self, theta: Floats) -> str:
         """Name the first row without a density."""
+        if (outside := self.rows_outside(theta)).size:
+            return self.describe_outside(theta, outside)
         causes = reports.describe_impossible(self.report(theta), self.data.frame)
         return " ".join([*causes, *self.describe_ties(theta)])
+
+    @property
+    def has_edge(self) -> bool:
+        """Whether a transition's draws show an edge that moves."""
+        plan = self.engine.plan
+        return isinstance(plan, SmoothingPlan | SolvingPlan) and bool(plan.edges.moving.any())
+
+    def describe_outside(self, theta: Floats, rows: Ints) -> str:
+        """Give the value that is beyond an edge, and that edge."""
+        r = int(rows[0])
+        plan = self.engine.plan
+        step = plan.pivot.step if isinstance(plan, SolvingPlan) else plan.step
+        arguments = theta[r % len(theta)].copy(), self._rows.given[r].copy()
+        found = edges_at(plan.edges, step, plan.columns, arguments)
+        values = np.clip(self.data.frame.values[r], *plan.columns.limits.T)
+        c, side = np.argwhere(np.column_stack([values <= found[:, 0], values >= found[:, 1]]))[0]
+        cause = f"is not {('above', 'below')[side]} the edge, which is at {found[c, side]:g}"
+        return reports.describe_outside(self.data.frame, rows, values[c], cause)
 
     def describe_ties(self, theta: Floats) -> list[str]:
         """Say so if many draws of a continuous column are equal, in one typical simulation."""

@@ -8,16 +8,17 @@ from scipy import special
 
 from ..._arrays import Bools, Floats, frozen
 from ..._compile.interface import FunctionPointer
-from ..._models.kernels.discrete_time import COUNT_REACH, NORMAL, UNIFORM
+from ..._models.kernels.discrete_time import COUNT_REACH, NORMAL, UNIFORM, apply_step
 from ..._models.shocks import ShockSampler, transform
 from ..._models.simulator import Simulator
 from ..._models.transition import TransitionSimulator
 from ..._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD
 from .draws import pack
 from .kernels.curve import Pivot
+from .kernels.edges import Edges
 from .kernels.rows import Rows
 from .kernels.shock_laws import ShockLaw
-from .kernels.solving import SolvingPlan, sweep
+from .kernels.solving import SolvingPlan
 
 # The nodes, as normal quantiles. The inner ones go as far out as simulated shocks do.
 _INNER = np.array([0.4, 1.2, 2.0, 3.0, 4.2, 5.5])
@@ -88,7 +89,7 @@ def typical_draws(simulator: Any, rows: Rows, theta: Floats) -> tuple[Floats, Fl
     normals, weights = ShockSampler("sobol", np.random.default_rng(0)).normals(kinds.size, _TYPICAL)
     r = rows.order[rows.order.size // 2]
     arguments = theta[r % len(theta)].copy(), rows.given[r].copy(), transform(normals, kinds).copy()
-    draws = sweep(_step(simulator, rows), *arguments)
+    draws = apply_step(_step(simulator, rows), *arguments, 1)
     floor, ceiling = simulator.observation.columns.limits[0]
     return np.where((draws > floor) & (draws < ceiling), draws, np.nan), weights
 
@@ -121,7 +122,7 @@ def _sweeps(step: FunctionPointer, kinds: Floats, rows: Rows, thetas: Floats) ->
     normals[np.arange(k), :, np.arange(k)] = _SWEEP
     shocks = transform(normals, kinds).reshape(k, tried.size, -1)
     values = [
-        sweep(step, theta.copy(), rows.given[r].copy(), shocks[:, i].copy()).reshape(k, -1)
+        apply_step(step, theta.copy(), rows.given[r].copy(), shocks[:, i].copy(), 1).reshape(k, -1)
         for theta in thetas
         for i, r in enumerate(tried)
     ]
@@ -135,6 +136,7 @@ def solving_plan(
     sampler: ShockSampler,
     n_sim: int,
     n_sets: int,
+    edges: Edges,
 ) -> SolvingPlan:
     """Return the plan that solves for a shock, in place of ``n_sim`` draws and a kernel."""
     shock = solving.shock
@@ -166,7 +168,7 @@ def solving_plan(
         normals, weights = sampler.normals(n_others, solving.n_draws, widened=n_others)
         return transform(np.insert(normals, shock, 0.0, axis=0), kinds), weights
 
-    return SolvingPlan(pivot, pack([other_shocks() for _ in range(n_sets)]), columns, n_sim)
+    return SolvingPlan(pivot, pack([other_shocks() for _ in range(n_sets)]), columns, n_sim, edges)
 
 
 def _coordinates(normals: Floats, kind: float) -> Floats:

@@ -123,3 +123,13 @@ def transition_paths(
             fill_rows(values, table[r, :d])
             n_known_lags = n_known_lags + 1 if count_known(table[r, :d]) == d else 0
         record_row(out, r, values)
+
+
+@entry
+def apply_step(
+    step: FunctionPointer, theta: Floats, given: Floats, shocks: Floats, n_results: int
+) -> Floats:
+    """Return a column of results for each column of shocks."""
+    out = np.empty((n_results, shocks.shape[1]))
+    call_model(step, theta, given, shocks, shocks.shape[1], out)
+    return out

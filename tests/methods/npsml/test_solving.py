@@ -57,9 +57,15 @@ def test_curved_models(step, kind, law):
 
 
 def test_a_value_that_no_shock_gives_has_no_density_and_points_the_way_back():
-    lik = npsml.NPSML(families.SHIFTED, [0.5, 0.7, 1.0])
-    assert np.exp(lik.pointwise([0.6, -1, 0.5])[0]) == 0
-    assert lik.gradient([0.6, -1, 0.5])[0] < 0
+    # Only a positive shape gives this law a lower edge, so it is not one that is known to move.
+    model = npsml.Transition(
+        lambda t, x, e: t.loc + math.expm1(t.shape * e[0]) / t.shape,
+        {"loc": (None, None), "shape": (-2, 1)},
+        lags=0,
+    )
+    lik = npsml.NPSML(model, [-1.5, 0.7, 1.0])
+    assert np.exp(lik.pointwise([0.6, 0.5])[0]) == 0
+    assert lik.gradient([0.6, 0.5])[0] < 0
 
 
 @pytest.mark.parametrize("kind", LAWS)

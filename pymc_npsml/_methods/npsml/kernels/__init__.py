@@ -1,6 +1,7 @@
 """The compiled parts of the one-step likelihood.
 
-``bridge``, ``smoothing`` and ``start_interpolation`` each offer a function with one signature::
+``bridge``, ``passage``, ``smoothing``, ``solving`` and ``start_interpolation`` each offer a
+function with one signature::
 
     terms(plan, rows, theta, first, last, out)
 

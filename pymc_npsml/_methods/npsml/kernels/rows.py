@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.jit import entry, kernel
+from ...._compile.jit import entry, kernel, scalar
 from ...._numerics.grouping import counting_sort, label_rows
 from ...._numerics.table import N_BOOKKEEPING, count_known, gather_lags, gather_start, links
 from ...._numerics.vectors import copy
@@ -18,7 +18,10 @@ from ...._numerics.vectors import copy
 LOG_DENSITY = 0
 EFFECTIVE_DRAWS = 1
 FAILED_SHARE = 2
-N_RESULTS = 3
+BEYOND = 3  # an ``excess``
+N_RESULTS = 4
+
+MARGIN = 0.1  # inside an edge of the support, in the units of a row's values
 
 # The first and last columns of ``Rows.given`` for a scalar diffusion.
 SCALAR_STATE = 0
@@ -53,6 +56,12 @@ class Rows(NamedTuple):
     order: Ints
     starts: Ints
     pattern: Ints
+
+
+@scalar
+def excess(gap: float) -> float:
+    """Measure a row that is so far beyond an edge: ``MARGIN`` on it, and 0 from that far inside."""
+    return MARGIN + (math.log1p(gap) if gap > 0.0 else gap) if gap > -MARGIN else 0.0
 
 
 @kernel

@@ -17,6 +17,7 @@ from ...._numerics.columns import CHOICE, CONTINUOUS, THRESHOLD, Columns
 from ...._numerics.euler import Dynamics
 from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
 from ...._numerics.vectors import LOG_2PI, copy, dot, fill, smoothstep, total
+from .edges import Edges, largest_excess, locate_edges, mark_outside, narrow_support
 from .factors import index_scale, unconstrain_draws, weigh
 from .kernel_sums import (
     Grid,
@@ -30,7 +31,7 @@ from .kernel_sums import (
     set_mass,
 )
 from .local_density import draws_reached, log_density
-from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
+from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, MARGIN, Rows
 from .standardise import (
     KNEE,
     Shape,
@@ -92,11 +93,15 @@ class SmoothingPlan(NamedTuple):
     draws: Draws
     columns: Columns
     smoother: Smoother
+    edges: Edges
 
 
 class _Work(NamedTuple):
     """Working memory. A pattern's *active* columns are its observed, uncensored continuous ones."""
 
+    columns: Columns  # with the support of one simulation
+    edges: Floats
+    at_corners: Floats
     values: Floats  # the draws; the last row takes a weighted model's own weights
     weights: Floats
     sample: Sample  # the active columns' standardised draws, with the pattern's masses
@@ -118,7 +123,11 @@ def _make_work(plan: SmoothingPlan, with_grid: bool) -> _Work:
     for kind in kinds:
         if kind == CONTINUOUS:
             d += 1
+    _, offset, support, limits, cuts, log_densities, quantiles = plan.columns
     return _Work(
+        columns=Columns(kinds, offset, support.copy(), limits, cuts, log_densities, quantiles),
+        edges=np.empty(support.shape),
+        at_corners=np.empty((offset[-1] + 1, plan.edges.corners.shape[1])),
         values=np.empty((plan.columns.offset[-1] + 1, n)),
         weights=np.empty(n),
         sample=make_sample(d, n),
@@ -153,7 +162,12 @@ def _simulate(
         copy(weights, paths.weight)
         for j in range(len(paths.state)):
             copy(work.values[j], paths.state[j])
-    unconstrain_draws(plan.columns, work.values, weights)
+    if plan.edges.corners.shape[1]:
+        locate_edges(
+            plan.edges, plan.step, plan.columns, (theta, given), work.at_corners, work.edges
+        )
+        narrow_support(plan.columns, work.values, weights, work.edges, work.columns.support)
+    unconstrain_draws(work.columns, work.values, weights)
     failed = 0.0
     for i in range(weights.size):  # selects in place of branches, so that the loop vectorises
         valid = (weights[i] >= 0.0) & (weights[i] < math.inf)
@@ -171,7 +185,7 @@ def _weigh_pattern(
     Return the pattern's log probability, the number of active columns, and whether they are the
     ``n_standardised`` that the sample holds already.
     """
-    columns = plan.columns
+    columns = work.columns
     sample = work.sample
     shift = 0.0
     d = 0
@@ -247,12 +261,12 @@ def _fixed_density(work: _Work, gridded: bool, query: Floats, order: int) -> tup
 
 
 @kernel
-def _set_query(columns: Columns, work: _Work, y: Floats, d: int) -> float:
+def _set_query(work: _Work, y: Floats, d: int) -> float:
     """Put y's active columns, unconstrained, at the start of ``query``; return the log Jacobian."""
     log_jacobian = 0.0
     for a in range(d):
         c = work.active[a]
-        lower, upper = columns.support[c]
+        lower, upper = work.columns.support[c]
         work.query[a] = y[c]
         unconstrain(work.query[a : a + 1], lower, upper)
         log_jacobian += unconstrain_log_jacobian(y[c], lower, upper)
@@ -272,7 +286,7 @@ def _pattern_terms(
     log_probability, d, same = _weigh_pattern(plan, work, first_row, n_standardised)
     possible = log_probability > -math.inf
     if possible and d > 0 and not same:
-        _set_query(plan.columns, work, first_row, d)
+        _set_query(work, first_row, d)
         possible = _standardise_draws(smoother, work, d)
     effective = 1.0 / dot(work.sample.mass, work.sample.mass) if possible else 0.0
     if not possible or d == 0:
@@ -294,8 +308,11 @@ def _pattern_terms(
     work.sums[1, 0] = math.nan  # tells ``log_density`` that the sample has changed
 
     query = work.query[:d]
+    has_edges = plan.edges.corners.shape[1] > 0
     for r in members:
-        log_jacobian = _set_query(plan.columns, work, table[r], d)
+        if has_edges and largest_excess(plan.edges, plan.columns, work.edges, table[r]) >= MARGIN:
+            continue
+        log_jacobian = _set_query(work, table[r], d)
         log_jacobian += standardise(work.shape, query, not fixed)
         if fixed:
             value, reached = _fixed_density(work, gridded, query, smoother.order)
@@ -355,3 +372,4 @@ def _fill_rows(
                     plan, work, rows.table, members, n_standardised, out
                 )
                 pattern_start = k + 1
+        mark_outside(plan.edges, plan.columns, work.edges, rows.table, rows.order[start:end], out)

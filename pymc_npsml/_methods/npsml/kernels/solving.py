@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.interface import FunctionPointer
-from ...._compile.jit import call_model, entry, kernel, scalar
+from ...._compile.jit import entry, kernel, scalar
 from ...._models.kernels.discrete_time import UNIFORM
 from ...._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD, Columns
 from ...._numerics.vectors import copy, fill, smoothstep
@@ -33,6 +32,7 @@ from .curve import (
     trace,
     value_at,
 )
+from .edges import Edges, locate_edges, mark_outside
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .shock_laws import log_density_at, log_probability_between, natural_scale
 from .weighted_paths import Draws
@@ -58,6 +58,7 @@ class SolvingPlan(NamedTuple):
     draws: Draws
     columns: Columns
     n_sim: int
+    edges: Edges
 
 
 @entry
@@ -66,20 +67,19 @@ def solved_terms(
 ) -> None:
     """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
     curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
-    _fill_rows(plan, curve, rows, theta, first, last, out)
-
-
-@entry
-def sweep(step: FunctionPointer, theta: Floats, given: Floats, shocks: Floats) -> Floats:
-    """Return a one-column model's draws for these shocks, as a row."""
-    out = np.empty((1, shocks.shape[1]))
-    call_model(step, theta, given, shocks, shocks.shape[1], out)
-    return out
+    _fill_rows(plan, curve, np.empty((1, 2)), rows, theta, first, last, out)
 
 
 @kernel
 def _fill_rows(
-    plan: SolvingPlan, curve: Curve, rows: Rows, theta: Floats, first: int, last: int, out: Floats
+    plan: SolvingPlan,
+    curve: Curve,
+    found: Floats,
+    rows: Rows,
+    theta: Floats,
+    first: int,
+    last: int,
+    out: Floats,
 ) -> None:
     for s in range(first, last):
         members = rows.order[rows.starts[s] : rows.starts[s + 1]]
@@ -88,6 +88,21 @@ def _fill_rows(
         copy(curve.given, rows.given[members[0]])
         which = s % len(plan.draws.weights)
         _simulation_terms(plan, curve, which, rows.table, members, patterns, out)
+        arguments = curve.theta, curve.given
+        locate_edges(plan.edges, plan.pivot.step, plan.columns, arguments, curve.results, found)
+        _loosen_edges(plan.edges.units, curve, found[0])
+        mark_outside(plan.edges, plan.columns, found, rows.table, members, out)
+
+
+@kernel
+def _loosen_edges(units: Floats, curve: Curve, found: Floats) -> None:
+    """Leave a value on an edge to the curve, and take back an edge that the curve passes."""
+    for unit in units:  # there is one if an edge moves, and otherwise none
+        found[0] -= _ROUNDING * (abs(found[0]) + unit)
+        found[1] += _ROUNDING * (abs(found[1]) + unit)
+        for value in curve.values[curve.span[0] : curve.span[1] + 1]:
+            found[0] = -math.inf if value < found[0] else found[0]
+            found[1] = math.inf if value > found[1] else found[1]
 
 
 @kernel
@@ -128,7 +143,7 @@ def _simulation_terms(
             _accumulate(out[members[k]], term, weights[i])
 
     for r in members:
-        top, total, squares = out[r]
+        top, total, squares = out[r, :3]
         out[r, LOG_DENSITY] = top if weights.size == 1 else top + math.log(total)
         reached = plan.n_sim * total * total / (squares * weights.size)
         out[r, EFFECTIVE_DRAWS] = reached if total > 0.0 and top > _WALL else 0.0

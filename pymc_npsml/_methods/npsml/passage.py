@@ -1,0 +1,167 @@
+"""The likelihood of first passages. Their law is solved for, so it makes no draws."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..._arrays import Floats, Ints
+from ..._criterion.core import Criterion, Description, Options
+from ..._criterion.protocols import Timed, Variation
+from ..._data import Data
+from ..._models.passage.simulator import PassageSimulator
+from ..._models.simulator import Simulator
+from .. import reports
+from .driven import DrivenLikelihood
+from .engine import Engine
+from .kernels.passage import PassagePlan, arrange_passages, passage_terms
+
+_STRETCH = 1e-6  # of the times, for a difference
+_NODE_COST = 2  # of a node of the mesh at one time, in shocks
+
+
+class PassageLikelihood(DrivenLikelihood, Timed):
+    """The inside of `NPSML` for a `FirstPassage`."""
+
+    simulator: PassageSimulator
+    makes_draws = False
+    most_work = 8  # times the substeps, whose square the work grows with
+
+    def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
+        super().__init__(simulator, data, options)
+        shared = np.zeros((1, len(self.parameters)))
+        self._rows = arrange_passages(self.engine.plan, shared, data.table)
+        reports.require_terms(data, self._rows.order.size, simulator)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The kernel that finds each group's law."""
+        functions = self.simulator.functions
+        process = self.simulator.process
+        rules = process.rules
+        plan = PassagePlan(process, self.data.table.shape[1])
+        pointers = process.coefficients, process.boundaries, process.constants
+        n_solutions = 0 if process.is_constant else rules.drifts.shape[1] * rules.solved_starts.size
+        cost = _NODE_COST * n_solutions * rules.n_steps * rules.nodes.size
+        return Engine(passage_terms, plan, any(each.handle for each in pointers), cost, functions)
+
+    @property
+    def _grouping(self) -> tuple[Callable[..., Any], Any]:
+        return arrange_passages, self.engine.plan
+
+    def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
+        """Make all the draws from one solution of each law."""
+        out[:] = self.simulator.draw(theta, past, len(out), rng)
+
+    def rescaled(self, factor: float) -> "PassageLikelihood":
+        """Return the likelihood with other times, deadline and range of outliers."""
+        values = np.array(self.data.frame.values)
+        values[:, 0] *= factor
+        simulator = self.simulator.rescaled(factor)
+        return PassageLikelihood(simulator, self.data.with_values(values), self.options)
+
+    def powers_of_time(self, theta: Floats) -> Floats:
+        """Solve for the change of the parameters that undoes a slight stretch, in every row."""
+        is_density = self.data.table[self.term_rows, 0] < self.simulator.deadline
+        change = self.rescaled(1 + _STRETCH).terms(theta) - self.terms(theta)
+        wanted = -np.nan_to_num(change[self.term_rows] / _STRETCH, neginf=0.0) - is_density
+        scores = self.linearise(theta).root[self.term_rows]
+        return np.asarray(np.linalg.lstsq(scores * theta, wanted, rcond=_STRETCH)[0])
+
+    # With no draws, every other set of them gives the same likelihood.
+
+    @property
+    def n_sim(self) -> int:
+        """One solution serves each row."""
+        return 1
+
+    @property
+    def is_exact(self) -> bool:
+        """There is no simulation error."""
+        return True
+
+    @property
+    def ripple_free(self) -> bool:
+        """There are no ripples."""
+        return True
+
+    def reseeded(self, k: int) -> Self:
+        """Return this likelihood."""
+        return self
+
+    def refined(self) -> Self:
+        """Return this likelihood."""
+        return self
+
+    def coarse(self) -> Self:
+        """Return this likelihood, whose grid is as coarse as is safe far from the data."""
+        return self
+
+    def variations(self) -> Iterator[Variation]:
+        """Yield nothing: the substeps are all that can vary."""
+        return iter(())
+
+    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
+        """Return the likelihood of another model or other data."""
+        return Criterion.rebuilt(self, simulator, data, **changes)
+
+    # Describing
+
+    @cached_property
+    def description(self) -> Description:
+        """A log-likelihood."""
+        n_used = int(self._rows.order.size)
+        n_censored = int((self.data.table[self._rows.order, 0] >= self.simulator.deadline).sum())
+        facts = {
+            "terms": n_used,
+            "rows without a term": self.n_terms - n_used,
+            "censored": n_censored,
+        }
+        return Description(self.options["class"], facts=facts, n_observations=n_used)
+
+    @property
+    def has_edge(self) -> bool:
+        """The delay is one, and so is the time at which the boundaries meet."""
+        return True
+
+    def describe_outside(self, theta: Floats, rows: Ints) -> str:
+        """Say whether the row comes before the delay, or after every path has ended."""
+        r = int(rows[0])
+        row = self.data.table[r]
+        time = min(row[0], self.simulator.deadline)
+        delay = self.simulator.delay(theta[r % len(theta)], row)
+        cause = f"is not after the delay, {delay:g}"
+        if time > delay:
+            cause = "is after the boundaries have met, so that every path has ended"
+        return reports.describe_outside(self.data.frame, rows, time, cause)
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Name the first row without a density, and the cause."""
+        report = self.report(theta)
+        impossible = report[~np.isfinite(report.log_density)]
+        if impossible.failed_share.any():
+            return self._describe_fault(theta, int(impossible.failed_share.idxmax()))
+        if (outside := self.rows_outside(theta)).size:
+            return self.describe_outside(theta, outside)
+        if impossible.empty:
+            return ""
+        return f"The probability of {self.data.frame.rows(impossible.index)} rounds to zero."
+
+    def _describe_fault(self, theta: Floats, r: int) -> str:
+        table = self.data.table
+        end = min(np.nanmax(table[:, 0]), self.simulator.deadline)
+        fault = self.simulator.describe_fault(theta[r % len(theta)], table[r], end) or (
+            "The solver broke down, as it can where the drift is far stronger than the noise. If "
+            "these parameters are plausible, raise substeps."
+        )
+        return f"The model has no law for {self.data.frame.row(r)}. {fault}"
+
+    def notes(self, theta: Floats) -> list[str]:
+        """Report rows that have no law, or that are impossible or nearly so."""
+        report = self.report(theta)
+        if report.failed_share.any():  # as when only the outliers' share explains them
+            return [self._describe_fault(theta, int(report.failed_share.idxmax()))]
+        if not np.isfinite(report.log_density).all():
+            return [self.explain_failure(theta)]
+        return reports.describe_terms(report, self.data.frame, trimmed=False)

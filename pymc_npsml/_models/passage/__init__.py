@@ -1,0 +1,1 @@
+"""When, and where, a scalar diffusion first leaves an interval."""
