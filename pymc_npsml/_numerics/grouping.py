@@ -34,15 +34,20 @@ def _same_bits(left: Floats, right: Floats) -> bool:
 @allocating
 def label_rows(keys: Floats) -> Ints:
     """Number the distinct rows of ``keys`` in order of appearance, with a hash table."""
-    n = len(keys)
     size = 2
-    while size < _SLOTS_PER_KEY * n:
+    while size < _SLOTS_PER_KEY * len(keys):
         size *= 2
-    mask = size - 1
-    slots = np.full(size, -1)  # the first row with each key
-    labels = np.empty(n, np.int64)
+    labels = np.empty(len(keys), np.int64)
+    _write_labels(keys, np.full(size, -1), labels)
+    return labels
+
+
+@kernel
+def _write_labels(keys: Floats, slots: Ints, labels: Ints) -> None:
+    """Fill the empty ``slots`` with the first row that has each key."""
+    mask = slots.size - 1
     n_labels = 0
-    for r in range(n):
+    for r in range(len(keys)):
         slot = _hash(keys[r]) & mask
         while slots[slot] >= 0 and not _same_bits(keys[slots[slot]], keys[r]):
             slot = (slot + 1) & mask
@@ -52,7 +57,6 @@ def label_rows(keys: Floats) -> Ints:
             slots[slot] = r
             labels[r] = n_labels
             n_labels += 1
-    return labels
 
 
 @allocating

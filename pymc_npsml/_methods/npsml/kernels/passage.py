@@ -57,10 +57,10 @@ class PassagePlan(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """The terms of a table. Law g serves ``order[starts[g]:starts[g + 1]]``, sorted by ``kinds``.
+    """The terms of a table. Law g serves ``order[starts[g]:starts[g + 1]]``, sorted by kind.
 
-    ``spans[g]`` has the scale and the end of its clock. They come from the data alone, so that the
-    solver's error is smooth in the parameters.
+    ``kinds[r]`` is row r's. ``spans[g]`` has the scale and the end of the law's clock. They come
+    from the data alone, so that the solver's error is smooth in the parameters.
     """
 
     table: Floats
@@ -78,13 +78,14 @@ def arrange_passages(plan: PassagePlan, theta: Floats, table: Floats) -> Groups:
     used = np.empty(len(table), np.int64)
     kinds = np.empty(len(table), np.int64)
     n = _find_terms(plan.process, table, used, kinds)
-    by_kind, _ = counting_sort(np.arange(n), kinds)
-    terms, starts = counting_sort(by_kind, label_laws(plan.process, theta, table, used[:n]))
-    spans = np.empty((starts.size - 1, 2))
-    groups = Groups(table, np.empty(n, np.int64), starts, np.empty(n, np.int64), spans)
+    used = used[:n]
+    laws = label_laws(plan.process, theta, table, used)
+    places = np.empty(len(table), np.int64)
     for k in range(n):
-        groups.order[k] = used[terms[k]]
-        groups.kinds[k] = kinds[terms[k]]
+        places[used[k]] = _N_KINDS * laws[k] + kinds[used[k]]
+    order, bounds = counting_sort(used, places)
+    starts = np.append(bounds[:-1:_N_KINDS], n)
+    groups = Groups(table, order, starts, kinds, np.empty((starts.size - 1, 2)))
     _find_spans(plan.process, groups)
     return groups
 
@@ -99,11 +100,11 @@ def _find_terms(process: Process, table: Floats, used: Ints, kinds: Ints) -> int
         choice = table[r, 1] if process.n_exits == 2 else 0.0
         used[n] = r
         if table[r, 0] >= process.deadline:
-            kinds[n] = _CENSORED
+            kinds[r] = _CENSORED
         elif math.isnan(choice):
-            kinds[n] = _EITHER
-        elif choice in (0.0, 1.0):
-            kinds[n] = int(choice)
+            kinds[r] = _EITHER
+        elif choice * (choice - 1.0) == 0.0:  # 0 or 1, with no branch on which it is
+            kinds[r] = int(choice)
         else:
             raise ValueError("A choice is 0 for the lower boundary or 1 for the upper.")
         n += 1
@@ -181,7 +182,7 @@ def _fill_rows(
         outset = find_outset(process, law)
         is_sound = outset.distance > 0.0
         clock = Clock(1.0, 0.0, math.inf, 1.0)
-        is_censored = groups.kinds[end - 1] == _CENSORED
+        is_censored = groups.kinds[groups.order[end - 1]] == _CENSORED
         if is_sound and (is_censored or not _has_closed_form(process)):
             scale, longest = groups.spans[g]
             clock = choose_clock(process, law, outset, scale, longest)
@@ -194,10 +195,11 @@ def _fill_rows(
             continue
         met = clock.end if clock.end < groups.spans[g, 1] else math.inf
         for k in range(start + 1, end + 1):
-            if k == end or k == start + _BLOCK or groups.kinds[k] != groups.kinds[start]:
+            kind = groups.kinds[groups.order[start]]
+            if k == end or k == start + _BLOCK or groups.kinds[groups.order[k]] != kind:
                 members = groups.order[start:k]
                 _read_times(plan, work, theta, groups.table, members)
-                _find_block(process, work, _Found(outset, clock), groups.kinds[start], members.size)
+                _find_block(process, work, _Found(outset, clock), kind, members.size)
                 _write_block(work.block, met, groups.table, members, out)
                 start = k
 

@@ -126,9 +126,9 @@ def label_laws(process: Process, theta: Floats, table: Floats, rows: Ints) -> In
 
 @kernel
 def _write_keys(process: Process, theta: Floats, table: Floats, rows: Ints, keys: Floats) -> None:
-    for k in range(rows.size):
-        for i in range(process.shaping.size):
-            keys[k, i] = _value(process, theta, table, rows[k], process.shaping[i])
+    for i, j in enumerate(process.shaping):
+        for k in range(rows.size):
+            keys[k, i] = _value(process, theta, table, rows[k], j)
 
 
 @entry
