@@ -78,7 +78,7 @@ class Edged(FullLikelihood):
     @property
     def has_walls(self) -> bool:
         """Whether a row outside has a term that is negligible, but finite and rises inward."""
-        return self.has_edge and "walls" in self.options
+        return "walls" in self.options
 
     def with_walls(self) -> "Edged":
         """Return the likelihood for a sampler, which those terms lead inside from any start."""

@@ -11,7 +11,7 @@ from .curvature import Curvature
 from .problem import Problem
 
 _REACH = 0.5  # standard errors, within which an edge may have stopped a search
-_BISECTIONS = 40
+_BISECTIONS = 24  # each a whole evaluation, which find an edge to a thousandth of the margin
 # Of that reach. Right at an edge a simulated density is only an extrapolation.
 _MARGIN = 1e-4
 _NUDGE = 1e-3  # of a parameter's size, which shows whether it moves an edge at all

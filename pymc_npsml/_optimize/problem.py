@@ -99,7 +99,7 @@ class Problem:
     def rows_outside(self, theta: Floats) -> Ints:
         """Return the rows that lie beyond an edge of the support, the farthest first."""
         criterion = self._criterion
-        if isinstance(criterion, Edged) and criterion.has_edge:
+        if isinstance(criterion, Edged):
             return criterion.rows_outside(theta[None])
         return np.empty(0, np.int64)
 

@@ -55,7 +55,43 @@ def test_chains_that_start_outside_the_support_find_the_exact_posterior(sampler)
     assert_grid_posterior(idata, "t0", grid, terms.reshape(grid.size, -1, 6).sum(axis=1).T)
 
 
-def test_so_do_those_of_a_transition():
+def test_chains_enter_in_their_first_tuning_steps():
+    with pm.Model():
+        params = {"v": pm.Normal("v"), "a": pm.LogNormal("a", 0.5, 0.5), "z": 0.5}
+        params["t0"] = pm.HalfNormal("t0", 0.5, shape=6)[SUBJECT]
+        npsml.SimulatedLikelihood("y", DDM, params, observed=Y)
+        options = SAMPLE | {"draws": 10, "tune": 30, "chains": 6, "discard_tuned_samples": False}
+        idata = pm.sample(nuts_sampler="pymc", compute_convergence_checks=False, **options)
+    delays = idata.warmup_posterior["t0"].values
+    is_inside = (delays[:, :, SUBJECT] < Y[:, 0]).all(axis=2)
+    assert is_inside[:, -1].all()
+
+
+@pytest.mark.parametrize(
+    ("model", "others", "y"),
+    [
+        (DDM, {"v": np.linspace(0, 1, 300), "a": 1.5, "z": 0.5}, Y),
+        (SHIFTED, {"mu": np.linspace(-1, 0, 300)}, Y[:, 0]),
+    ],
+)
+def test_outside_only_the_farthest_row_of_each_edge_pulls(model, others, y):
+    def density(rows):
+        with pm.Model() as context:
+            params = {name: np.resize(value, 300)[rows] for name, value in others.items()}
+            params["t0"] = pm.HalfFlat("t0", shape=6, default_transform=None)[SUBJECT[rows]]
+            npsml.SimulatedLikelihood("y", model, params, observed=y[rows])
+        return context.compile_logp(), context.compile_dlogp()
+
+    fastest = 6 * Y[:, 0].reshape(-1, 6).argmin(axis=0) + np.arange(6)
+    (logp, slopes), (_, few_slopes) = density(slice(None)), density(fastest)
+    point = {"t0": 30 + np.arange(6.0)}  # so far out that a row's units do not matter
+    np.testing.assert_allclose(slopes(point), few_slopes(point), rtol=0.05)
+    assert (slopes(point) < 0).all()
+    # A sampler without jitter starts with all edges equal, and must be able to part them.
+    assert logp({"t0": 2 + 1e-6 * np.arange(6)}) > logp({"t0": np.full(6, 2.0)})
+
+
+def test_a_transitions_chains_that_start_outside_find_the_exact_posterior():
     y = SHIFTED.simulate([0.3, -1.0], 100)
     with pm.Model():
         params = {"t0": pm.Uniform("t0", 0, 3), "mu": -1.0}

@@ -51,6 +51,11 @@ class DrivenLikelihood(Edged, Reseedable, Adjustable, Coarsenable, Compilable):
     def _grouping(self) -> tuple[Callable[..., Any], Any]: ...
 
     @property
+    @abstractmethod
+    def _edge_movers(self) -> Ints:
+        """The parameters that move an edge most."""
+
+    @property
     def _trim(self) -> float:
         return 0.0
 
@@ -85,7 +90,10 @@ class DrivenLikelihood(Edged, Reseedable, Adjustable, Coarsenable, Compilable):
     @property
     def _adjustments(self) -> Adjustments:
         observation = self.simulator.observation
-        return Adjustments(observation.columns, *observation.outliers, self._trim, self.has_walls)
+        movers = frozen(self._edge_movers if self.has_walls else [], np.int64)
+        return Adjustments(
+            observation.columns, *observation.outliers, self._trim, self.has_walls, movers
+        )
 
     @property
     def term_rows(self) -> Ints:
@@ -107,7 +115,10 @@ class DrivenLikelihood(Edged, Reseedable, Adjustable, Coarsenable, Compilable):
 
     def rows_outside(self, theta: Floats) -> Ints:
         """Return the rows beyond an edge that are not outliers either, the farthest first."""
-        beyond = self._results(theta).beyond
-        return np.asarray(
-            beyond[beyond >= MARGIN].sort_values(ascending=False, kind="stable").index
-        )
+        return outside_in(self._results(theta)) if self.has_edge else np.empty(0, np.int64)
+
+
+def outside_in(results: pd.DataFrame) -> Ints:
+    """Return ``rows_outside`` from results that are at hand."""
+    beyond = results.beyond[results.beyond >= MARGIN]
+    return np.asarray(beyond.sort_values(ascending=False, kind="stable").index)

@@ -34,7 +34,7 @@ from ..._numerics.columns import CONTINUOUS
 from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws
-from .driven import DrivenLikelihood
+from .driven import DrivenLikelihood, outside_in
 from .engine import Driver, Engine, interpolating_starts, make_engine
 from .kernels.edges import edges_at
 from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, make_interpolant
@@ -49,6 +49,7 @@ _WORTH_INTERPOLATING = 2**16  # draws in one evaluation; with fewer, it takes a 
 # Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
 _NOTABLE_ERROR = 100 * TOLERANCE
 _LARGE_TERM = 10  # beyond which that error is relative
+_SLIGHT_MOVE = 0.01  # of an edge, beside the largest that a parameter makes
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
 
@@ -224,13 +225,13 @@ class OneStepLikelihood(DrivenLikelihood):
 
     def notes(self, theta: Floats) -> list[str]:
         """Report ties, failed draws, outliers, errors of interpolation and too many jumps."""
-        if self.has_edge and (outside := self.rows_outside(theta)).size:
+        results = self._results(theta)
+        if (outside := outside_in(results)).size:
             return [self.describe_outside(theta, outside)]
-        report = self.report(theta)
         notes = self.describe_ties(theta) + self._describe_folds(theta)
-        notes += reports.describe_terms(report, self.data.frame, bool(self.settings.trim))
+        notes += reports.describe_terms(results, self.data.frame, bool(self.settings.trim))
         if self._interpolates:
-            notes += _check_interpolation(self.terms(theta), report)
+            notes += _check_interpolation(self.terms(theta), results)
         simulator = self.simulator
         if isinstance(simulator, DiffusionSimulator) and simulator.max_jumps and len(theta) == 1:
             given = self._rows.given[self._rows.order]
@@ -265,9 +266,10 @@ class OneStepLikelihood(DrivenLikelihood):
 
     def explain_failure(self, theta: Floats) -> str:
         """Name the first row without a density."""
-        if (outside := self.rows_outside(theta)).size:
+        results = self._results(theta)
+        if (outside := outside_in(results)).size:
             return self.describe_outside(theta, outside)
-        causes = reports.describe_impossible(self.report(theta), self.data.frame)
+        causes = reports.describe_impossible(results, self.data.frame)
         return " ".join([*causes, *self.describe_ties(theta)])
 
     @property
@@ -276,14 +278,25 @@ class OneStepLikelihood(DrivenLikelihood):
         plan = self.engine.plan
         return isinstance(plan, SmoothingPlan | SolvingPlan) and bool(plan.edges.moving.any())
 
+    def _edges_at(self, theta: Floats, r: int) -> Floats:
+        plan = self.engine.plan
+        step = plan.pivot.step if isinstance(plan, SolvingPlan) else plan.step
+        return edges_at(plan.edges, step, plan.columns, (theta.copy(), self._rows.given[r].copy()))
+
+    @cached_property
+    def _edge_movers(self) -> Ints:
+        first, second = trial_points(self.parameters.lower, self.parameters.upper)[:2]
+        points = np.vstack([first, np.where(np.eye(first.size, dtype=bool), second, first)])
+        edges = np.array([self._edges_at(point, self._rows.order[0]) for point in points])
+        edges[np.isinf(edges)] = 0.0
+        moves = np.abs(edges[1:] - edges[0]).max(axis=(1, 2))
+        return np.flatnonzero(moves > _SLIGHT_MOVE * moves.max())
+
     def describe_outside(self, theta: Floats, rows: Ints) -> str:
         """Give the value that is beyond an edge, and that edge."""
         r = int(rows[0])
-        plan = self.engine.plan
-        step = plan.pivot.step if isinstance(plan, SolvingPlan) else plan.step
-        arguments = theta[r % len(theta)].copy(), self._rows.given[r].copy()
-        found = edges_at(plan.edges, step, plan.columns, arguments)
-        values = np.clip(self.data.frame.values[r], *plan.columns.limits.T)
+        found = self._edges_at(theta[r % len(theta)], r)
+        values = np.clip(self.data.frame.values[r], *self.engine.plan.columns.limits.T)
         c, side = np.argwhere(np.column_stack([values <= found[:, 0], values >= found[:, 1]]))[0]
         cause = f"is not {('above', 'below')[side]} the edge, which is at {found[c, side]:g}"
         return reports.describe_outside(self.data.frame, rows, values[c], cause)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ..._arrays import Floats, Ints
 from ..._criterion.core import Criterion, Description, Options
@@ -13,7 +14,7 @@ from ..._data import Data
 from ..._models.passage.simulator import PassageSimulator
 from ..._models.simulator import Simulator
 from .. import reports
-from .driven import DrivenLikelihood
+from .driven import DrivenLikelihood, outside_in
 from .engine import Engine
 from .kernels.passage import PassagePlan, arrange_passages, passage_terms
 
@@ -125,6 +126,12 @@ class PassageLikelihood(DrivenLikelihood, Timed):
         """The delay is one, and so is the time at which the boundaries meet."""
         return True
 
+    @property
+    def _edge_movers(self) -> Ints:
+        process = self.simulator.process
+        sources = process.sources[process.shifting if process.shifting.size else process.shaping]
+        return np.asarray(sources[sources < len(self.parameters)])
+
     def describe_outside(self, theta: Floats, rows: Ints) -> str:
         """Say whether the row comes before the delay, or after every path has ended."""
         r = int(rows[0])
@@ -138,11 +145,13 @@ class PassageLikelihood(DrivenLikelihood, Timed):
 
     def explain_failure(self, theta: Floats) -> str:
         """Name the first row without a density, and the cause."""
-        report = self.report(theta)
-        impossible = report[~np.isfinite(report.log_density)]
+        return self._describe_impossible(theta, self._results(theta))
+
+    def _describe_impossible(self, theta: Floats, results: pd.DataFrame) -> str:
+        impossible = results[~np.isfinite(results.log_density)]
         if impossible.failed_share.any():
             return self._describe_fault(theta, int(impossible.failed_share.idxmax()))
-        if (outside := self.rows_outside(theta)).size:
+        if (outside := outside_in(results)).size:
             return self.describe_outside(theta, outside)
         if impossible.empty:
             return ""
@@ -159,9 +168,9 @@ class PassageLikelihood(DrivenLikelihood, Timed):
 
     def notes(self, theta: Floats) -> list[str]:
         """Report rows that have no law, or that are impossible or nearly so."""
-        report = self.report(theta)
-        if report.failed_share.any():  # as when only the outliers' share explains them
-            return [self._describe_fault(theta, int(report.failed_share.idxmax()))]
-        if not np.isfinite(report.log_density).all():
-            return [self.explain_failure(theta)]
-        return reports.describe_terms(report, self.data.frame, trimmed=False)
+        results = self._results(theta)
+        if results.failed_share.any():  # as when only the outliers' share explains them
+            return [self._describe_fault(theta, int(results.failed_share.idxmax()))]
+        if not np.isfinite(results.log_density).all():
+            return [self._describe_impossible(theta, results)]
+        return reports.describe_terms(results, self.data.frame, trimmed=False)

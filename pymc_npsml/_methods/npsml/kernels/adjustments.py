@@ -5,8 +5,9 @@ Trimming then fades the term ``log p`` to 0 as ``p`` falls from ``a`` to ``a / 2
 
 A sampler must start where the density is finite, and follows its slope. So for one, parameters that
 leave some row outside the support meet a *wall*: every term is that of a density which is zero in
-floating point, and those of rows near or beyond an edge rise inward. If the rows inside kept their
-terms, each that entered would add a cliff, and among those a sampler's steps shrink to nothing.
+floating point, and that of the farthest row at each edge rises inward. If the rows inside kept
+their terms, each that entered would add a cliff, and among those a sampler's steps shrink to
+nothing. If all rows outside rose, the slope would grow with their number.
 """
 
 import math
@@ -15,20 +16,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.jit import brief_entry, kernel
+from ...._compile.jit import allocating, brief_entry, kernel
 from ...._numerics.columns import CONTINUOUS, FAMILY, Columns
+from ...._numerics.grouping import label_rows
 from ...._numerics.vectors import smoothstep
 from .rows import BEYOND, LOG_DENSITY, MARGIN, Rows
 
 _WALL = -2000.0
-_STIFFNESS = 10 / MARGIN**2  # so that the edge is 10 below the margin, and rows go well inside
+# For each unit of ``excess``. Under 200, a tight prior can hold a chain outside. With thousands,
+# NUTS flings a delay to 1e-13, and the long way back spoils the mass matrix.
+_SLOPE = 300.0
 
 
 class Adjustments(NamedTuple):
     """The share of outliers is ``theta[share_index]``, or ``share`` if that index is negative.
 
     Outliers are uniform on ``ranges[c]``, which for a discrete column holds its first category and
-    one past its last. ``trim`` is Kristensen and Shin's ``a``, or 0.
+    one past its last. ``trim`` is Kristensen and Shin's ``a``, or 0. Rows share an edge if they
+    share the parameters that are its ``movers``.
     """
 
     columns: Columns
@@ -37,6 +42,7 @@ class Adjustments(NamedTuple):
     ranges: Floats
     trim: float
     has_walls: bool
+    movers: Ints
 
 
 @kernel
@@ -62,13 +68,32 @@ def _outlier_density(adjustments: Adjustments, y: Floats) -> float:
 
 
 @kernel
-def _build_wall(order: Ints, out: Floats, terms: Floats) -> None:
+def _is_outside(order: Ints, out: Floats) -> bool:
     is_outside = False
     for r in order:
         is_outside |= out[r, BEYOND] >= MARGIN
-    for r in order[: order.size if is_outside else 0]:
+    return is_outside
+
+
+@allocating
+def _build_wall(movers: Ints, order: Ints, theta: Floats, out: Floats, terms: Floats) -> None:
+    keys = np.empty((len(theta), movers.size))
+    for r in range(len(theta)):
+        for i, j in enumerate(movers):
+            keys[r, i] = theta[r, j]
+    edges = label_rows(keys)
+    farthest = np.full(len(theta), -1)
+    for r in order:
         if terms[r] > -math.inf or out[r, BEYOND] > 0.0:
-            terms[r] = _WALL - _STIFFNESS * out[r, BEYOND] ** 2
+            # Lower than the farthest, so that a start with all edges equal gains by parting them.
+            terms[r] = 2 * _WALL
+        edge = edges[r % len(theta)]
+        if farthest[edge] < 0 or out[r, BEYOND] > out[farthest[edge], BEYOND]:
+            farthest[edge] = r
+    for r in farthest:
+        if r >= 0:
+            near = min(out[r, BEYOND], MARGIN)  # Huber's loss, whose slope sets in smoothly
+            terms[r] -= _WALL + _SLOPE * (out[r, BEYOND] - near + near**2 / (2 * MARGIN))
 
 
 @brief_entry
@@ -92,6 +117,6 @@ def adjust(adjustments: Adjustments, rows: Rows, theta: Floats, out: Floats) -> 
             kept = smoothstep(2.0 * math.exp(term) / adjustments.trim - 1.0)
             term = kept * term if kept > 0.0 else 0.0  # 0 times minus infinity would be NaN
         terms[r] = term
-    if adjustments.has_walls:
-        _build_wall(rows.order, out, terms)
+    if adjustments.has_walls and _is_outside(rows.order, out):
+        _build_wall(adjustments.movers, rows.order, theta, out, terms)
     return terms
