@@ -1,14 +1,17 @@
 """Models whose simulator is any Python code."""
 
+import contextlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._compile.interface import FunctionPointer
 from .._compile.jit import python_pointer
 from .._data import Data
+from .._numerics.columns import CONTINUOUS
 from .._numerics.table import UNIT
 from .._numerics.units import split_by_unit
 from .._running.threads import one_at_a_time
@@ -22,6 +25,10 @@ from .trials import Function, adopt, trial_points
 # An odd size, which a simulator that ignores its argument is unlikely to return. Checkpoints hold a
 # digest of these rows.
 _TRIAL_SIZE = 37
+# Draws at each trial point, and the share of their median that is near zero. A law that is not
+# positive would then pass zero in some of them.
+_DRAWS_FOR_SIGN = 128
+_NEAR_ZERO = 0.2
 _REFUSALS = (ArithmeticError, ValueError)  # how NumPy and scipy refuse parameters
 
 
@@ -47,6 +54,19 @@ class BlackBoxSimulator(DirectSimulator):
                 f"simulate returns {self._n_results} column(s), but {self.observation.n_results} "
                 f"are needed for {self.observation}."
             )
+
+    @cached_property
+    def is_positive(self) -> Bools:
+        """Which continuous columns come near zero at some trial parameters, and never reach it."""
+        runs = []
+        for theta in trial_points(self.parameters.lower, self.parameters.upper):
+            with contextlib.suppress(Exception):  # a simulator may refuse them in any way
+                runs.append(self._run(theta, _DRAWS_FOR_SIGN, np.random.default_rng(0)))
+        columns = self.observation.columns
+        draws = np.reshape(runs, (-1, _DRAWS_FOR_SIGN, self._n_results))[..., columns.offset[:-1]]
+        comes_near = (draws.min(axis=1) < _NEAR_ZERO * np.median(draws, axis=1)).any(axis=0)
+        reaches = (draws <= 0).any(axis=(0, 1))
+        return np.asarray((columns.kind == CONTINUOUS) & comes_near & ~reaches)
 
     def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
         """Return a function that takes one run's rows as the draws, reseeded at every call."""

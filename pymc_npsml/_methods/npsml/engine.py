@@ -14,6 +14,7 @@ from ..._compile.interface import FunctionPointer
 from ..._compile.jit import link
 from ..._criterion.protocols import CompiledTerms
 from ..._data import Data
+from ..._models.blackbox import BlackBoxSimulator
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import ShockSampler
 from ..._models.simulator import DirectSimulator, Simulator
@@ -122,18 +123,19 @@ def _cost(draws: Draws, per_draw: int = _SMOOTHING_COST) -> int:
 
 
 def _find_edges(settings: Settings, data: Data) -> Edges:
-    """Return the edges that move. The paper's kernel, and the first release's, know of none."""
+    """Return the undeclared edges. The paper's kernel, and the first release's, know of none."""
     simulator = settings.simulator
+    may_look = simulator.adapts and settings.bandwidth is None
     corners = None
-    if (
-        isinstance(simulator, TransitionSimulator)
-        and simulator.adapts
-        and settings.bandwidth is None
-    ):
+    is_positive = np.zeros(simulator.n_columns, bool)
+    if may_look and isinstance(simulator, TransitionSimulator):
         corners = simulator.corners(data.n_covariates)
+    if may_look and isinstance(simulator, BlackBoxSimulator):
+        is_positive = simulator.is_positive & ~(data.frame.values <= 0).any(axis=0)
     shocks, moving = corners or (np.empty((0, 0)), np.zeros((simulator.n_columns, 2), bool))
     spreads = pd.DataFrame(data.frame.values).std().to_numpy() if corners else np.empty(0)
-    return Edges(shocks.copy(), frozen(moving, bool), frozen(np.where(spreads > 0, spreads, 1.0)))
+    units = frozen(np.where(spreads > 0, spreads, 1.0))
+    return Edges(shocks.copy(), frozen(moving, bool), units, frozen(is_positive, bool))
 
 
 def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:

@@ -1,4 +1,4 @@
-"""Edges of a transition's support that move with a parameter."""
+"""Edges of the support that the user did not declare."""
 
 import math
 
@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_npsml as npsml
+from benchmarks import families
+from pymc_npsml._models.api import simulator_of
 
 from ...common import POSITIVE, REAL, assert_matches_mle
 
@@ -131,3 +133,25 @@ def test_an_edge_may_change_sides_with_a_covariate(shocks):
     np.testing.assert_allclose(
         npsml.NPSML(model, y, covariates=x).pointwise([1]), expected, atol=0.03
     )
+
+
+def test_a_black_box_that_stays_positive_is_smoothed_as_if_it_said_so():
+    y = np.exp(np.linspace(-4, 1, 11))
+    likelihood = npsml.NPSML(families.LOGNORMAL_BOX, y, n_sim=2**19)
+    report = likelihood.report([0.0, 1.0])
+    errors = np.abs(report.log_density - stats.lognorm.logpdf(y, 1.0))
+    # An estimate from n draws has a relative error of about 1 / sqrt(n).
+    assert (errors < 4 / np.sqrt(report.effective_draws)).all(), errors
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (lambda theta, size, rng: rng.exponential(theta.scale, size), [True]),
+        (lambda theta, size, rng: rng.normal(2, theta.scale, size), [False]),
+        (lambda theta, size, rng: rng.normal(100, theta.scale, size), [False]),
+        (lambda theta, size, rng: [1, -1] * rng.exponential(theta.scale, (size, 2)), [True, False]),
+    ],
+)
+def test_zero_is_an_edge_only_if_draws_come_near_it_and_never_pass(draw, expected):
+    assert simulator_of(npsml.BlackBox(draw, {"scale": POSITIVE})).is_positive.tolist() == expected

@@ -1,4 +1,4 @@
-"""The edges of a transition's support: its least and greatest values at extreme shocks."""
+"""The edges of a support. A transition's are its least and greatest values at extreme shocks."""
 
 import math
 from typing import NamedTuple
@@ -22,12 +22,13 @@ class Edges(NamedTuple):
     """``moving[c]`` says whether column c has a lower and an upper edge that move with a parameter.
 
     ``corners`` has a column for each set of extreme shocks, and none if no edge moves. Distances
-    beyond an edge are in the column's ``units``.
+    beyond an edge are in the column's ``units``. One that ``is_positive`` has a fixed edge at 0.
     """
 
     corners: Floats
     moving: Bools
     units: Floats
+    is_positive: Bools
 
 
 @kernel
@@ -39,7 +40,7 @@ def locate_edges(
     scratch: Floats,
     out: Floats,
 ) -> None:
-    """Write each column's two edges for ``(theta, x)``: infinite where none moves."""
+    """Write each column's two edges for ``(theta, x)``: infinite where it has none."""
     n = edges.corners.shape[1]
     if n:
         call_model(step, arguments[0], arguments[1], edges.corners, n, scratch)
@@ -49,7 +50,8 @@ def locate_edges(
         for value in scratch[columns.offset[c], :n]:
             least = value if value < least else least
             most = value if value > most else most
-        out[c, 0] = least if edges.moving[c, 0] and least <= most else -math.inf
+        fixed = 0.0 if edges.is_positive[c] else -math.inf
+        out[c, 0] = least if edges.moving[c, 0] and least <= most else fixed
         out[c, 1] = most if edges.moving[c, 1] and least <= most else math.inf
 
 

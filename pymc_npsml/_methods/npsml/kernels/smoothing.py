@@ -162,7 +162,7 @@ def _simulate(
         copy(weights, paths.weight)
         for j in range(len(paths.state)):
             copy(work.values[j], paths.state[j])
-    if plan.edges.corners.shape[1]:
+    if plan.edges.corners.shape[1] or plan.edges.is_positive.any():
         locate_edges(
             plan.edges, plan.step, plan.columns, (theta, given), work.at_corners, work.edges
         )
