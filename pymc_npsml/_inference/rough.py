@@ -12,7 +12,7 @@ from .._criterion.options import identity
 from .._models.parameters import Parameters, inside
 from .._numerics.sobol import unit_sobol
 from .._optimize.curvature import Curvature
-from .._optimize.global_search import is_new
+from .._optimize.maximise import is_new
 from .._peaks.cautions import describe_exploration
 from .._peaks.charts import cloud_around
 from .._peaks.exploration import FOR_FIT, Exploration, NoLikelihoodError

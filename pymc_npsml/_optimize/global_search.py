@@ -10,7 +10,13 @@ from .._arrays import Floats
 from .._numerics.sobol import unit_sobol
 from .curvature import Curvature
 from .local_search import quasi_newton
-from .maximise import ROUGH_TOLERANCE, maximise, maximise_from, maximise_without_gradients
+from .maximise import (
+    ROUGH_TOLERANCE,
+    find_maxima,
+    is_new,
+    maximise_from,
+    maximise_without_gradients,
+)
 from .problem import Problem
 
 LOCAL_SEARCHES = ("local", "nelder-mead")
@@ -32,7 +38,6 @@ _WORST = 1e300  # in place of an infinite loss
 _FOLLOWED_UP = 4  # of the best points that a search visited
 _APART = 0.15  # on the cube, between those
 _CLEARLY_HIGHER = 0.01  # than the first maximum, for a point that is not itself a checked one
-_ROUNDING = 1e-12
 
 
 def find_optima(
@@ -41,10 +46,11 @@ def find_optima(
     """Return the distinct maxima that one of the ``SEARCHES`` finds, the highest first."""
     if method == "nelder-mead":
         return [maximise_without_gradients(problem, given)]
-    first = maximise(problem, given)
+    optima = find_maxima(problem, given)
     if method == "local":
-        return [first]
+        return optima
 
+    first = optima[0]
     coarse = problem.coarse()
     from_cube = _cube_around(problem, first)
     rng = np.random.default_rng(seed)
@@ -55,7 +61,6 @@ def find_optima(
         visits = _stochastic_search(coarse, from_cube, first, method, rng)
         starts = [from_cube(point) for point in _best_apart(visits)]
 
-    optima = [first]
     for theta in starts:
         if coarse.is_finite(theta):
             theta = quasi_newton(coarse, theta, ROUGH_TOLERANCE, far=True)
@@ -105,14 +110,6 @@ def _best_apart(points: list[Floats]) -> list[Floats]:
         if len(chosen) == _FOLLOWED_UP:
             break
     return chosen
-
-
-def is_new(theta: Floats, optima: list[Curvature]) -> bool:
-    """Return whether a point is over a standard error from each maximum, flat directions aside."""
-    return all(
-        np.any((np.abs(theta - optimum.theta) > optimum.scales + _ROUNDING) & ~optimum.flat)
-        for optimum in optima
-    )
 
 
 def _cube_around(problem: Problem, first: Curvature) -> Callable[[Floats], Floats]:

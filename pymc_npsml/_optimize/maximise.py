@@ -37,6 +37,7 @@ _RESTRICTED_STEPS = 8  # from a neighbouring maximum
 _NEWTON_STEPS = 12
 _HALVINGS = 25  # of a Newton step that loses
 _LEAST_GAIN = 1e-9  # more than rounding
+_ROUNDING = 1e-12
 
 _STEPS_THROUGH_RIPPLES = 5
 _NEAR_AMONG_RIPPLES = 0.12  # standard errors
@@ -50,16 +51,30 @@ _RESTART_GAIN = 0.01  # under which another restart is not worth it
 
 def maximise(problem: Problem, given: Floats) -> Curvature:
     """Search from start values, of which those that are NaN are found first."""
+    return find_maxima(problem, given)[0]
+
+
+def find_maxima(problem: Problem, given: Floats) -> list[Curvature]:
+    """Return what ``maximise`` does, and then any lower maximum that it met on the way."""
     if starts := problem.starts(given):
-        return maximise_from(problem, _best_of(problem, starts))
+        return [maximise_from(problem, _best_of(problem, starts))]
     converted = _by_way_of_plain_units(problem, given)
     if converted is None:
         return _maximise_with_restarts(problem, given)
-    if _is_regular(problem, converted):
-        return converted
-    with contextlib.suppress(ValueError):
-        return max(converted, _maximise_with_restarts(problem, given), key=lambda o: o.value)
-    return converted
+    if not _is_regular(problem, converted):
+        with contextlib.suppress(ValueError):
+            maxima = _maximise_with_restarts(problem, given)
+            if maxima[0].value > converted.value:
+                return maxima
+    return [converted]
+
+
+def is_new(theta: Floats, optima: list[Curvature]) -> bool:
+    """Return whether a point is over a standard error from each maximum, flat directions aside."""
+    return all(
+        np.any((np.abs(theta - optimum.theta) > optimum.scales + _ROUNDING) & ~optimum.flat)
+        for optimum in optima
+    )
 
 
 def _by_way_of_plain_units(problem: Problem, given: Floats) -> Curvature | None:
@@ -69,17 +84,17 @@ def _by_way_of_plain_units(problem: Problem, given: Floats) -> Curvature | None:
     other, back = plain
     try:
         with silenced():
-            theta = back(_maximise_with_restarts(other, given).theta)
+            theta = back(_maximise_with_restarts(other, given)[0].theta)
     except ValueError:  # a bound, a fixed value or a constant in the model has the user's units
         return None
     return maximise_from(problem, theta) if problem.is_finite(theta) else None
 
 
-def _maximise_with_restarts(problem: Problem, given: Floats) -> Curvature:
+def _maximise_with_restarts(problem: Problem, given: Floats) -> list[Curvature]:
     optimum = _maximise_from_found_start(problem, given)
     is_staircase = problem.is_discontinuous and not problem.only_ripples
     if is_staircase or not np.isnan(given).any():
-        return optimum
+        return [optimum]
     coarse = problem.coarse()
     is_regular = _is_regular(problem, optimum)
     ends = [
@@ -89,12 +104,14 @@ def _maximise_with_restarts(problem: Problem, given: Floats) -> Curvature:
     ]
     best = max(ends, key=problem.value, default=None)
     if best is None or not problem.value(best) > optimum.value + _RIPPLE_HEIGHT:
-        return optimum
+        return [optimum]
     other = maximise_from(problem, best)
+    if not is_regular or problem.only_ripples:
+        return [other]
     # A mixture's likelihood has no limit where a scale vanishes, and that is no better estimate.
-    return (
-        other if _is_regular(problem, other) or not is_regular or problem.only_ripples else optimum
-    )
+    if not _is_regular(problem, other):
+        return [optimum]
+    return [other, optimum] if is_new(other.theta, [optimum]) else [other]
 
 
 def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:

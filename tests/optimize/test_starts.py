@@ -93,11 +93,23 @@ def test_trial_points_that_fail_are_survived():
         )
 
 
-@pytest.mark.parametrize("seed", [120, 174], ids=["a lower maximum", "a start on a plateau"])
-def test_jumps_in_large_units_need_no_start(seed):
+def fit_jumps(seed):
     problem, reference, _ = audit.draw_problem(seed)
     result = npsml.fit(npsml.NPSML(problem.model, problem.data, **problem.layout))
     assert (np.abs(result.params - reference.params) < 0.1 * reference.std_errors).all()
+    return problem, result
+
+
+def test_jumps_in_large_units_need_no_start():
+    fit_jumps(174)  # whose first start is on a plateau
+
+
+def test_a_lower_maximum_is_left_behind_and_named():
+    with pytest.warns(npsml.SimulationWarning, match="1 rival"):
+        problem, result = fit_jumps(120)
+    *rival, height = result.optima.iloc[1]
+    assert height == pytest.approx(problem.terms(*rival).sum(), abs=0.01)
+    assert 1 < result.value - height < 5
 
 
 def test_a_scale_that_sticks_at_zero_is_tried_further_in():
