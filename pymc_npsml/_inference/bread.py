@@ -25,6 +25,10 @@ _ROUGHLY_SAME = 1.6  # and 26%
 # shortest. The others span ripples.
 _MIDDLE_STEP = 0.15
 _WIDE_STEPS = (0.6, 1.2)
+# Small samples of accumulators that were a third off had two standard errors this many times apart,
+# or an estimate within this many of a bound.
+_FAR_APART = 2.0
+_NEAR_BOUND = 2.5
 
 
 class Bread(NamedTuple):
@@ -82,8 +86,28 @@ def _across_noise(criterion: Criterion, others: OtherShocks, optimum: Curvature)
     wide = replace(own, information=(own.information + other.information) / 2)
     outer_product = np.eye(optimum.axes.shape[1])
     if not wide.concave:
-        return Bread(outer_product, "outer product")
-    return Bread((wide.information + outer_product) / 2, BOTH_CURVATURES)
+        return Bread(outer_product, "outer product", _doubt_mean(criterion, optimum, outer_product))
+    doubt = _doubt_mean(criterion, optimum, wide.information)
+    return Bread((wide.information + outer_product) / 2, BOTH_CURVATURES, doubt)
+
+
+def _doubt_mean(criterion: Criterion, optimum: Curvature, wide: Floats) -> str | None:
+    """Say so if the peak may be far from a parabola, and so have another curvature at its top."""
+    outer_product = np.eye(len(wide))
+    by_hessian, by_scores, by_mean = (
+        np.sqrt(np.diag(optimum.in_parameters(np.linalg.inv(matrix))))
+        for matrix in (wide, outer_product, (wide + outer_product) / 2)
+    )
+    disagree = np.fmax(by_hessian / by_scores, by_scores / by_hessian) > _FAR_APART
+    is_near = Problem(criterion).room(optimum.theta) < _NEAR_BOUND * by_mean
+    names = np.array(criterion.parameters.names)[disagree | is_near]
+    if not names.size:
+        return None
+    return (
+        "The standard errors may be off by a third or more. The draws' noise hides the curvature "
+        f"at the maximum, and the peak may be skewed in {', '.join(names)}. Use "
+        'conf_int(method="profile") or a bootstrap.'
+    )
 
 
 def _is_smooth(problem: Problem, others: OtherShocks, optimum: Curvature) -> bool:

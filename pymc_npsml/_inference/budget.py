@@ -46,9 +46,12 @@ def measure_errors(estimate: Estimate) -> Errors:
 
     # Simulated paths add a known share to the data's noise, and the standard errors count it.
     has_draws = not source.is_exact and source.description.simulation_share is None
-    errors = Errors(names, noise if has_draws else nothing, nothing, nothing)
+    units = np.sqrt(from_data[known])
+    # The fit's own shocks may be unlucky ones, which move it by several times the usual noise.
+    own = nothing if estimate.sim_offset is None else np.abs(estimate.sim_offset[known]) / units
+    errors = Errors(names, np.maximum(noise, own) if has_draws else nothing, nothing, nothing)
     n_sets = _MOST_SETS if has_draws else 1
-    gauge = _Gauge(estimate, source, known, np.sqrt(from_data[known]), noise, n_sets)
+    gauge = _Gauge(estimate, source, known, units, noise, n_sets)
     if has_draws:
         smoothing = gauge.bias(source.sharpened(), source.bias_left, noise / math.sqrt(REFINEMENT))
         errors = errors._replace(smoothing=smoothing)

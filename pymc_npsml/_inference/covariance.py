@@ -37,6 +37,7 @@ class Uncertainty(NamedTuple):
     value_error: float = math.nan
     resampled: Floats | None = None
     doubt: str | None = None
+    sim_offset: Floats | None = None
 
 
 def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Request) -> Uncertainty:
@@ -53,7 +54,7 @@ def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Reque
     sampling = inverse
     if method not in CURVATURE_COVARIANCES:
         sampling = inverse @ _meat(criterion, optimum, request) @ inverse
-    simulation, value_error = simulation_error(
+    simulation, value_error, offset = simulation_error(
         others, optimum, inverse, sampling, request.n_shock_sets
     )
     return Uncertainty(
@@ -63,6 +64,7 @@ def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Reque
         Quadratic(optimum.in_parameters(inverse)),
         value_error,
         doubt=doubt,
+        sim_offset=offset,
     )
 
 

@@ -99,6 +99,7 @@ class Estimate:
     about: About
     core: Criterion | None
     errors: Errors | None = None  # if the fit has measured them already
+    sim_offset: Floats | None = None  # see ``SimulationError``
 
     @property
     def criterion(self) -> Criterion:

@@ -186,6 +186,7 @@ def _conclude(
         criterion=criterion,
         _quadratic=uncertainty.quadratic,
         _about=About.of(core, findings, smoothed.facts if smoothed else {}),
+        _sim_offset=uncertainty.sim_offset if converged else None,
     )
 
 

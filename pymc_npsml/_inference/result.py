@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._arrays import Floats
 from .._checks import Seed, one_of, share, warn, whole_number
 from .._criterion.public import PublicCriterion, core_of
 from .._running import storage
@@ -72,6 +73,7 @@ class Fit:
     _quadratic: Quadratic
     _about: About
     _errors: Errors | None = None
+    _sim_offset: Floats | None = None
 
     @property
     def _estimate(self) -> Estimate:
@@ -87,6 +89,7 @@ class Fit:
             about=self._about,
             core=None if self.criterion is None else core_of(self.criterion),
             errors=self._errors,
+            sim_offset=self._sim_offset,
         )
 
     @property

@@ -7,7 +7,7 @@ and Shin, Theorem 3.3). Simulated paths need no such steps: S of them add 1 / S 
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -20,6 +20,18 @@ _SETS = 16  # which give the error to about a fifth
 _SETS_FOR_VALUE = 8  # if the estimates' error is known, and only the value's is to be measured
 _SLIGHT = 0.05  # standard errors
 _SETS_IF_SLIGHT = 3  # since an error that small need not be known well
+
+
+class SimulationError(NamedTuple):
+    """The estimates' ``variance`` along the axes, and the value's sd; NaN if not known.
+
+    The ``offset`` is the step in the parameters to where other shocks put the maximum on average,
+    which shows how lucky the criterion's own were.
+    """
+
+    variance: Floats
+    value_error: float = math.nan
+    offset: Floats | None = None
 
 
 class OtherShocks:
@@ -42,19 +54,17 @@ class OtherShocks:
 
 def simulation_error(
     others: OtherShocks, optimum: Curvature, inverse: Floats, sampling: Floats, n_sets: int | None
-) -> tuple[Floats, float]:
-    """Return the estimates' variance over sets of shocks, and the value's sd; NaN if not known.
-
-    ``inverse`` is that of the bread. Like the variances, it is along the optimum's axes.
-    """
+) -> SimulationError:
+    """Measure it with other shocks. ``inverse`` is that of the bread, along the optimum's axes."""
     criterion = others.criterion
     share = criterion.description.simulation_share
     if share is not None:
         sets = others.take(_SETS_FOR_VALUE if n_sets is None else n_sets)
-        return sampling * share, _spread([value_at(other, optimum.theta[None]) for other in sets])
+        values = [value_at(other, optimum.theta[None]) for other in sets]
+        return SimulationError(sampling * share, _spread(values))
     if isinstance(criterion, Emulator):
         axes = optimum.axes
-        return inverse @ axes.T @ criterion.shock_variance @ axes @ inverse, math.nan
+        return SimulationError(inverse @ axes.T @ criterion.shock_variance @ axes @ inverse)
 
     values = []
     steps = []
@@ -67,9 +77,10 @@ def simulation_error(
         if n_sets is None and len(steps) == _SETS_IF_SLIGHT and _are_slight(steps, sampling):
             break
     if len(steps) < 2:
-        return np.full_like(sampling, np.nan), math.nan
+        return SimulationError(np.full_like(sampling, np.nan))
     # Taken from the first, equal results have a spread of exactly zero.
-    return np.atleast_2d(np.cov(np.transpose(steps - steps[0]))), _spread(values)
+    variance = np.atleast_2d(np.cov(np.transpose(steps - steps[0])))
+    return SimulationError(variance, _spread(values), optimum.axes @ np.mean(steps, axis=0))
 
 
 def _are_slight(steps: list[Floats], sampling: Floats) -> bool:

@@ -114,6 +114,20 @@ def test_a_kernels_bias_is_measured_at_its_size(bandwidth):
 
 
 @pytest.mark.filterwarnings("ignore:With 2 copies")
+@pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
+def test_the_budget_counts_how_unlucky_a_fits_own_shocks_were():
+    y = np.random.default_rng(0).normal(size=400)
+    misses, counted, usual = [], [], []
+    for seed in range(12):
+        result = npsml.fit(npsml.NPSML(NORMAL, y, n_sim=4096, sampling="plain", random_seed=seed))
+        misses.append(20 * abs(result.params.iloc[0] - y.mean()))
+        counted.append(measure_errors(estimate_of(result)).noise[0])
+        usual.append(20 * result.sim_errors.iloc[0])
+    noise = np.mean(usual)
+    assert max(misses) > 1.5 * noise
+    assert (np.array(misses) < np.array(counted) + 3 * noise / math.sqrt(16)).all()
+
+
 def test_a_large_noise_of_replications_is_said():
     with pytest.warns(npsml.SimulationWarning, match="Another random_seed .* about 0.7 times"):
         npsml.fit(npsml.SNM(NORMAL, QUICK[::10], n_sim=2))

@@ -72,3 +72,9 @@ def test_a_noisy_hessian_is_averaged_with_the_outer_product():
     np.testing.assert_allclose(result.std_errors, reference.std_errors, rtol=0.3)
     again = npsml.fit(result.criterion, result.params, cov=result.cov_method)
     np.testing.assert_allclose(again.std_errors, reference.std_errors, rtol=0.3)
+
+
+@pytest.mark.parametrize("seed", [20_189, 20_243], ids=["curvatures apart", "near a bound"])
+def test_such_errors_are_right_or_disowned_where_the_peak_is_skewed(seed):
+    found = audit.audit(seed)
+    assert found["right"] or "standard errors may be off" in found["told"], found
