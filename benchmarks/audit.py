@@ -1,7 +1,7 @@
 """Fit random everyday problems with defaults and no start, and compare with the exact MLE.
 
 ``python -m benchmarks.audit [FIRST LAST [WORD...]]`` runs those seeds, of the families whose names
-hold a word. Seeds under 10,000 are for tuning, and the default ones for reporting.
+hold a word. Seeds under 30,000 are for tuning, and the default ones for reporting.
 """
 
 import contextlib
@@ -20,11 +20,12 @@ import pymc_npsml as npsml
 from . import exact
 from .families import FAMILIES, Problem
 
-SEEDS = range(10_000, 10_400)
+SEEDS = range(30_000, 30_400)
 ROWS = (100, 5000)
 UNITS = (1e-3, 1e4)
 MOST_SHIFT = 0.5  # standard errors
 MOST_MISJUDGED = 0.3  # of a standard error
+_HIGHER = 0.01  # in the log-likelihood, which is more than the exact search leaves
 _CLEAR = 1.0  # standard errors from any bound, for the exact MLE to be a regular one
 
 
@@ -47,17 +48,17 @@ def draw_problem(seed: int) -> tuple[Problem, exact.Estimate, float]:
             return problem, _exact_fit(problem), unit
 
 
-def _exact_fit(problem: Problem) -> exact.Estimate:
-    """Search from the truth, in units of the scores there."""
-    truth = np.array(problem.truth)
+def _exact_fit(problem: Problem, start: Any = None) -> exact.Estimate:
+    """Search from the truth or another start, in units of the scores there."""
+    origin = np.array(problem.truth if start is None else start)
     bounds = np.array(list(problem.model.params.values()), float)
     lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
     upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
-    relative = exact.scores(lambda *z: problem.terms(*(truth * z)), np.ones(truth.size))
-    scales = np.abs(truth) / np.linalg.norm(relative, axis=0)
+    relative = exact.scores(lambda *z: problem.terms(*(origin * z)), np.ones(origin.size))
+    scales = np.abs(origin) / np.linalg.norm(relative, axis=0)
 
     def terms(*z: float) -> exact.Array:
-        theta = truth + scales * (np.array(z) - 20)  # Nelder and Mead first step by a twentieth
+        theta = origin + scales * (np.array(z) - 20)  # Nelder and Mead first step by a twentieth
         if not ((theta > lower) & (theta < upper)).all():
             return np.array([-np.inf])
         with contextlib.suppress(ValueError, np.linalg.LinAlgError):
@@ -65,12 +66,20 @@ def _exact_fit(problem: Problem) -> exact.Estimate:
         return np.array([-np.inf])
 
     with warnings.catch_warnings(action="ignore"):
-        found = exact.mle(terms, np.full(truth.size, 20.0))
-    theta = truth + scales * (found.params - 20)
+        found = exact.mle(terms, np.full(origin.size, 20.0))
+    theta = origin + scales * (found.params - 20)
     errors = scales * found.std_errors
     if not (np.minimum(theta - lower, upper - theta) > _CLEAR * errors).all():
         raise RuntimeError("The exact MLE is near a bound.")
     return exact.Estimate(theta, errors, found.value)
+
+
+def _highest(problem: Problem, reference: exact.Estimate, theta: exact.Array) -> exact.Estimate:
+    """Return the reference, unless the exact likelihood has a higher regular maximum near a fit."""
+    with contextlib.suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        if problem.terms(*theta).sum() > reference.value + _HIGHER:
+            return _exact_fit(problem, theta)
+    return reference
 
 
 def audit(seed: int) -> dict[str, Any]:
@@ -87,6 +96,7 @@ def audit(seed: int) -> dict[str, Any]:
         except ValueError as error:
             told.append(str(error))
         else:
+            reference = _highest(problem, reference, result.params.to_numpy())
             shift = np.max(
                 np.abs(result.params.to_numpy() - reference.params) / reference.std_errors
             )
