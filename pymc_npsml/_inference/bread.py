@@ -86,27 +86,24 @@ def _across_noise(criterion: Criterion, others: OtherShocks, optimum: Curvature)
     wide = replace(own, information=(own.information + other.information) / 2)
     outer_product = np.eye(optimum.axes.shape[1])
     if not wide.concave:
-        return Bread(outer_product, "outer product", _doubt_mean(criterion, optimum, outer_product))
-    doubt = _doubt_mean(criterion, optimum, wide.information)
-    return Bread((wide.information + outer_product) / 2, BOTH_CURVATURES, doubt)
-
-
-def _doubt_mean(criterion: Criterion, optimum: Curvature, wide: Floats) -> str | None:
-    """Say so if the peak may be far from a parabola, and so have another curvature at its top."""
-    outer_product = np.eye(len(wide))
+        return Bread(outer_product, "outer product", _describe_hidden("only the scores were used"))
+    mean = (wide.information + outer_product) / 2
     by_hessian, by_scores, by_mean = (
         np.sqrt(np.diag(optimum.in_parameters(np.linalg.inv(matrix))))
-        for matrix in (wide, outer_product, (wide + outer_product) / 2)
+        for matrix in (wide.information, outer_product, mean)
     )
+    # A peak that is far from a parabola has another curvature at its top than across it.
     disagree = np.fmax(by_hessian / by_scores, by_scores / by_hessian) > _FAR_APART
     is_near = Problem(criterion).room(optimum.theta) < _NEAR_BOUND * by_mean
-    names = np.array(criterion.parameters.names)[disagree | is_near]
-    if not names.size:
-        return None
+    skewed = ", ".join(np.array(criterion.parameters.names)[disagree | is_near])
+    doubt = _describe_hidden(f"the peak may be skewed in {skewed}") if skewed else None
+    return Bread(mean, BOTH_CURVATURES, doubt)
+
+
+def _describe_hidden(aggravation: str) -> str:
     return (
         "The standard errors may be off by a third or more. The draws' noise hides the curvature "
-        f"at the maximum, and the peak may be skewed in {', '.join(names)}. Use "
-        'conf_int(method="profile") or a bootstrap.'
+        f'at the maximum, and {aggravation}. Use conf_int(method="profile") or a bootstrap.'
     )
 
 

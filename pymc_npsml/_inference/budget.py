@@ -46,15 +46,15 @@ def measure_errors(estimate: Estimate) -> Errors:
 
     # Simulated paths add a known share to the data's noise, and the standard errors count it.
     has_draws = not source.is_exact and source.description.simulation_share is None
+    errors = Errors(names, nothing, nothing, nothing)
     units = np.sqrt(from_data[known])
-    # The fit's own shocks may be unlucky ones, which move it by several times the usual noise.
-    own = nothing if estimate.sim_offset is None else np.abs(estimate.sim_offset[known]) / units
-    errors = Errors(names, np.maximum(noise, own) if has_draws else nothing, nothing, nothing)
     n_sets = _MOST_SETS if has_draws else 1
     gauge = _Gauge(estimate, source, known, units, noise, n_sets)
     if has_draws:
-        smoothing = gauge.bias(source.sharpened(), source.bias_left, noise / math.sqrt(REFINEMENT))
-        errors = errors._replace(smoothing=smoothing)
+        offset = nothing if estimate.sim_offset is None else estimate.sim_offset[known] / units
+        finer_noise = noise / math.sqrt(REFINEMENT)
+        smoothing = gauge.bias(source.sharpened(), source.bias_left, finer_noise, offset)
+        errors = errors._replace(noise=noise, smoothing=smoothing, luck=np.abs(offset))
     if (finer := with_more_substeps(source)) is not None:
         errors = errors._replace(time_steps=gauge.bias(finer, _LEFT_BY_TWICE_THE_STEPS, noise))
     return errors
@@ -87,13 +87,18 @@ class _Gauge:
     n_sets: int
     _own_steps: list[Floats] = field(default_factory=list)
 
-    def bias(self, finer: Criterion, left: float, finer_noise: Floats) -> Floats:
-        """Return the bias of which a finer criterion has only the share ``left``."""
+    def bias(
+        self, finer: Criterion, left: float, finer_noise: Floats, offset: Floats | float = 0.0
+    ) -> Floats:
+        """Return the bias of which a finer criterion has only the share ``left``.
+
+        One with new shocks also undoes the ``offset`` that the fit's own made, which is no bias.
+        """
         steps = []
         for k in range(self.n_sets):
             if k == len(self._own_steps):
                 self._own_steps.append(self._step(self.source, k))
-            step = self._step(finer, k) - self._own_steps[k]
+            step = self._step(finer, k) - self._own_steps[k] - (0.0 if k else offset)
             if np.isfinite(step).all():
                 steps.append(step)
             elif not steps:

@@ -15,7 +15,7 @@ from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Filter
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._optimize.curvature import Curvature
-from .._optimize.global_search import LOCAL_SEARCHES, SEARCHES, find_optima
+from .._optimize.global_search import LOCAL_SEARCHES, SEARCHES, find_optima, with_rivals
 from .._optimize.maximise import is_maximum, maximise, maximise_from
 from .._optimize.problem import Problem
 from .._running.storage import Location
@@ -264,7 +264,7 @@ def _within_budget(
             best = maximise(problem, given) if is_false else maximise_from(problem, theta)
         except ValueError:  # the finer criterion has no value, so this fit stands, with its note
             break
-        optima = [best, *optima[1:]]
+        optima = with_rivals(problem, best, optima[1:])
         result = _conclude(with_core(criterion, core), restricted, optima, request)
         errors = measure_errors(estimate_of(result))
     return _with_errors(result, errors)
@@ -303,7 +303,8 @@ def _with_enough_draws(
         except ValueError as error:  # as when the draws would not fit in memory
             return _with_note(result, f"{stopped} {error}")
         restricted = holding(core, held)
-        optima = [maximise_from(Problem(restricted), optima[0].theta), *optima[1:]]
+        problem = Problem(restricted)
+        optima = with_rivals(problem, maximise_from(problem, optima[0].theta), optima[1:])
         result = _conclude(with_core(criterion, core), restricted, optima, request)
     return result
 

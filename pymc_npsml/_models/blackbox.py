@@ -1,11 +1,11 @@
 """Models whose simulator is any Python code."""
 
-import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._compile.interface import FunctionPointer
@@ -25,10 +25,11 @@ from .trials import Function, adopt, trial_points
 # An odd size, which a simulator that ignores its argument is unlikely to return. Checkpoints hold a
 # digest of these rows.
 _TRIAL_SIZE = 37
-# Draws at each trial point, and the share of their median that is near zero. A law that is not
-# positive would then pass zero in some of them.
-_DRAWS_FOR_SIGN = 128
+# If the least of the first draws is under this share of their median, a law that is not positive
+# passes zero in some of the second.
 _NEAR_ZERO = 0.2
+_DRAWS_TO_LOOK = 128
+_DRAWS_TO_CONFIRM = 8192
 _REFUSALS = (ArithmeticError, ValueError)  # how NumPy and scipy refuse parameters
 
 
@@ -58,15 +59,22 @@ class BlackBoxSimulator(DirectSimulator):
     @cached_property
     def is_positive(self) -> Bools:
         """Which continuous columns come near zero at some trial parameters, and never reach it."""
-        runs = []
-        for theta in trial_points(self.parameters.lower, self.parameters.upper):
-            with contextlib.suppress(Exception):  # a simulator may refuse them in any way
-                runs.append(self._run(theta, _DRAWS_FOR_SIGN, np.random.default_rng(0)))
-        columns = self.observation.columns
-        draws = np.reshape(runs, (-1, _DRAWS_FOR_SIGN, self._n_results))[..., columns.offset[:-1]]
-        comes_near = (draws.min(axis=1) < _NEAR_ZERO * np.median(draws, axis=1)).any(axis=0)
-        reaches = (draws <= 0).any(axis=(0, 1))
-        return np.asarray((columns.kind == CONTINUOUS) & comes_near & ~reaches)
+        points = trial_points(self.parameters.lower, self.parameters.upper)
+        lows = np.array([self._least_over_median(theta, _DRAWS_TO_LOOK) for theta in points])
+        is_continuous = self.observation.columns.kind == CONTINUOUS
+        is_positive = is_continuous & (lows.min(axis=0) > 0) & (lows.min(axis=0) < _NEAR_ZERO)
+        for k in np.unique(lows.argmin(axis=0)[is_positive]):
+            is_positive &= self._least_over_median(points[k], _DRAWS_TO_CONFIRM) > 0
+        return np.asarray(is_positive)
+
+    def _least_over_median(self, theta: Floats, size: int) -> Floats:
+        """Return each column's least draw over its median's size; infinite if there is none."""
+        try:
+            draws = self._run(theta, size, np.random.default_rng(0))
+        except Exception:  # a simulator may refuse some parameters in any way
+            return np.full(self.n_columns, np.inf)
+        table = pd.DataFrame(draws[:, self.observation.columns.offset[:-1]])
+        return np.asarray((table.min() / table.abs().median()).fillna(np.inf))
 
     def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
         """Return a function that takes one run's rows as the draws, reseeded at every call."""

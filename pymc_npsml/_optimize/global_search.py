@@ -72,6 +72,17 @@ def find_optima(
     return sorted(optima, key=lambda optimum: -optimum.value)
 
 
+def with_rivals(problem: Problem, best: Curvature, rivals: list[Curvature]) -> list[Curvature]:
+    """Return a maximum and those near a coarser function's ``rivals``, the highest first."""
+    optima = [best]
+    for rival in rivals:
+        if problem.is_finite(rival.theta):
+            found = maximise_from(problem, rival.theta)
+            if found.concave and is_new(found.theta, optima):
+                optima.append(found)
+    return sorted(optima, key=lambda optimum: -optimum.value)
+
+
 def _stochastic_search(
     problem: Problem,
     from_cube: Callable[[Floats], Floats],

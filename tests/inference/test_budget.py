@@ -121,7 +121,7 @@ def test_the_budget_counts_how_unlucky_a_fits_own_shocks_were():
     for seed in range(12):
         result = npsml.fit(npsml.NPSML(NORMAL, y, n_sim=4096, sampling="plain", random_seed=seed))
         misses.append(20 * abs(result.params.iloc[0] - y.mean()))
-        counted.append(measure_errors(estimate_of(result)).noise[0])
+        counted.append(measure_errors(estimate_of(result)).chance[0])
         usual.append(20 * result.sim_errors.iloc[0])
     noise = np.mean(usual)
     assert max(misses) > 1.5 * noise

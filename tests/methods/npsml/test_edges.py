@@ -148,7 +148,8 @@ def test_a_black_box_that_stays_positive_is_smoothed_as_if_it_said_so():
     ("draw", "expected"),
     [
         (lambda theta, size, rng: rng.exponential(theta.scale, size), [True]),
-        (lambda theta, size, rng: rng.normal(2, theta.scale, size), [False]),
+        (lambda theta, size, rng: np.log(rng.exponential(3, size)) ** 0.5, [True]),  # some NaN
+        (lambda theta, size, rng: theta.scale * rng.normal(2.6, 1, size), [False]),
         (lambda theta, size, rng: rng.normal(100, theta.scale, size), [False]),
         (lambda theta, size, rng: [1, -1] * rng.exponential(theta.scale, (size, 2)), [True, False]),
     ],
