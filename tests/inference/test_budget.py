@@ -113,7 +113,6 @@ def test_a_kernels_bias_is_measured_at_its_size(bandwidth):
     assert measure_errors(estimate_of(result)).smoothing[1] == pytest.approx(bias, rel=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:With 2 copies")
 @pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
 def test_the_budget_counts_how_unlucky_a_fits_own_shocks_were():
     y = np.random.default_rng(0).normal(size=400)
@@ -128,6 +127,7 @@ def test_the_budget_counts_how_unlucky_a_fits_own_shocks_were():
     assert (np.array(misses) < np.array(counted) + 3 * noise / math.sqrt(16)).all()
 
 
+@pytest.mark.filterwarnings("ignore:With 2 copies")
 def test_a_large_noise_of_replications_is_said():
     with pytest.warns(npsml.SimulationWarning, match="Another random_seed .* about 0.7 times"):
         npsml.fit(npsml.SNM(NORMAL, QUICK[::10], n_sim=2))

@@ -48,6 +48,7 @@ def test_the_outer_product(result):
 
 
 @pytest.mark.filterwarnings("ignore:Another random_seed", "ignore:Smoothing the draws")
+@pytest.mark.filterwarnings("ignore:The standard errors may be off")
 @pytest.mark.parametrize(
     "build",
     [
