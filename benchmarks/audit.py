@@ -45,15 +45,22 @@ def draw_problem(seed: int) -> tuple[Problem, exact.Estimate, float]:
         unit = _log_uniform(rng, UNITS)
         problem = FAMILIES[family_of(seed)](rng, round(_log_uniform(rng, ROWS)), unit)
         with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-            return problem, _exact_fit(problem), unit
+            reference = _exact_fit(problem, problem.truth)
+            lower, upper = _bounds(problem)
+            room = np.minimum(reference.params - lower, upper - reference.params)
+            if (room > _CLEAR * reference.std_errors).all():
+                return problem, reference, unit
 
 
-def _exact_fit(problem: Problem, start: Any = None) -> exact.Estimate:
-    """Search from the truth or another start, in units of the scores there."""
-    origin = np.array(problem.truth if start is None else start)
-    bounds = np.array(list(problem.model.params.values()), float)
-    lower = np.nan_to_num(bounds[:, 0], nan=-np.inf)
-    upper = np.nan_to_num(bounds[:, 1], nan=np.inf)
+def _bounds(problem: Problem) -> tuple[exact.Array, exact.Array]:
+    lower, upper = np.array(list(problem.model.params.values()), float).T
+    return np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)
+
+
+def _exact_fit(problem: Problem, start: Any) -> exact.Estimate:
+    """Search from a start, in units of the scores there."""
+    origin = np.array(start)
+    lower, upper = _bounds(problem)
     relative = exact.scores(lambda *z: problem.terms(*(origin * z)), np.ones(origin.size))
     scales = np.abs(origin) / np.linalg.norm(relative, axis=0)
 
@@ -68,14 +75,11 @@ def _exact_fit(problem: Problem, start: Any = None) -> exact.Estimate:
     with warnings.catch_warnings(action="ignore"):
         found = exact.mle(terms, np.full(origin.size, 20.0))
     theta = origin + scales * (found.params - 20)
-    errors = scales * found.std_errors
-    if not (np.minimum(theta - lower, upper - theta) > _CLEAR * errors).all():
-        raise RuntimeError("The exact MLE is near a bound.")
-    return exact.Estimate(theta, errors, found.value)
+    return exact.Estimate(theta, scales * found.std_errors, found.value)
 
 
 def _highest(problem: Problem, reference: exact.Estimate, theta: exact.Array) -> exact.Estimate:
-    """Return the reference, unless the exact likelihood has a higher regular maximum near a fit."""
+    """Return the reference, unless the exact likelihood has a higher maximum near a fit."""
     with contextlib.suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         if problem.terms(*theta).sum() > reference.value + _HIGHER:
             return _exact_fit(problem, theta)
