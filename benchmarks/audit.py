@@ -1,7 +1,7 @@
 """Fit random everyday problems with defaults and no start, and compare with the exact MLE.
 
 ``python -m benchmarks.audit [FIRST LAST [WORD...]]`` runs those seeds, of the families whose names
-hold a word. Seeds under 30,000 are for tuning, and the default ones for reporting.
+hold a word. Seeds under 40,000 are for tuning, and the default ones for reporting.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ import pymc_npsml as npsml
 from . import exact
 from .families import FAMILIES, Problem
 
-SEEDS = range(30_000, 30_400)
+SEEDS = range(40_000, 40_400)
 ROWS = (100, 5000)
 UNITS = (1e-3, 1e4)
 MOST_SHIFT = 0.5  # standard errors
