@@ -5,6 +5,7 @@ ellipsoid is that of the surface's posterior. Far from the peak the values are t
 ellipsoid moves and shrinks by steps that the points can support, as a trust region does.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import replace
@@ -16,10 +17,12 @@ from scipy import special
 from .._arrays import Floats
 from .._criterion.core import value_at
 from .._criterion.inspection import is_rough
+from .._running.blas import one_blas_thread
 from .._running.tasks import Runner
 from .charts import Cloud, LogPrior, make_chart, moments, place_poles, scatter, to_ball, vague_prior
 from .effort import FEWEST_PARTICLES, NOISE, Effort
 from .kernels.peak import Chart
+from .placement import place_for_top
 from .smoothing import (
     POINTS_PER_TERM,
     Design,
@@ -79,7 +82,7 @@ class Goal(NamedTuple):
 
 
 # A shorter reach needs more points, and a longer one a higher degree.
-FOR_FIT = Goal(reach=1.8, top=TopErrors(0.07, 0.07, 0.13), noise=0.15)
+FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.06, 0.11), noise=0.15)
 FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf))
 FOR_POSTERIOR = Goal(bulk=0.12)
 FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04)  # which costs far fewer points without noise
@@ -138,17 +141,23 @@ class Exploration:
     def approach(self, runner: Runner) -> None:
         """Add rounds with few particles until the posterior settles, or there are too many."""
         n_rounds = _ROUNDS_TO_APPROACH + 2 * self.free.size
-        while not self.is_settled and self._n_rounds - self._n_retreats < n_rounds:
-            self._round(runner, self._points_to_settle(), is_thrifty=True)
+        with self._leaving_the_cores():
+            while not self.is_settled and self._n_rounds - self._n_retreats < n_rounds:
+                self._round(runner, self._points_to_settle(), is_thrifty=True)
 
     def run(self, runner: Runner) -> None:
         """Add rounds until the goal is met, or that has cost too much."""
         most_work = _MOST_WORK * self.free.size * self.effort.default + self.design.particles.sum()
-        for _ in range(_MOST_ROUNDS):
-            n = self._points_to_goal() if self.is_settled else self._points_to_settle()
-            if not n or self.design.particles.sum() > most_work:
-                return
-            self._round(runner, n)
+        with self._leaving_the_cores():
+            for _ in range(_MOST_ROUNDS):
+                n = self._points_to_goal() if self.is_settled else self._points_to_settle()
+                if not n or self.design.particles.sum() > most_work:
+                    return
+                self._round(runner, n)
+
+    def _leaving_the_cores(self) -> contextlib.AbstractContextManager[None]:
+        """Keep BLAS from a filter's threads. Another source may be a black box that needs it."""
+        return one_blas_thread() if is_rough(self.source) else contextlib.nullcontext()
 
     @property
     def _least_points(self) -> int:
@@ -235,9 +244,11 @@ class Exploration:
             self._offsets = self.smoothing.best_offsets(parameters, self._offsets)
 
     def _choose(self, points: Floats, n: int, rng: np.random.Generator) -> Floats:
-        """Return n of the points, with few where the last surface is surely low."""
+        """Return n of the points: those that the goal needs, or few where the surface is low."""
         if not self.is_settled:
             return points[:n]
+        if self.goal.top and self.smoothing.degree >= enough_degree(self.free.size):
+            return place_for_top(self.summit, self.goal.top, points, n, self.effort.noise, rng)
         heights = self.smoothing.heights_at(points)
         falls = heights.max() - heights - self.free.size / 2
         chances = _LEAST_CHANCE + special.expit((_THINNING - falls) / 2)

@@ -76,7 +76,7 @@ class Summit:
         smoothing = self.smoothing
         chart = smoothing.chart
         points, places, _ = smoothing.spread
-        heights = smoothing.heights_at(points)
+        heights = smoothing.heights  # less their errors, which are largest at the edge
         outer = np.where(np.linalg.norm(places, axis=1) > _EDGE, heights, -np.inf)
         way = np.zeros(points.shape[1])
         if outer.max() > heights.max() - _LEAST_FALL:
@@ -94,9 +94,12 @@ class Summit:
         slopes = (ahead - behind) / np.where(h > 0, 2 * h, np.inf)[:, None]
         return np.asarray(slopes @ self.smoothing.covariance @ slopes.T)
 
-    @property
-    def errors(self) -> TopErrors:
-        """The largest, along the profiles of the parameters that are not on a bound."""
+    @cached_property
+    def contrasts(self) -> tuple[Floats, Floats, Floats]:
+        """The height, slope and curvature as rows of weights on the coefficients.
+
+        They are along the profile of each parameter that is not on a bound, in standard errors.
+        """
         smoothing = self.smoothing
         theta = self.theta
         lower = self.parameters.lower
@@ -112,6 +115,11 @@ class Summit:
         middle, ahead, behind = (
             smoothing.terms_at(theta + side * h * moves * self.scales) for side in (0, 1, -1)
         )
-        contrasts = middle, (ahead - behind) / (2 * h), (ahead + behind - 2 * middle) / h**2
-        variances = [((each @ smoothing.covariance) * each).sum(axis=1).max() for each in contrasts]
+        return middle, (ahead - behind) / (2 * h), (ahead + behind - 2 * middle) / h**2
+
+    @property
+    def errors(self) -> TopErrors:
+        """The largest of each kind."""
+        covariance = self.smoothing.covariance
+        variances = [((each @ covariance) * each).sum(axis=1).max() for each in self.contrasts]
         return TopErrors(*np.sqrt(np.abs(variances)))

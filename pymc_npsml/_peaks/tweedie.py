@@ -8,7 +8,7 @@ depends on the parameters. So the surface f is fitted on the likelihood's own sc
 This is Tweedie's quasi-likelihood with a log link, which is concave for ``0 < a < 1``. Points count
 for less the lower the surface is there, and an estimate of zero is a value like any other.
 
-The coefficients of each degree are shrunk by as much as the values themselves call for (MacKay
+The coefficients of each degree are shrunk according to the spread that the values show (MacKay
 1992). So a high degree costs little where the likelihood is nearly normal.
 """
 
@@ -31,6 +31,9 @@ _SHRINKAGE_STEPS = 4
 # Of a degree's coefficients, as a share of the first guess. With less, a skew in one parameter is
 # shrunk away with the others' noise, and moves the top unseen.
 _LEAST_SPREAD = 0.2
+# On the spread that is learnt. A skew lies in a few large coefficients among many small ones, and
+# shrinking them by their common spread makes the standard errors too large, by up to a fifth.
+_DOUBT = 3.0
 
 
 class Values(NamedTuple):
@@ -145,15 +148,20 @@ def _maximise(
 
 def _learn_shrinkage(gram: Floats, right: Floats, dispersion: float, prior: Shrinkage) -> Floats:
     """Give each group the spread of its coefficients, over as many as the values determine."""
-    sds = prior.sds.copy()
-    for _ in range(_SHRINKAGE_STEPS if prior.groups.any() else 0):
-        ridge = dispersion / sds**2
+    if not prior.groups.any():
+        return prior.sds
+
+    def at_least(learnt: Floats) -> Floats:
+        return np.where(prior.groups, np.maximum(learnt, _LEAST_SPREAD * prior.sds), prior.sds)
+
+    learnt = prior.sds
+    for _ in range(_SHRINKAGE_STEPS):
+        ridge = dispersion / at_least(learnt) ** 2
         inverse = _solve(gram, ridge, np.eye(len(gram)))
         squares = np.bincount(prior.groups, (inverse @ right) ** 2)
         determined = np.bincount(prior.groups, 1 - ridge * np.diag(inverse))
         learnt = np.sqrt(squares / np.maximum(determined, 1e-3))[prior.groups]
-        sds = np.where(prior.groups, np.maximum(learnt, _LEAST_SPREAD * prior.sds), prior.sds)
-    return sds
+    return at_least(_DOUBT * learnt)
 
 
 def _gram(terms: Floats, weights: Floats) -> Floats:

@@ -13,8 +13,10 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
+import threadpoolctl
 
 import pymc_npsml as npsml
+from pymc_npsml._running.blas import one_blas_thread
 
 from ..common import LOCATION_SCALE, NORMAL, STORED, ar_data
 from .common import assert_same, survey
@@ -24,6 +26,21 @@ def run(script, **environment):
     command = [sys.executable, "-c", f"import pymc_npsml as npsml\n{script}"]
     options = {"capture_output": True, "text": True, "timeout": 600}
     return subprocess.run(command, env=os.environ | environment, check=False, **options)
+
+
+def test_blas_gets_its_threads_back_when_the_last_holder_leaves():
+    def counts():
+        found = threadpoolctl.threadpool_info()
+        return {each["num_threads"] for each in found if each["user_api"] == "blas"}
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        first = one_blas_thread()
+        first.__enter__()
+        with pytest.raises(KeyboardInterrupt), one_blas_thread():  # noqa: PT012
+            first.__exit__(None, None, None)  # as when fits on two threads overlap
+            assert counts() == {1}
+            raise KeyboardInterrupt
+        assert counts() == {2}
 
 
 def test_later_warnings_show_after_tasks_on_threads():
