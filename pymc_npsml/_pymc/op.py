@@ -36,7 +36,6 @@ from .carried import CarriedGradientOp
 from .compat import DifferentiableOp
 
 _AFTER_MERGING = 49.05  # a position among PyTensor's rewrites, at which equal inputs are one
-_LAST = 100  # a position after all of PyTensor's own rewrites
 
 
 class CriterionOp(DifferentiableOp):
@@ -186,19 +185,6 @@ def _take_terms_from_jacobian(fgraph: Any, node: Apply) -> list[Any] | None:
     return None
 
 
-@node_rewriter([CriterionOp])
-def _refuse_jax(fgraph: Any, node: Apply) -> None:
-    """Register a clear refusal when a graph is bound for JAX, which is not imported before."""
-    from pytensor.link.jax.dispatch import jax_funcify
-
-    @jax_funcify.register(CriterionOp)
-    def refuse(op: CriterionOp, **_: Any) -> None:
-        raise NotImplementedError(
-            "A simulated likelihood cannot run under JAX, which the numpyro and blackjax samplers "
-            'need. Use pm.sample(nuts_sampler="nutpie") or pm.sample(nuts_sampler="pymc").'
-        )
-
-
 optdb.register(
     "pymc_npsml_take_terms_from_jacobian",
     in2out(_take_terms_from_jacobian),
@@ -206,4 +192,3 @@ optdb.register(
     "fast_run",
     position=_AFTER_MERGING,
 )
-optdb.register("pymc_npsml_refuse_jax", in2out(_refuse_jax), "jax", position=_LAST)

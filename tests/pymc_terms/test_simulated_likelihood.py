@@ -79,16 +79,6 @@ def test_a_threaded_fit_and_then_chains_in_processes(start_method):
     )
 
 
-def test_jax_samplers_say_what_to_use():
-    code = """
-import pymc as pm
-from tests.pymc_terms.test_simulated_likelihood import build
-pm.sample(10, tune=10, chains=1, model=build(), nuts_sampler="numpyro", progressbar=False)
-"""  # in a process of its own, since JAX is not safe in one that forks
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert 'Use pm.sample(nuts_sampler="nutpie")' in run.stderr.splitlines()[-1]
-
-
 def test_fitting_does_not_import_pymc():
     code = "import sys, pymc_npsml; sys.exit(bool({'pymc', 'pytensor'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
