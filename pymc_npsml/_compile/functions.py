@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Floats
 from .._checks import silenced, warn
 from .backend import BACKEND, require_compiler
-from .cache import built_in_key
+from .fingerprint import fingerprint
 from .interface import Argument, CompiledLoop, FunctionPointer, PythonLoop, leaves, theta_type
 from .jit import python_pointer
 from .loops import Loop, each_draw, inline
@@ -160,7 +160,7 @@ class CompiledFunction:
     def _compiled(self, loop: Loop) -> CompiledLoop:
         if loop.name not in self._loops:
             details = (self._names, self._arguments, self._as_arrays, loop.name)
-            key = built_in_key(list(self._functions.values()), *details)
+            key = fingerprint(*self._functions.values(), details)
             self._loops[loop.name] = BACKEND.compile_loop(loop.around(self._apply), key)
         return self._loops[loop.name]
 

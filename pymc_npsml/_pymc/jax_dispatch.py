@@ -5,7 +5,7 @@ JAX is optional and slow to import, so they are registered only when a graph is 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pytensor.compile import optdb
@@ -78,7 +78,7 @@ def _criterion(op: CriterionOp, **_: Any) -> Callable[..., Any]:
     def backward(saved: Any, weights: Any) -> Any:
         theta, table, results = saved
         if is_carried(theta):
-            carried = CarriedGradientOp(op.criterion, op.wanted)
+            carried = CarriedGradientOp(cast(Filter, op.criterion), op.wanted)
             return *_outputs(carried, theta, table, results[0], weights), None
         scores = weights[:, None] * results[1]
         return scores.reshape(-1, *theta.shape).sum(axis=0), None

@@ -1,4 +1,4 @@
-"""Both terms under JAX and its samplers, in a process apart, since one that forks cannot use JAX."""
+"""Both terms under JAX and its samplers, in a process apart, since JAX does not survive a fork."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -60,7 +60,7 @@ def check_gradient_by_unit(is_hidden):
         npsml.SimulatedLikelihood("y", model, params, observed=pm.Data("values", Y), groups=UNITS)
 
     def terms(*theta):
-        return np.concatenate([density(Y[UNITS == k], theta[k]) for k in range(3)])
+        return np.concatenate([density(Y[k::3], theta[k]) for k in range(3)])
 
     point = np.array([0.2, 0.5, 0.5])
     scores = exact.scores(terms, point)
@@ -93,9 +93,10 @@ def test_the_data_may_change_its_length(apart):
 def check_refusals():
     import jax
 
-    with pm.Model() as rough, pytest.warns(npsml.SimulationWarning):
+    with pm.Model() as rough:
         params = NOISY_TRUTH | {"phi": pm.Flat("phi")}
-        npsml.SimulatedLikelihood("y", NOISY, params, observed=Y, method="bootstrap")
+        with pytest.warns(npsml.SimulationWarning):
+            npsml.SimulatedLikelihood("y", NOISY, params, observed=Y, method="bootstrap")
     with pytest.raises(NotImplementedError, match="Surrogate"):
         jax_value_and_gradient(rough, [0.5])
     with jax.enable_x64(False), pytest.raises(ValueError, match="double precision"):

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from ..._arrays import Floats
 from ..interface import LOOP_OPTIONS, LOOP_TYPES, CompiledLoop, FunctionPointer, back_to_python
-from .disk import keep_on_disk
+from .disk import MODEL, keep_on_disk
 from .whole_program import WholeProgram, subroutine
 
 
@@ -103,7 +103,7 @@ class _NoAliases(WholeProgram):
 def compile_loop(loop: Any, key: str | None) -> CompiledLoop:
     """Compile a loop; or load it from disk, if it has a ``key``."""
     if key:
-        loop.__qualname__ += f"_{key}"  # which names both the file and the machine code
+        loop.__qualname__ += f"{MODEL}{key}"  # which names both the file and the machine code
     options = {"nogil": True, "no_cfunc_wrapper": True, **LOOP_OPTIONS}
     compiled = numba.njit(pipeline_class=_NoAliases, **options)(loop)
     if key:
