@@ -56,6 +56,19 @@ def test_curved_models(step, kind, law):
     np.testing.assert_allclose(pointwise(step, y, {"a": 0.8}, [kind]), law.logpdf(y), atol=1e-4)
 
 
+def test_a_bend_between_the_nodes_of_a_straight_line_is_seen():
+    def step(theta, x, eps):
+        return theta.a + (eps[0] ** 3 / 0.3**2 if abs(eps[0]) < 0.3 else eps[0])
+
+    z = np.array([-1.0, -0.2, 0.25, 0.35, 2.0])
+    is_bent = np.abs(z) < 0.3
+    y = np.where(is_bent, z**3 / 0.3**2, z)
+    expected = stats.norm.logpdf(z) - np.log(np.where(is_bent, 3 * z**2 / 0.3**2, 1.0))
+    # With a value of a for each row, each has a simulation of its own.
+    found = pointwise(step, y + np.arange(5), {"a": np.arange(5.0)})
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 def test_a_value_that_no_shock_gives_has_no_density_and_points_the_way_back():
     # Only a positive shape gives this law a lower edge, so it is not one that is known to move.
     model = npsml.Transition(

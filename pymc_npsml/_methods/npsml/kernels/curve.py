@@ -16,6 +16,9 @@ from .shock_laws import ShockLaw, natural_scale, shock_at
 # The columns of ``Curve.segments``.
 LEFT, RIGHT, AT_LEFT, AT_RIGHT = range(4)
 
+# For the slope at a root. Its error is smooth and near 1e-5; a shorter step's would be noise.
+SLOPE_STEP = 1e-2
+
 # Finite differences of the likelihood see whatever error is left in a root.
 _TOLERANCE = 1e-12
 _ROUNDING = 4e-16  # of a value

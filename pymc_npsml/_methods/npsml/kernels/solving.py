@@ -24,6 +24,7 @@ from .curve import (
     AT_RIGHT,
     LEFT,
     RIGHT,
+    SLOPE_STEP,
     Curve,
     Pivot,
     edge,
@@ -35,10 +36,9 @@ from .curve import (
 from .edges import Edges, locate_edges, mark_outside
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .shock_laws import log_density_at, log_probability_between, natural_scale
+from .straight import Line, find_straight, log_density_on, make_line
 from .weighted_paths import Draws
 
-# For the slope at a root. Its error is smooth and near 1e-5; a shorter step's would be noise.
-_SLOPE_STEP = 1e-2
 _BENT = 0.02  # half the relative difference of the two sides, from which a shorter step is tried
 _SHORTER = 0.01
 _SLOPE_ATTEMPTS = 3
@@ -67,13 +67,14 @@ def solved_terms(
 ) -> None:
     """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
     curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
-    _fill_rows(plan, curve, np.empty((1, 2)), rows, theta, first, last, out)
+    _fill_rows(plan, curve, make_line(plan.pivot), np.empty((1, 2)), rows, theta, first, last, out)
 
 
 @kernel
 def _fill_rows(
     plan: SolvingPlan,
     curve: Curve,
+    line: Line,
     found: Floats,
     rows: Rows,
     theta: Floats,
@@ -81,17 +82,43 @@ def _fill_rows(
     last: int,
     out: Floats,
 ) -> None:
+    may_be_straight = _may_be_straight(plan)
     for s in range(first, last):
         members = rows.order[rows.starts[s] : rows.starts[s + 1]]
-        patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
-        copy(curve.theta, theta[members[0] % len(theta)])
+        copy(curve.theta, theta[members[0] if len(theta) > 1 else 0])
         copy(curve.given, rows.given[members[0]])
+        if may_be_straight and _straight_terms(plan, curve, line, rows.table, members, out):
+            continue
+        patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
         which = s % len(plan.draws.weights)
         _simulation_terms(plan, curve, which, rows.table, members, patterns, out)
         arguments = curve.theta, curve.given
         locate_edges(plan.edges, plan.pivot.step, plan.columns, arguments, curve.results, found)
         _loosen_edges(plan.edges.units, curve, found[0])
         mark_outside(plan.edges, plan.columns, found, rows.table, members, out)
+
+
+@kernel
+def _may_be_straight(plan: SolvingPlan) -> bool:
+    is_alone = plan.draws.shocks.shape[1] == 1 and plan.pivot.law.kind != UNIFORM
+    return is_alone and plan.columns.kind[0] == CONTINUOUS and not plan.edges.corners.size
+
+
+@kernel
+def _straight_terms(
+    plan: SolvingPlan, curve: Curve, line: Line, table: Floats, members: Ints, out: Floats
+) -> bool:
+    """Fill ``out`` by the short cut, and return whether that served all the rows."""
+    straight = find_straight(plan.pivot, line, curve.theta, curve.given)
+    for r in members:
+        y = table[r, 0]
+        term = log_density_on(plan.pivot, line, curve.theta, curve.given, straight, y)
+        if math.isnan(term) or not plan.columns.limits[0, 0] < y < plan.columns.limits[0, 1]:
+            return False
+        out[r, LOG_DENSITY] = term
+        out[r, EFFECTIVE_DRAWS] = plan.n_sim
+        out[r, FAILED_SHARE] = 0.0
+    return True
 
 
 @kernel
@@ -201,7 +228,7 @@ def _log_density(pivot: Pivot, curve: Curve, y: float) -> float:
         # Where the curve is straight, the whole segment's slope has far less rounding.
         scale = natural_scale(pivot.law, w)
         secant = abs(at_right - at_left) / (curve.segments[k, RIGHT] - curve.segments[k, LEFT])
-        if abs(secant - slope) <= _ROUNDING * abs(y) / (_SLOPE_STEP * scale):
+        if abs(secant - slope) <= _ROUNDING * abs(y) / (SLOPE_STEP * scale):
             slope = secant
         if abs(miss) < _NO_ROOT * scale * slope:
             total = _log_sum(total, log_density_at(pivot.law, w) - math.log(slope))
@@ -214,7 +241,7 @@ def _slope(pivot: Pivot, curve: Curve, w: float, value: float) -> float:
 
     If the two sides disagree, as beside a kink or a jump, a shorter step takes over gradually.
     """
-    h = _SLOPE_STEP * natural_scale(pivot.law, w)
+    h = SLOPE_STEP * natural_scale(pivot.law, w)
     slope = 0.0
     remaining = 1.0
     for attempt in range(_SLOPE_ATTEMPTS):
