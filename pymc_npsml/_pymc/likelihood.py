@@ -16,7 +16,7 @@ from .._checks import one_of, warn
 from .._criterion.core import Criterion
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Edged, Filter, FullLikelihood, Likelihood
+from .._criterion.protocols import Coarsenable, Edged, Filter, FullLikelihood, Likelihood
 from .._criterion.public import PublicCriterion, core_of
 from .._data import Data
 from .._methods.default import default_likelihood, under_a_prior
@@ -68,8 +68,8 @@ def SimulatedLikelihood(
     **options
         The options of `ParticleFilter` for a hidden state, and otherwise those of `NPSML`. One that
         only `NPSML` has, such as ``lags``, asks for its limited-information likelihood. ``dt``,
-        ``covariates`` and ``groups`` may be ``pm.Data``. A filter's ``differences`` are forward by
-        default.
+        ``covariates`` and ``groups`` may be ``pm.Data``. By default ``differences`` are forward
+        for a filter, and wherever the likelihood has no ripples.
 
     Returns
     -------
@@ -87,8 +87,9 @@ def SimulatedLikelihood(
     graph = read_params(core_of(criterion), params, context)
     likelihood = _with_draws_for(criterion, graph)
     is_settled = likelihood is not core_of(criterion)
-    if isinstance(likelihood, Filter) and "differences" not in options:
-        # A sampler needs no more digits, and each evaluation is a whole run of the filter.
+    is_smooth = isinstance(likelihood, Coarsenable) and likelihood.ripple_free
+    if (is_smooth or isinstance(likelihood, Filter)) and "differences" not in options:
+        # A sampler needs no more digits, and these take half the evaluations.
         likelihood = replaced(likelihood, options={**likelihood.options, "differences": "forward"})
     if isinstance(likelihood, Edged):
         likelihood = likelihood.with_walls()
