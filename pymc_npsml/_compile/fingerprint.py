@@ -49,7 +49,7 @@ def fingerprint(*values: Any) -> str | None:
     """Return a digest of functions and settings that is the same in any process, or else None."""
     try:
         description = _Describer()(values)
-    except (_UnknownError, RecursionError):
+    except Exception:  # a user's object may raise anything when it is looked at
         return None
     text = repr((REVISION, np.__version__, description))
     return hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -1,8 +1,9 @@
 """Where further points do most for the errors at a surface's top.
 
-Each error is that of a contrast of the coefficients, so this is a problem of optimal design. The
-multiplicative algorithm (Silvey, Titterington and Torsney 1978) solves it: each place's share of
-the points grows with how much one more point there would take off the largest errors.
+Each error is that of a contrast of the coefficients, so this is a problem of optimal design. In the
+multiplicative algorithm (Silvey, Titterington and Torsney 1978), each place's share of the points
+grows with how much one more point there would take off the largest errors. A few whole steps come
+near the optimum. They could overshoot if there were hardly more places than coefficients.
 """
 
 import numpy as np

@@ -66,6 +66,8 @@ KNOWN = {
     "library": "f = math.floor if k == 1 else math.ceil\n" + STEP + "f(1.5)",
 }
 UNKNOWN = {
+    "attribute that raises": "class Lookup(dict): __getattr__ = dict.__getitem__\n"
+    "c = Settings(k)\nc.unread = Lookup()\n" + STEP + "c.k",
     "module": "c = module_with(k)\n" + STEP + "c.k",
     "jitted helper": "helper = numba.njit(lambda: k)\n" + STEP + "helper()",
     "large array": "c = np.full(200_000, k)\n" + STEP + "c[0]",
