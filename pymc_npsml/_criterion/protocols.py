@@ -249,6 +249,13 @@ class Coarsenable(Criterion):
     def coarse(self) -> Criterion:
         """Return that version, or the criterion itself if it is cheap already."""
 
+    def sketch(self) -> Criterion | None:
+        """Return a far cheaper one, if there is one, whose maximum is only good for a start.
+
+        It may have fewer terms, and serves for nothing but those.
+        """
+        return None
+
     @property
     @abstractmethod
     def ripple_free(self) -> bool:

@@ -28,7 +28,7 @@ from .kernels.adjustments import Adjustments, adjust
 from .kernels.bridge import BridgePlan, bridge_terms
 from .kernels.edges import Edges
 from .kernels.fused import FREE_LOOP, GUIDED_LOOP
-from .kernels.row_interpolation import RowInterpolant, applies, direct_weight, interpolate
+from .kernels.row_interpolation import RowInterpolant, applies, direct_weights, interpolate
 from .kernels.rows import N_RESULTS, Rows
 from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
 from .kernels.solving import solved_terms
@@ -110,7 +110,7 @@ def make_engine(settings: Settings, data: Data) -> Engine:
         simulator, sampler, settings.n_sim, settings.n_sets, settings.longest_span, settings.guided
     )
     if settings.guided:
-        bridge = BridgePlan(dynamics, draws, simulator.chooses_substeps)
+        bridge = BridgePlan(dynamics, draws, simulator.chooses_substeps, simulator.autonomous)
         return Engine(bridge_terms, bridge, in_python, _cost(draws))
     plan = SmoothingPlan(
         FunctionPointer(), False, dynamics, draws, *_smoothing(settings, data), edges
@@ -211,8 +211,8 @@ def _interpolating(
 ) -> Callable[[Rows, Floats, Floats], None]:
     """Return a function like ``every_row`` that simulates few rows, if their checks allow."""
     is_usable = link(applies, interpolant, _MATRIX, interpolant.table)
-    weigh = link(direct_weight, interpolant, _MATRIX)
-    fill_rest = link(interpolate, interpolant, 0.0, _MATRIX)
+    weigh = link(direct_weights, interpolant, _MATRIX)
+    fill_rest = link(interpolate, interpolant, _MATRIX[0], _MATRIX)
 
     def few_rows(rows: Rows, theta: Floats, out: Floats) -> None:
         if not is_usable(interpolant, theta, rows.table):
@@ -222,11 +222,13 @@ def _interpolating(
         nodes_first = Rows(
             rows.table, rows.given, interpolant.order.copy(), np.arange(n + 1), rows.pattern
         )
-        simulate(plan, nodes_first, theta, 0, interpolant.n_direct, out)
-        weight = weigh(interpolant, out)
-        if weight:
-            simulate(plan, nodes_first, theta, interpolant.n_direct, n, out)
-        fill_rest(interpolant, weight, out)
+        starts = interpolant.starts
+        simulate(plan, nodes_first, theta, 0, starts[0], out)
+        weights = weigh(interpolant, out)
+        for band in range(weights.size):
+            if weights[band]:
+                simulate(plan, nodes_first, theta, starts[band], starts[band + 1], out)
+        fill_rest(interpolant, weights, out)
 
     return few_rows
 

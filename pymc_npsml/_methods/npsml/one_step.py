@@ -37,19 +37,22 @@ from .draws import least_draws
 from .driven import DrivenLikelihood, outside_in
 from .engine import Driver, Engine, interpolating_starts, make_engine
 from .kernels.edges import edges_at
-from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, RowInterpolant, make_interpolant
-from .kernels.rows import N_RESULTS, Layout, arrange
+from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, Interpolation, RowInterpolant
+from .kernels.rows import N_RESULTS, Layout, arrange, thinned
 from .kernels.smoothing import SmoothingPlan, smoothed_terms
 from .kernels.solving import SolvingPlan
 from .kernels.standardise import HUGE
 from .pivots import find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
 
-_WORTH_INTERPOLATING = 2**16  # draws in one evaluation; with fewer, it takes a fraction of a ms
+_WORTH_INTERPOLATING = 2**16  # draws in one evaluation, for a fixed kernel and the first release
 # Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
 _NOTABLE_ERROR = 100 * TOLERANCE
 _LARGE_TERM = 10  # beyond which that error is relative
 _SLIGHT_MOVE = 0.01  # of an edge, beside the largest that a parameter makes
+_SKETCH_ROWS = 128
+_SKETCH_SUBSTEPS = 2
+_SKETCH_DRAWS = 8
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
 
@@ -79,22 +82,31 @@ class OneStepLikelihood(DrivenLikelihood):
             trials = trial_points(self.parameters.lower, self.parameters.upper)
             pivot = find_pivot(settings.simulator, self._rows, trials)
             self.settings = replace(self.settings, pivot=pivot)
-        self._interpolates, self._interpolant = self._plan_interpolation(options["interpolate"])
+        self.interpolation = None
+        if self._wants_interpolation(options["interpolate"]):
+            self.interpolation = Interpolation(self._rows, data.usual_dt, columns.support[0])
+        if options["interpolate"] and not self._interpolates:
+            warn("interpolate=True has no effect on this model and data. Leave it out.")
         _ = self.engine  # so that a model's faults show now
 
-    def _plan_interpolation(self, asked: bool | None) -> tuple[bool, RowInterpolant | None]:
-        """Return whether to interpolate and, for guided draws, among which rows."""
+    def _wants_interpolation(self, asked: bool | None) -> bool:
         n_terms = self._rows.order.size
-        wanted = n_terms * self.n_sim >= _WORTH_INTERPOLATING if asked is None else bool(asked)
-        interpolates = wanted and self.settings.interpolable and n_terms >= LEAST_ROWS
-        interpolant = None
-        if interpolates and self.settings.guided:
-            support = self.simulator.observation.columns.support[0]
-            interpolant = make_interpolant(self._rows, self.data.usual_dt, support)
-            interpolates = interpolant is not None
-        if asked and not interpolates:
-            warn("interpolate=True has no effect on this model and data. Leave it out.")
-        return interpolates, interpolant
+        is_cheap = self.settings.guided and self.simulator.adapts
+        is_worth_it = is_cheap or n_terms * self.n_sim >= _WORTH_INTERPOLATING
+        is_wanted = is_worth_it if asked is None else bool(asked)
+        return is_wanted and self.settings.interpolable and n_terms >= LEAST_ROWS
+
+    @property
+    def _interpolant(self) -> RowInterpolant | None:
+        """That of guided draws. A fixed kernel interpolates the draws themselves."""
+        if self.interpolation is None or not self.settings.guided:
+            return None
+        return self.interpolation.interpolant
+
+    @property
+    def _interpolates(self) -> bool:
+        own = self._interpolant if self.settings.guided else self.interpolation
+        return own is not None
 
     # Evaluating
 
@@ -140,6 +152,8 @@ class OneStepLikelihood(DrivenLikelihood):
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
         """Go on solving for a shock, which a user's own number of draws would rule out."""
         other = cast(Self, super().rebuilt(simulator, data, **changes))
+        if other.interpolation and self.interpolation and data is self.data:
+            other.interpolation = self.interpolation  # whose checks hold for any model
         if not other.settings.may_solve:
             return other
         if self.settings.pivot is not None:
@@ -181,6 +195,21 @@ class OneStepLikelihood(DrivenLikelihood):
     def coarse(self) -> Self:
         """Return the likelihood on which to search for a start."""
         return self._with(self.settings.coarse())
+
+    def sketch(self) -> Criterion | None:
+        """Take few guided draws and steps, in a few rows from all over the data."""
+        simulator = self.simulator
+        if not self.settings.guided or not isinstance(simulator, DiffusionSimulator):
+            return None
+        if not (simulator.adapts and self.ripple_free):
+            return None
+        if simulator.chooses_substeps:
+            simulator = simulator.with_substeps(_SKETCH_SUBSTEPS)
+        settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS)
+        rows = thinned(self._rows, _SKETCH_ROWS)
+        return replaced(
+            self, simulator=simulator, settings=settings, _rows=rows, interpolation=None
+        )
 
     def reseeded(self, k: int) -> Self:
         """Return the likelihood with the k-th other set of shocks."""

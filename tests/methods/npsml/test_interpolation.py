@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_npsml as npsml
+from benchmarks import exact
 from pymc_npsml._criterion.public import core_of
 from pymc_npsml._pymc.op import CriterionOp, own_table
 
@@ -41,6 +42,23 @@ def test_interpolation_is_used_and_leaves_the_fit_alone(bandwidth):
     assert 0 < abs(fast(THETA) - plain(THETA)) < 1e-3
     a, b = (npsml.fit(lik, CIR_TRUTH, n_shock_sets=0) for lik in (fast, plain))
     assert ((a.params - b.params).abs() < 0.02 * b.std_errors).all()
+
+
+@pytest.mark.parametrize("support", [POSITIVE, (None, None)])
+def test_most_of_a_long_series_is_interpolated_by_default_though_it_nears_zero(support):
+    model = npsml.Diffusion(
+        lambda theta, y, t: theta.kappa * (theta.mu - y),
+        lambda theta, y, t: theta.sigma * max(y, 0.0) ** 0.5,
+        dict.fromkeys(CIR_TRUTH, POSITIVE),
+        support=support,
+    )
+    y = exact.sample_cir(20_000, 1 / 12, 0.06, 0.5, 0.2, seed=0)
+    fast = npsml.NPSML(model, y, dt=1 / 12).pointwise([0.06, 0.5, 0.2])
+    plain = pair(model, y)[1].pointwise([0.06, 0.5, 0.2])
+    np.testing.assert_allclose(fast, plain, rtol=0, atol=1e-3)
+    assert y.min() < 1e-3
+    # Lower down, some draws reach zero, where the model has a kink.
+    assert np.mean((fast != plain)[y[:-1] > 0.04]) > 0.95
 
 
 @pytest.mark.parametrize(

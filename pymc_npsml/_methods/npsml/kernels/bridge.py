@@ -57,11 +57,15 @@ _MOST_GROWTH = 1.0  # of J h, beyond which a steep drift is no guide to a whole 
 
 
 class BridgePlan(NamedTuple):
-    """A likelihood of guided draws, with Euler's steps or ``exponential`` ones."""
+    """A likelihood of guided draws, with Euler's steps or ``exponential`` ones.
+
+    An ``autonomous`` model does not read the time.
+    """
 
     dynamics: Dynamics
     draws: Draws
     exponential: bool
+    autonomous: bool
 
 
 class _Guide(NamedTuple):
@@ -80,7 +84,8 @@ class _Work(NamedTuple):
     """Working memory. Rows of ``factor`` and ``shocks`` go by ``order``, observed components first.
 
     ``expected[:, e]`` is what jump e should add to the last state, and ``pending`` its sum over a
-    draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift. The
+    draw's remaining jumps. ``points`` and ``drifts`` serve to linearise the drift, and ``line`` and
+    ``on_line`` hold those of all the substeps side by side. The
     ``stretches`` are the factors on each component's drift and on its diffusion, and ``coupling``
     has the share that it takes of each other's. ``mixed`` holds the coefficients after both. A
     component that stays at zero has no scale for the drift's slope, and gets a substep's noise as
@@ -97,6 +102,8 @@ class _Work(NamedTuple):
     pending: Floats
     points: Floats
     drifts: Floats
+    line: Floats
+    on_line: Floats
     stretches: Floats
     coupling: Floats
     mixed: Floats
@@ -107,7 +114,8 @@ class _Work(NamedTuple):
 def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
     d = len(dynamics.loading)
     n = draws.weights.shape[1]
-    guides = np.empty((GUIDE_SIZE, draws.shocks.shape[1], d))
+    n_steps = draws.shocks.shape[1]  # at most
+    guides = np.empty((GUIDE_SIZE, n_steps, d))
     return _Work(
         paths=make_weighted_paths(dynamics, draws),
         guide=_Guide(guides[0], guides[1], guides[2], guides[3]),
@@ -119,6 +127,8 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         pending=np.zeros((d, n)),
         points=np.empty((d, d + 1)),
         drifts=np.zeros((dynamics.n_coefficients + 1, d + 1)),
+        line=np.empty((d, (d + 1) * n_steps)),
+        on_line=np.empty((dynamics.n_coefficients + 1, (d + 1) * n_steps)),
         stretches=np.ones((2, d)),
         coupling=np.zeros((d, d)),
         mixed=np.empty((d * (1 + dynamics.loading.shape[1]), n)),
@@ -150,7 +160,9 @@ def _fill_rows(
         n_observed = _order_components(y, work)
         if plan.exponential:
             _find_stretches(dynamics, work, values, substeps, given, y)
-        _make_guide(dynamics, work, values, substeps, given, y)
+        _lay_line(work, substeps, given, y)
+        _probe_drift(plan, work, values, substeps)
+        _make_guide(work, substeps, y)
         start_paths(work.paths, given, draws.weights[which])
         _propose(plan, work, values, substeps, given, draws.shocks[which], n_observed)
         _average(work.paths, out[r])
@@ -200,7 +212,7 @@ def _find_stretches(
         is_usable = math.isfinite(slope) and growth != 0.0
         stretch = math.expm1(growth) / growth if is_usable else 1.0
         work.stretches[0, j] = stretch
-        doubled = math.expm1(2.0 * growth) / (2.0 * growth) if is_usable else 1.0
+        doubled = stretch * (1.0 + 0.5 * stretch * growth) if is_usable else 1.0  # E(2 J h)
         work.stretches[1, j] = math.sqrt(doubled)
     for j in range(y.size):
         for c in range(y.size):
@@ -229,55 +241,60 @@ def _mix(loading: Ints, coefficients: Floats, work: _Work) -> None:
 
 
 @kernel
-def _make_guide(
-    dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
-) -> None:
-    """Work out the proposal of every substep, backwards from the observation."""
-    guide = work.guide
-    steps = substeps.n
-    fill(guide.effect[steps - 1], 1.0)
-    copy(guide.aim[steps - 1], y)
-    for k in range(steps - 1, 0, -1):
-        _probe_drift(dynamics, work, theta, substeps, given, y, k)
-        for j in range(y.size):
-            h = substeps.h * work.stretches[0, j]
-            point = work.points[j, 0]
-            drift = work.drifts[j, 0]
-            slope = (work.drifts[j, j + 1] - drift) / (work.points[j, j + 1] - point)
-            slope = slope if math.isfinite(slope) else 0.0
-            offset = (drift - slope * point) * h if math.isfinite(drift) else 0.0
-            guide.effect[k - 1, j] = guide.effect[k, j] * (1.0 + slope * h)
-            guide.aim[k - 1, j] = guide.aim[k, j] - guide.effect[k, j] * offset
+def _lay_line(work: _Work, substeps: Substeps, given: Floats, y: Floats) -> None:
+    """Place the straight line's point at each later substep, and one beside it on each axis."""
+    width = y.size + 1
     for j in range(y.size):
-        later = 0.0
-        for k in range(steps - 1, -1, -1):
-            remaining = later + guide.effect[k, j] ** 2
-            guide.gain[k, j] = guide.effect[k, j] / remaining
-            guide.narrowing[k, j] = math.sqrt(later / remaining)
-            later = remaining
+        move = 0.0 if math.isnan(y[j]) else (y[j] - given[j]) / substeps.n
+        aside = 0.5 * move if move else _RELATIVE_STEP * given[j] + work.nudges[j]
+        for k in range(substeps.n - 1):
+            for c in range(width):
+                work.line[j, k * width + c] = given[j] + (k + 1) * move
+            work.line[j, k * width + j + 1] += aside
 
 
 @kernel
-def _probe_drift(
-    dynamics: Dynamics,
-    work: _Work,
-    theta: Floats,
-    substeps: Substeps,
-    given: Floats,
-    y: Floats,
-    k: int,
-) -> None:
-    """Evaluate the drift on the straight line at substep k, and a bit further along each axis."""
-    for j in range(y.size):
-        move = 0.0 if math.isnan(y[j]) else y[j] - given[j]
-        fill(work.points[j], given[j] + move * k / substeps.n)
-        if move == 0.0:
-            work.points[j, j + 1] += _RELATIVE_STEP * given[j] + work.nudges[j]
-        else:
-            work.points[j, j + 1] += 0.5 * move / substeps.n
+def _probe_drift(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps) -> None:
+    """Evaluate the drift on the line: in one call, unless each substep needs its own time."""
+    d, width = work.points.shape
+    model = plan.dynamics.coefficients
     time = work.paths.euler.time
-    time[0] = substeps.start + k * substeps.h
-    call_model(dynamics.coefficients, theta, time, work.points, y.size + 1, work.drifts)
+    if plan.autonomous and substeps.n > 1:
+        call_model(model, theta, time, work.line, (substeps.n - 1) * width, work.on_line)
+        return
+    for k in range(substeps.n - 1):
+        time[0] = substeps.start + (k + 1) * substeps.h
+        for j in range(d):
+            copy(work.points[j], work.line[j, k * width :][:width])
+        call_model(model, theta, time, work.points, width, work.drifts)
+        for j in range(d):
+            copy(work.on_line[j, k * width :], work.drifts[j])
+
+
+@kernel
+def _make_guide(work: _Work, substeps: Substeps, y: Floats) -> None:
+    """Work out the proposal of every substep, backwards from the observation."""
+    guide = work.guide
+    for j in range(y.size):
+        h = substeps.h * work.stretches[0, j]
+        effect = 1.0
+        aim = y[j]
+        later = 0.0
+        for k in range(substeps.n - 1, -1, -1):
+            precision = 1.0 / (later + effect * effect)
+            guide.effect[k, j] = effect
+            guide.aim[k, j] = aim
+            guide.gain[k, j] = effect * precision
+            guide.narrowing[k, j] = math.sqrt(later * precision)
+            later += effect * effect
+            if k:
+                at = (k - 1) * (y.size + 1)
+                point = work.line[j, at]
+                drift = work.on_line[j, at]
+                slope = (work.on_line[j, at + j + 1] - drift) / (work.line[j, at + j + 1] - point)
+                slope = slope if math.isfinite(slope) else 0.0
+                aim -= effect * (drift - slope * point) * h if math.isfinite(drift) else 0.0
+                effect *= 1.0 + slope * h
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays import Floats, Ints
+from ...._arrays import Floats, Ints, frozen
 from ...._compile.jit import entry, kernel, scalar
 from ...._numerics.grouping import counting_sort, label_rows
 from ...._numerics.table import N_BOOKKEEPING, count_known, gather_lags, gather_start, links
@@ -152,3 +152,12 @@ def arrange(layout: Layout, theta: Floats, table: Floats) -> Rows:
         order[k] = used[terms[k]]
         pattern[k] = patterns[terms[k]]
     return Rows(table=table, given=given, order=order, starts=starts, pattern=pattern)
+
+
+def thinned(rows: Rows, most: int) -> Rows:
+    """Return at most so many of the terms, as a table of their own with a simulation each."""
+    used = np.sort(rows.order)
+    if used.size > most:  # at random, since a stride might fall in step with a panel or a season
+        used = np.random.default_rng(0).choice(used, most, replace=False)
+    order = np.arange(used.size)
+    return Rows(frozen(rows.table[used]), rows.given[used], order, np.arange(used.size + 1), order)
