@@ -17,23 +17,29 @@ from pymc_npsml._inference.result import estimate_of
 from pymc_npsml._running.tasks import Runner
 
 CHECKPOINTS = Path(os.environ.get("NPSML_STUDIES", ".studies"))
+_PEAKS: list[int] = []
 
 
 class Ratio(NamedTuple):
-    """Our time and a peer's, in seconds, and how many times as fast we aim to be."""
+    """Our time and a peer's, in seconds, and how many times as fast we aim to be.
+
+    The aim is met only by an answer that ``is_right``.
+    """
 
     work: str
     beside: str
     ours: float
     theirs: float
     target: float
+    is_right: bool = True
 
     def cells(self) -> list[str]:
         """Return a row of the table."""
         times = [f"{t:.3g} s" if t >= 1 else f"{1e3 * t:.3g} ms" for t in (self.ours, self.theirs)]
         ratio = self.theirs / self.ours
         shown = [f"{r:.3g}" if r >= 1 else f"1/{1 / r:.3g}" for r in (ratio, self.target)]
-        return [self.work, self.beside, *times, *shown, "yes" if ratio >= self.target else "**no**"]
+        is_met = self.is_right and ratio >= self.target
+        return [self.work, self.beside, *times, *shown, "yes" if is_met else "**no**"]
 
 
 def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd.Series:
@@ -45,6 +51,14 @@ def median_times(tasks: Mapping[str, Callable[[], Any]], rounds: int = 30) -> pd
             task()
             row[k] = time.perf_counter() - start
     return pd.Series(np.median(times[1:], axis=0), list(tasks))
+
+
+def peak_memory(*, since_last_call: bool = False) -> int:
+    """Return the whole process's peak in MB, with all that compiled code took."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    _PEAKS.append(round(int(status["VmHWM"].split()[0]) / 1024))
+    Path("/proc/self/clear_refs").write_text("5")  # which has Linux forget that peak
+    return _PEAKS[-1] if since_last_call else max(_PEAKS)
 
 
 def study(name: str, *arguments: Any, **options: Any) -> Any:

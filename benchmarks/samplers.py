@@ -106,8 +106,7 @@ def compare(cir: Any, y: np.ndarray) -> Iterator[Ratio]:
         idata = pm.sample_smc(1000, **RUN)
         record("`pm.Simulator` under SMC", idata, idata.sample_stats.attrs.get("_t_sampling"))
     rivals, found = found, {}
-    for name, options in {"NUTS": {}, "NUTS, `interpolate=True`": {"interpolate": True}}.items():
-        record(name, pm.sample(1000, tune=300, model=simulated(cir, y, **options), **RUN))
+    record("NUTS", pm.sample(1000, tune=300, model=simulated(cir, y), **RUN))
     start, lik = time.perf_counter(), npsml.NPSML(cir, y, dt=peers.DT)
     box = {"mu": (0.015, 0.2), "kappa": (0.05, 2.5), "sigma": (0.11, 0.18)}
     surrogate, building = npsml.Surrogate(lik, box, progressbar=False), time.perf_counter() - start

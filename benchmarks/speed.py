@@ -6,28 +6,36 @@
 import contextlib
 import functools
 import inspect
-import itertools
 import math
+import multiprocessing
 import os
-import subprocess
 import sys
-import tempfile
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numba
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 
 import pymc_npsml as npsml
 from pymc_npsml._criterion.public import core_of
 
-from . import count_peers, exact, filter_peers, hidden_models, passage_peers, peers, samplers
-from .report import Ratio, median_times
+from . import (
+    closed_forms,
+    count_peers,
+    exact,
+    filter_peers,
+    hidden_models,
+    passage_peers,
+    peers,
+    samplers,
+)
+from .report import Ratio, median_times, peak_memory, show
+from .start_up import first_fits
 
 THETA = np.array([0.06, 0.5, 0.15])
 RATES = exact.sample_cir(301, peers.DT, *THETA, seed=0)
@@ -132,51 +140,9 @@ def evaluations() -> Iterator[Ratio]:
         yield Ratio(name, "all of NumPy's", 15 * exponentials, t["NumPy's"], 10)
 
 
-def _fit_by_hand(y: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Fit by the paper's settings, and take a Hessian for standard errors."""
-    half = np.random.default_rng(0).standard_normal((peers.SUBSTEPS, 256))
-    shocks = np.hstack([half, -half])
-
-    def loss(logs: np.ndarray) -> float:
-        return -peers.cir_kernel(np, np.exp(logs), y, shocks)
-
-    logs, steps = optimize.minimize(loss, np.log(start), method="L-BFGS-B").x, 1e-3 * np.eye(3)
-    for a, b in itertools.combinations_with_replacement(steps, 2):
-        loss(logs + a + b), loss(logs - a - b)
-    return np.exp(logs)
-
-
 def whole_fits() -> Iterator[Ratio]:
-    """Five CIR samples, from one rough start, with standard errors."""
-    fits: dict[str, Callable[..., Any]] = {
-        "by hand": _fit_by_hand,
-        "a whole CIR fit": lambda y, start: npsml.fit(likelihood(y), start).params,
-        "a whole CIR fit, `interpolate=True`": lambda y, start: (
-            npsml.fit(likelihood(y, interpolate=True), start).params
-        ),
-    }
-    lean = {"interpolate": True, "n_sim": 16, "differences": "forward"}
-    fits["the same with 16 draws, forward differences and `n_shock_sets=0`"] = lambda y, start: (
-        npsml.fit(likelihood(y, **lean), start, n_shock_sets=0).params
-    )
-    times, misses = [], []
-    with one_core():
-        for seed in range(5):
-            y = exact.sample_cir(301, peers.DT, *THETA, seed)
-            best = exact.mle(lambda *theta, y=y: exact.cir(y, peers.DT, *theta), THETA)
-            tasks = {
-                k: functools.partial(f, y, np.array([y.mean(), 1.0, 0.1])) for k, f in fits.items()
-            }
-            misses.append(
-                [np.max(abs(task() - best.params) / best.std_errors) for task in tasks.values()]
-            )
-            times.append(median_times(tasks, 1))
-    mean, worst = pd.DataFrame(times).mean(), dict(zip(fits, np.max(misses, axis=0), strict=True))
-    for name in list(fits)[1:]:
-        beside = f"the paper's settings in NumPy and scipy ({worst['by hand']:.2f} SE off)"
-        yield Ratio(
-            f"{name} (at worst {worst[name]:.2f} SE off)", beside, mean[name], mean["by hand"], 50
-        )
+    """Time default fits beside the exact density's."""
+    return closed_forms.cir_fits()
 
 
 def independent_data() -> Iterator[Ratio]:
@@ -251,6 +217,12 @@ def threads_and_op() -> Iterator[Ratio]:
     )
 
 
+def default_posteriors() -> Iterator[Ratio]:
+    """Time an effective draw beside a closed form's."""
+    yield closed_forms.cir_posterior()
+    yield closed_forms.autoregression_posterior()
+
+
 def posteriors() -> Iterator[Ratio]:
     """Seconds of sampling for an effective draw."""
     return samplers.compare(CIR, RATES)
@@ -316,43 +288,21 @@ def growth() -> Iterator[Ratio]:
     for name, method in methods.items():
         sizes = [p.name for p in inspect.signature(method).parameters.values() if p.default == 1]
         tasks = {size: functools.partial(method, **{size: 10}) for size in sizes}
-        times, peaks = median_times({"usual": method, **tasks}, 1), {}
+        times = median_times({"usual": method, **tasks}, 1)
+        peaks = {}
         for size, task in {"usual": method, **tasks}.items():
-            tracemalloc.start()
+            peak_memory()
             task()
-            peaks[size] = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+            peaks[size] = peak_memory(since_last_call=True)
         for size in tasks:
-            memory = peaks[size] / peaks["usual"]
-            work = f"{name}, ten times the {size} ({memory:.1f} times the memory)"
-            yield Ratio(work, "the usual size", times[size], times["usual"], 1 / 12)
+            work = f"{name}, ten times the {size} ({peaks[size]} MB)"
+            beside = f"the usual size ({peaks['usual']} MB)"
+            yield Ratio(work, beside, times[size], times["usual"], 1 / 12)
 
 
 def start_up() -> Iterator[Ratio]:
-    """From starting Python to the end of a first fit."""
-    built_in = "n.fit(n.NPSML(n.models.cir(), n.datasets.tbill(), dt=0.25))"
-    new = (
-        "step = lambda theta, x, eps: theta.rho * x[0] + theta.sd * eps[0];"
-        "model = n.Transition(step, dict(rho=(-1, 1), sd=(0, None)));"
-        "n.fit(n.NPSML(model, model.simulate([0.5, 1.0], 300)))"
-    )
-    for name, code, aim in (("a built-in model", built_in, 3.0), ("a new model", new, 10.0)):
-        with tempfile.TemporaryDirectory() as cache:
-            for run in ("first run after an install", "second run"):
-                start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-                subprocess.run(
-                    [sys.executable, "-c", f"import pymc_npsml as n; {code}"],
-                    env=environment,
-                    check=True,
-                )
-                wanted = 10.0 if run.startswith("first") else aim
-                yield Ratio(
-                    f"start to first fit, {name}, {run}",
-                    "the aim",
-                    time.perf_counter() - start,
-                    wanted,
-                    1,
-                )
+    """Time new processes."""
+    return first_fits()
 
 
 def epidemics() -> Iterator[Ratio]:
@@ -390,12 +340,20 @@ def spellings() -> Iterator[Ratio]:
         yield Ratio(f"a step with {name}", "the same with min", times[name], times["min"], 1 / 3)
 
 
-def main(names: list[str]) -> None:
-    """Print the table."""
+def _print_rows(section: Callable[[], Iterator[Ratio]]) -> int:
+    """Print a section, and return its peak of memory."""
     warnings.simplefilter("ignore")
+    for row in section():
+        print(f"| {' | '.join(row.cells())} |", flush=True)
+    return peak_memory()
+
+
+def main(names: list[str]) -> None:
+    """Print the table. Each section has a process of its own, and so its own peak of memory."""
     sections = [
-        evaluations,
         whole_fits,
+        default_posteriors,
+        evaluations,
         independent_data,
         kernel_sums,
         threads_and_op,
@@ -408,14 +366,14 @@ def main(names: list[str]) -> None:
         spellings,
         start_up,
     ]
-    print(
-        "| work | beside | ours | theirs | our speed over theirs | target | met |\n"
-        + "|---" * 7
-        + "|"
-    )
+    print("| work | beside | ours | theirs | our speed over theirs | target | met |")
+    print("|---" * 7 + "|", flush=True)
+    peaks = {}
     for section in sections:
-        for row in section() if section.__name__ in names or not names else ():
-            print(f"| {' | '.join(row.cells())} |", flush=True)
+        if section.__name__ in names or not names:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                peaks[section.__name__] = process.submit(_print_rows, section).result()
+    show("Peak memory of each whole process, with the peers", pd.DataFrame({"MB": peaks}))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,55 @@
+"""What a user waits for in a new process: after an install, and with a model used before."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+
+from .report import Ratio
+
+# The README's first fit. A model with another SCALE is new to the cache.
+FIT = """
+import time
+import pymc_npsml as npsml
+start = time.perf_counter()
+def step(theta, x, eps):
+    return theta.mu + theta.rho * x[0] + SCALE * theta.sigma * eps[0]
+ar1 = npsml.Transition(step, params={"mu": (None, None), "rho": (-1, 1), "sigma": (0, None)})
+y = ar1.simulate({"mu": 0.0, "rho": 0.5, "sigma": 1.0}, 100, random_seed=1)
+assert npsml.fit(npsml.NPSML(ar1, y)).converged
+print(time.perf_counter() - start)
+"""
+NORMAL = """
+import pymc as pm
+with pm.Model():
+    pm.Normal("x")
+    pm.sample(progressbar=False)
+"""
+
+
+def _run(code: str, cache: str) -> tuple[float, str]:
+    """Return a new process's time and output, with all that it compiles kept in one folder."""
+    environment = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+    start = time.perf_counter()
+    output = subprocess.check_output(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stderr=subprocess.DEVNULL,
+        text=True,
+    )
+    return time.perf_counter() - start, output
+
+
+def first_fits() -> Iterator[Ratio]:
+    """Yield the time to a fit with an empty cache, and that of a model's second process."""
+    with tempfile.TemporaryDirectory() as cache:
+        theirs, _ = _run(NORMAL, cache)
+        ours, _ = _run("SCALE = 1.0" + FIT, cache)
+        beside = "importing PyMC and sampling one `pm.Normal`, as fresh"
+        yield Ratio("from an install to the README's first fit", beside, ours, theirs, 1)
+        first, second = (_run("SCALE = 2.0" + FIT, cache) for _ in range(2))
+    work = "a user's model in a second process, from {} to a fit"
+    yield Ratio(work.format("the import's end"), "the first", float(second[1]), float(first[1]), 2)
+    yield Ratio(work.format("Python's start"), "the first", second[0], first[0], 2)
