@@ -1,7 +1,7 @@
-"""Keep BLAS to one thread while the package's own threads are at work.
+"""Keep BLAS to one thread for matrices that are too small to gain from more.
 
-After a matrix product its threads spin for a while, waiting for the next. Between the small
-regressions of a design, they would take the cores from the runs of the filter.
+After a matrix product its threads spin for a while, waiting for the next. After a small
+regression or decomposition, they would take the cores from the simulations that follow.
 """
 
 import contextlib

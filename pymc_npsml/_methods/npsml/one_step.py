@@ -31,6 +31,7 @@ from ..._models.diffusion import DiffusionSimulator
 from ..._models.simulator import ContinuousTime, Simulator
 from ..._models.trials import trial_points
 from ..._numerics.columns import CONTINUOUS
+from ..._running.blas import one_blas_thread
 from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws
@@ -101,7 +102,8 @@ class OneStepLikelihood(DrivenLikelihood):
         """That of guided draws. A fixed kernel interpolates the draws themselves."""
         if self.interpolation is None or not self.settings.guided:
             return None
-        return self.interpolation.interpolant
+        with one_blas_thread():
+            return self.interpolation.interpolant
 
     @property
     def _interpolates(self) -> bool:
