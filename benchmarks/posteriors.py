@@ -1,6 +1,6 @@
 """Posteriors under NUTS beside those from the exact density.
 
-``python -m benchmarks.posteriors cir`` takes a minute; ``hierarchy`` takes ten, and needs
+``python -m benchmarks.posteriors cir`` takes a minute; ``hierarchy`` takes up to thirty, and needs
 PyMC 6 with nutpie.
 """
 
