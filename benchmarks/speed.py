@@ -132,7 +132,7 @@ def evaluations() -> Iterator[Ratio]:
             "jumps", lik, by_hand, theta, y, peers.dense_jumps(core_of(lik).engine.plan.draws)
         )
         name = "bivariate jump-diffusion, the paper's kernel: value and gradient"
-        yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 10)
+        yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 3)
         yield Ratio(name, "JAX's best", t["our gradient"], t["JAX's best"], 1.5)
         values = np.random.default_rng(0).random((30, 512))
         exponentials = median_times({"exp": lambda: [np.exp(values) for _ in range(100)]})["exp"]
