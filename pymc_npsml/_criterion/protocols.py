@@ -136,8 +136,12 @@ class Filter(FullLikelihood):
         """Return the k-th of some independent filters with n particles and no bias."""
 
     @abstractmethod
-    def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
-        """Return the log-likelihood of such a filter, without the time that building one takes."""
+    def unbiased_values(self, thetas: Floats, n: int, key: int) -> Floats:
+        """Return the log-likelihood of an independent run of such a filter for each row."""
+
+    @abstractmethod
+    def runs_in_a_task(self, n: int) -> int:
+        """Return how many such runs to make in one call, whatever the machine."""
 
     @abstractmethod
     def threads_for_runs(self, n: int, n_runs: int) -> int:

@@ -98,8 +98,7 @@ def _with_rough_criterion(result: Fit, criterion: PublicCriterion) -> Fit:
     about = estimate_of(result).about
     first = core_of(criterion)
     core: Any = refined_to(first, 0, about.facts.get("substeps", 1)) or first
-    theta = np.array([result.params])
-    values = [core.unbiased_value(theta, core.n_sim, key) for key in range(_RUNS)]
+    values = core.unbiased_values(np.tile(result.params, (_RUNS, 1)), core.n_sim, 0)
     found = special.logsumexp(values, b=1 / _RUNS)
     with np.errstate(invalid="ignore"):
         noise = np.hypot(np.std(values), result.value_error)

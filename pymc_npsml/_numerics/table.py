@@ -21,6 +21,15 @@ UNIT = -1
 N_BOOKKEEPING = 3
 
 
+def repeated(table: Floats, n: int) -> Floats:
+    """Return n copies of a table, one below the other, each with units of its own."""
+    if n == 1:
+        return table
+    copies = np.tile(table, (n, 1, 1))
+    copies[:, :, UNIT] += (np.ptp(table[:, UNIT]) + 1) * np.arange(n)[:, None]
+    return copies.reshape(-1, table.shape[1])
+
+
 @scalar
 def is_first_of_unit(table: Floats, r: int) -> bool:
     """Return whether a row opens its unit, in a table that has each unit's rows together."""

@@ -6,7 +6,6 @@ ellipsoid moves and shrinks by steps that the points can support, as a trust reg
 """
 
 import contextlib
-import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,12 +14,12 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Floats
-from .._criterion.core import value_at
 from .._criterion.inspection import is_rough
 from .._running.blas import one_blas_thread
 from .._running.tasks import Runner
 from .charts import Cloud, LogPrior, make_chart, moments, place_poles, scatter, to_ball, vague_prior
 from .effort import FEWEST_PARTICLES, NOISE, Effort
+from .evaluator import Evaluator
 from .kernels.peak import Chart
 from .placement import place_for_top
 from .smoothing import (
@@ -128,7 +127,7 @@ class Exploration:
         self.design = Design(cloud.points[:0], np.empty(0), np.empty(0))
         self.errors: dict[int, str] = {}
         self.is_settled = False
-        self._task = functools.partial(estimate_value, source)
+        self._evaluator = Evaluator(source)
         self._offsets = np.full((self.free.size, 2), _FIRST_OFFSET)
         self._radius = math.sqrt(special.chdtri(self.free.size, _OUTSIDE))
         self._most_radius = self._radius * _WIDENING**_MOST_WIDENINGS
@@ -257,16 +256,13 @@ class Exploration:
     def _evaluate(self, runner: Runner, points: Floats, centre: Floats) -> Design:
         if is_rough(self.source):
             points = np.vstack([points, np.tile(centre, (_REPEATS, 1))])
-        particles = np.full(len(points), float(self.effort.particles))
+        particles = self.effort.particles
         stage = f"{self.name}, round {self._n_rounds}"
-        n_threads = count_threads(self.source, self.effort.particles, len(points))
-        values, errors = runner.map(
-            stage, self._task, np.column_stack([points, particles]), n_threads
-        )
+        values, errors = self._evaluator.at(points, particles, runner, stage)
         self.errors = self.errors | {
             len(self.design.values) + index: text for index, text in errors.items()
         }
-        new = Design(points, np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0]), particles)
+        new = Design(points, values, np.full(len(points), float(particles)))
         self.design = self.design.joined(new)
         return new
 
@@ -294,16 +290,3 @@ class Exploration:
         return bool(
             np.linalg.norm(mean) < _NEAR and np.abs(np.log(ratios)).max() < math.log(_ALIKE)
         )
-
-
-def estimate_value(source: Any, item: Floats, rng: np.random.Generator) -> float:
-    """Return the log-likelihood at an item's parameters, with the particles that follow them."""
-    theta = np.array(item[None, :-1])
-    if is_rough(source):
-        return float(source.unbiased_value(theta, int(item[-1]), int(rng.integers(2**61))))
-    return value_at(source, theta)
-
-
-def count_threads(source: Any, particles: int, n_items: int) -> int:
-    """Return among how many threads to share some calls of ``estimate_value``."""
-    return int(source.threads_for_runs(particles, n_items)) if is_rough(source) else 1

@@ -19,7 +19,8 @@ from .._running.tasks import Runner
 from .charts import Cloud, cloud_around
 from .criterion import PeakCriterion, PeakSurface
 from .effort import FEWEST_PARTICLES
-from .exploration import Exploration, Goal, NoLikelihoodError, estimate_value
+from .evaluator import Evaluator
+from .exploration import Exploration, Goal, NoLikelihoodError
 
 _MORE_PARTICLES = 8  # the factor, while no start has a likelihood
 _DECADES = 10.0 ** np.arange(-10, 9)
@@ -90,11 +91,13 @@ def _unbounded_scales(problem: Problem, theta: Floats) -> Floats:
 
 def height_of(exploration: Exploration, runner: Runner) -> float:
     """Return the log-likelihood where an exploration has come to, with the default particles."""
-    source = exploration.source
-    items = np.tile(np.append(exploration.cloud.median, source.n_sim), (_RUNS_TO_COMPARE, 1))
-    task = functools.partial(estimate_value, source)
-    values = runner.map(f"{exploration.name}, height", task, items).values
-    return float(special.logsumexp(np.nan_to_num(values, nan=-np.inf), b=1 / len(items)))
+    points = np.tile(exploration.cloud.median, (_RUNS_TO_COMPARE, 1))
+    return _log_mean(exploration.source, points, runner, f"{exploration.name}, height")
+
+
+def _log_mean(source: Any, points: Floats, runner: Runner, stage: str) -> float:
+    values, _ = Evaluator(source).at(points, source.n_sim, runner, stage)
+    return float(special.logsumexp(values, b=1 / values.size))
 
 
 def find_top(exploration: Exploration, runner: Runner) -> Top:
@@ -120,14 +123,13 @@ def top_near(
     source: Any, theta: Floats, cov: Floats, goal: Goal, seed: Sequence[int] = (0,)
 ) -> tuple[Floats, float, bool]:
     """Return the maximum, its height and whether it is one, searching from a normal cloud."""
-    rng = np.random.default_rng(seed)
+    runner = quiet_runner(int(np.random.default_rng(seed).integers(2**62)))
     if source.parameters.held.all():
-        item = np.append(theta, source.n_sim)
-        values = [estimate_value(source, item, rng) for _ in range(_RUNS_AT_A_POINT)]
-        return theta, float(special.logsumexp(values, b=1 / _RUNS_AT_A_POINT)), True
+        points = np.tile(theta, (_RUNS_AT_A_POINT, 1))
+        return theta, _log_mean(source, points, runner, "held point"), True
     exploration = Exploration(source, cloud_around(source.parameters, theta, cov), list(seed), goal)
     try:
-        top = find_top(exploration, quiet_runner(int(rng.integers(2**62))))
+        top = find_top(exploration, runner)
     except NoLikelihoodError:
         return theta, -np.inf, False
     is_plateau = exploration.is_settled and bool(top.optimum.flat.any())  # whose height is known

@@ -18,7 +18,7 @@ from .._checks import Seed, seed_for, warn
 from .._criterion.core import value_at
 from .._criterion.options import identity
 from .._criterion.protocols import Emulator, SelfDesigning, StandIn
-from .._peaks.exploration import count_threads, estimate_value
+from .._peaks.evaluator import Evaluator
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .compat import pareto_smooth
@@ -144,13 +144,9 @@ def _log_weights(term: PosteriorTerm, runner: Runner) -> Floats:
     particles = getattr(source, "n_sim", 1)
     if isinstance(surrogate, SelfDesigning):
         particles = surrogate.particles
-    items = np.column_stack([thetas, np.full(len(thetas), particles)])
-    stage = f"weights of {term.name}"
-    task = functools.partial(estimate_value, source)
-    values, errors = runner.map(stage, task, items, count_threads(source, particles, len(items)))
+    exact, errors = Evaluator(source).at(thetas, particles, runner, f"weights of {term.name}")
     if errors:
-        warn(f"{describe_failures(errors, len(items), 'draws')} They get no weight.")
-    exact = np.where(np.isnan(values[:, 0]), -np.inf, values[:, 0])
+        warn(f"{describe_failures(errors, len(thetas), 'draws')} They get no weight.")
     own = np.array([value_at(surrogate, theta) for theta in term.thetas])
     if term.adjustment is None:
         return np.asarray(source.description.unit * (exact - own))

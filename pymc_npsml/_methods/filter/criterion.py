@@ -28,6 +28,7 @@ from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.simulator import Simulator
 from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.differences import DifferenceRule
+from ..._numerics.table import repeated
 from ..._running.pickling import replaced
 from .. import reports
 from . import abreast, cautions
@@ -45,6 +46,7 @@ _COARSENING = 8
 _COARSEST = 64
 _PARTICLES_FOR_STATES = 2048  # at least, for many draws at one value of the parameters
 _FEW_DRAWS = 32  # of states or predictions, for which the coarse filter's particles are enough
+_DRAWS_IN_A_TASK = 20_000  # about a millisecond, beside which a task's own cost is slight
 _MOST_HISTORY = 2**27  # numbers, or 1 GB. A longer history gets fewer particles
 
 
@@ -209,10 +211,19 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         n = max(n, least_particles(max_jumps(self.simulator)))
         return self._with(method="bootstrap", n_sim=n, seed=[*self.settings.seed, 0, 2, k])
 
-    def unbiased_value(self, theta: Floats, n: int, key: int) -> float:
-        """Run the bootstrap filter on other draws."""
-        engine = self._unbiased_engine(n).with_key(key)
-        return float(engine.run(self._rows, theta, self._threads)[:, LOG_DENSITY].sum())
+    def unbiased_values(self, thetas: Floats, n: int, key: int) -> Floats:
+        """Run the bootstrap filter on a copy of the data for each: its units are independent."""
+        table = self.data.table
+        rows = self._arrange(repeated(table, len(thetas)))
+        theta = np.repeat(thetas, len(table), axis=0)
+        out = self._unbiased_engine(n).with_key(key).run(rows, theta, self._threads)
+        return np.asarray(out[:, LOG_DENSITY].reshape(len(thetas), -1).sum(axis=1))
+
+    def runs_in_a_task(self, n: int) -> int:
+        """A function in Python is slow, and its error must not cost other runs."""
+        if self._unbiased_engine(n).in_python:
+            return 1
+        return max(_DRAWS_IN_A_TASK // (n * self.n_terms), 1)
 
     def threads_for_runs(self, n: int, n_runs: int) -> int:
         """Count the rows of all the runs."""

@@ -51,12 +51,17 @@ class Engine:
         split(share, rows.firsts.size, self.count_threads(len(out), threads))
         return out
 
-    def count_threads(self, n_rows: int, asked: int | None) -> int:
-        """Return how many threads are worth using for this many rows."""
+    @property
+    def in_python(self) -> bool:
+        """Whether some function of the model is not compiled."""
         model, dynamics = self.plan.process[:2]
         pointers = [model.advance, model.observe, model.start.function]
         pointers += [dynamics.coefficients, dynamics.jump_size]
-        if any(pointer.handle for pointer in pointers):  # a function in Python holds the GIL
+        return any(pointer.handle for pointer in pointers)
+
+    def count_threads(self, n_rows: int, asked: int | None) -> int:
+        """Return how many threads are worth using for this many rows."""
+        if self.in_python:  # which holds the GIL
             return 1
         if asked is not None:
             return asked
