@@ -50,6 +50,7 @@ _SHRINKAGE_IF_NOT_FINITE = 1e-3
 _LEAST_SHARE_AT_BOUND = 1e-3
 _LEAST_RELATIVE_STEP = 1e-15  # a few units in the last place, so that the value does move
 _LEAST_STEPS_IN_RANGE = 4  # so that if one step does not fit on one side, two fit on the other
+_LARGEST = float(np.finfo(float).max)
 
 
 class DifferenceRule(NamedTuple):
@@ -77,11 +78,13 @@ def across_ripples(n_terms: int) -> StepControl:
 @brief_entry
 def within(theta: Floats, lower: Floats, upper: Floats) -> bool:
     """Return whether every value is finite and within its bounds."""
-    for r in range(len(theta)):
-        for j in range(theta.shape[1]):
-            if not (lower[j] <= theta[r, j] <= upper[j] and math.isfinite(theta[r, j])):
-                return False
-    return True
+    n_within = 0
+    for j in range(theta.shape[1]):
+        least = max(lower[j], -_LARGEST)
+        most = min(upper[j], _LARGEST)
+        for r in range(len(theta)):
+            n_within += (least <= theta[r, j]) & (theta[r, j] <= most)
+    return n_within == theta.size
 
 
 @brief_entry

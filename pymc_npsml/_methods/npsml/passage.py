@@ -16,7 +16,7 @@ from ..._models.simulator import Simulator
 from .. import reports
 from .driven import DrivenLikelihood, outside_in
 from .engine import Engine
-from .kernels.passage import PassagePlan, arrange_passages, passage_terms
+from .kernels.passage import Groups, PassagePlan, arrange_passages, has_same_groups, passage_terms
 
 _STRETCH = 1e-6  # of the times, for a difference
 _NODE_COST = 2  # of a node of the mesh at one time, in shocks
@@ -50,6 +50,26 @@ class PassageLikelihood(DrivenLikelihood, Timed):
     @property
     def _grouping(self) -> tuple[Callable[..., Any], Any]:
         return arrange_passages, self.engine.plan
+
+    def _arrange(self, theta: Floats, table: Floats) -> Any:
+        """Keep the last call's groups if they still hold, as they do for the same conditions."""
+        if table is not self.data.table or len(theta) != len(table):
+            return super()._arrange(theta, table)
+        groups = self._last_groups
+        if not has_same_groups(groups.order, groups.starts, theta, self._shaping_parameters):
+            groups = self._last_groups = super()._arrange(theta, table)
+        return groups
+
+    @cached_property
+    def _last_groups(self) -> Groups:
+        groups: Groups = self._rows
+        return groups
+
+    @cached_property
+    def _shaping_parameters(self) -> Ints:
+        process = self.simulator.process
+        sources = process.sources[process.shaping]
+        return np.asarray(sources[sources < len(self.parameters)])
 
     def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
         """Make all the draws from one solution of each law."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.jit import allocating, entry, kernel
+from ...._compile.jit import allocating, brief_entry, entry, kernel
 from ...._compile.simd import asinh, exp, log
 from ...._models.passage.kernels.cumulative import (
     MOST_MASS,
@@ -31,9 +31,10 @@ from ...._models.passage.kernels.process import (
     label_laws,
     read_delay,
     read_trial,
+    share_delay,
 )
 from ...._models.passage.kernels.table import Clock, look_up
-from ...._numerics.grouping import counting_sort
+from ...._numerics.grouping import counting_sort, label_rows
 from ...._numerics.table import DT, N_BOOKKEEPING, count_known
 from ...._numerics.vectors import fill
 from .rows import BEYOND, EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, excess
@@ -59,14 +60,16 @@ class PassagePlan(NamedTuple):
 class Groups(NamedTuple):
     """The terms of a table. Law g serves ``order[starts[g]:starts[g + 1]]``, sorted by kind.
 
-    ``kinds[r]`` is row r's. ``spans[g]`` has the scale and the end of the law's clock. They come
-    from the data alone, so that the solver's error is smooth in the parameters.
+    Those of kind k begin at ``runs[g * _N_KINDS + k]``, and the ``times`` are in the same order.
+    ``spans[g]`` has the scale and the end of the law's clock. They come from the data alone, so
+    that the solver's error is smooth in the parameters.
     """
 
     table: Floats
     order: Ints
     starts: Ints
-    kinds: Ints
+    runs: Ints
+    times: Floats
     spans: Floats
 
 
@@ -84,10 +87,32 @@ def arrange_passages(plan: PassagePlan, theta: Floats, table: Floats) -> Groups:
     for k in range(n):
         places[used[k]] = _N_KINDS * laws[k] + kinds[used[k]]
     order, bounds = counting_sort(used, places)
-    starts = np.append(bounds[:-1:_N_KINDS], n)
-    groups = Groups(table, order, starts, kinds, np.empty((starts.size - 1, 2)))
+    n_laws = bounds[:-1:_N_KINDS].size
+    runs = np.full(_N_KINDS * n_laws + 1, n)
+    for k in range(bounds.size):
+        runs[k] = bounds[k]
+    times = np.empty(n)
+    for k in range(n):
+        times[k] = table[order[k], 0]
+    groups = Groups(table, order, runs[::_N_KINDS].copy(), runs, times, np.empty((n_laws, 2)))
     _find_spans(plan.process, groups)
     return groups
+
+
+@brief_entry
+def has_same_groups(order: Ints, starts: Ints, theta: Floats, columns: Ints) -> bool:
+    """Return whether these columns of theta are equal within each group, and differ between any."""
+    keys = np.empty((starts.size - 1, columns.size))
+    for g in range(len(keys)):
+        members = order[starts[g] : starts[g + 1]]
+        for i, j in enumerate(columns):
+            key = keys[g, i] = theta[members[0], j]
+            n_others = 0
+            for r in members:
+                n_others += theta[np.uint64(r), j] != key
+            if n_others:
+                return False
+    return label_rows(keys)[-1] == len(keys) - 1
 
 
 @kernel
@@ -116,16 +141,16 @@ def _find_spans(process: Process, groups: Groups) -> None:
     deadline = process.deadline
     needs_tail = process.is_constant and process.n_exits == 2
     for g in range(len(groups.spans)):
-        members = groups.order[groups.starts[g] : groups.starts[g + 1]]
+        times = groups.times[groups.starts[g] : groups.starts[g + 1]]
         least = math.inf
         most = 0.0
         rates = 0.0
-        for r in members:
-            time = min(groups.table[r, 0], deadline)
+        for i in range(times.size):
+            time = min(times[i], deadline)
             least = min(least, time)
             most = max(most, time)
             rates += 1.0 / time
-        typical = members.size / rates  # the harmonic mean, which no slow outlier moves
+        typical = times.size / rates  # the harmonic mean, which no slow outlier moves
         groups.spans[g, 0] = max(typical - least, _LEAST_SCALE * typical) / 2
         groups.spans[g, 1] = _PAST_DEADLINE * most if needs_tail and most == deadline else most
 
@@ -182,7 +207,8 @@ def _fill_rows(
         outset = find_outset(process, law)
         is_sound = outset.distance > 0.0
         clock = Clock(1.0, 0.0, math.inf, 1.0)
-        is_censored = groups.kinds[groups.order[end - 1]] == _CENSORED
+        runs = groups.runs[_N_KINDS * g :]
+        is_censored = runs[_CENSORED] < end
         if is_sound and (is_censored or not _has_closed_form(process)):
             scale, longest = groups.spans[g]
             clock = choose_clock(process, law, outset, scale, longest)
@@ -194,14 +220,13 @@ def _fill_rows(
                 out[r, FAILED_SHARE] = 1.0
             continue
         met = clock.end if clock.end < groups.spans[g, 1] else math.inf
-        for k in range(start + 1, end + 1):
-            kind = groups.kinds[groups.order[start]]
-            if k == end or k == start + _BLOCK or groups.kinds[groups.order[k]] != kind:
-                members = groups.order[start:k]
-                _read_times(plan, work, theta, groups.table, members)
+        for kind in range(_N_KINDS):
+            for k in range(runs[kind], runs[kind + 1], _BLOCK):
+                members = groups.order[k : min(k + _BLOCK, runs[kind + 1])]
+                times = groups.times[k : k + members.size]
+                _read_times(process, work, theta, groups.table, members, times)
                 _find_block(process, work, _Found(outset, clock), kind, members.size)
-                _write_block(work.block, met, groups.table, members, out)
-                start = k
+                _write_block(work.block, met, times, members, out)
 
 
 @kernel
@@ -211,18 +236,22 @@ def _has_closed_form(process: Process) -> bool:
 
 @kernel
 def _read_times(
-    plan: PassagePlan, work: _Work, theta: Floats, table: Floats, members: Ints
+    process: Process, work: _Work, theta: Floats, table: Floats, members: Ints, times: Floats
 ) -> None:
     """Write each row's time less its least delay, which is NaN if that is not valid."""
-    process = plan.process
     trial = work.law.trial
-    may_differ = len(theta) > 1 or trial.theta.size > theta.shape[1]
-    for i in range(members.size):
-        if may_differ:
+    out = work.block[_TIMES, : times.size]
+    ranges = work.block[_RANGES, : times.size]
+    if share_delay(process, theta, table, members, trial):
+        fill(out, trial.constants[DELAY, 0])
+        fill(ranges, trial.constants[DELAY_RANGE, 0])
+    else:
+        for i in range(times.size):
             read_delay(process, theta, table, members[i], trial)
-        time = min(table[members[i], 0], process.deadline)
-        work.block[_TIMES, i] = time - trial.constants[DELAY, 0]
-        work.block[_RANGES, i] = trial.constants[DELAY_RANGE, 0]
+            out[i] = trial.constants[DELAY, 0]
+            ranges[i] = trial.constants[DELAY_RANGE, 0]
+    for i in range(times.size):
+        out[i] = min(times[i], process.deadline) - out[i]
 
 
 @kernel
@@ -317,14 +346,21 @@ def _average_over_delays(process: Process, work: _Work, found: _Found, kind: int
 
 
 @kernel
-def _write_block(block: Floats, met: float, table: Floats, members: Ints, out: Floats) -> None:
+def _write_block(block: Floats, met: float, observed: Floats, members: Ints, out: Floats) -> None:
     """Write the results of a block, for boundaries that have ``met`` by this time."""
+    times = block[_TIMES]
+    ranges = block[_RANGES]
+    terms = block[_TERMS]
+    gaps = block[_SCRATCH]
+    failed = block[_OTHER]
+    for i in range(members.size):  # apart from the scattered writes, so that it vectorises
+        gap = max(-times[i], times[i] - ranges[i] - met)
+        failed[i] = math.isnan(times[i]) | (math.isnan(terms[i]) & (gap < 0.0))
+        gaps[i] = gap / observed[i]
+        terms[i] = terms[i] if terms[i] > -math.inf else -math.inf
     for i in range(members.size):
-        r = members[i]
-        time = block[_TIMES, i]
-        term = block[_TERMS, i]
-        gap = max(-time, time - block[_RANGES, i] - met)
-        out[r, LOG_DENSITY] = term if term > -math.inf else -math.inf
+        r = np.uint64(members[i])
+        out[r, LOG_DENSITY] = terms[i]
         out[r, EFFECTIVE_DRAWS] = math.inf
-        out[r, FAILED_SHARE] = math.isnan(time) or (math.isnan(term) and gap < 0.0)
-        out[r, BEYOND] = excess(gap / table[r, 0])
+        out[r, FAILED_SHARE] = failed[i]
+        out[r, BEYOND] = excess(gaps[i])

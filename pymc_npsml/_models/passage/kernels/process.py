@@ -94,6 +94,17 @@ def read_trial(process: Process, theta: Floats, table: Floats, r: int, trial: Tr
 
 
 @kernel
+def share_delay(process: Process, theta: Floats, table: Floats, rows: Ints, trial: Trial) -> bool:
+    """Return whether some rows that have a trial's law all have its delay too."""
+    n_others = 0
+    for j in process.shifting:
+        if len(theta) > 1 or process.sources[j] >= theta.shape[1]:
+            for r in rows:
+                n_others += _value(process, theta, table, r, j) != trial.theta[j]
+    return n_others == 0
+
+
+@kernel
 def read_delay(process: Process, theta: Floats, table: Floats, r: int, trial: Trial) -> None:
     """Give a trial the delay of a row that has its law."""
     is_same = True
