@@ -253,11 +253,12 @@ class Coarsenable(Criterion):
     def coarse(self) -> Criterion:
         """Return that version, or the criterion itself if it is cheap already."""
 
-    def sketch(self) -> Criterion | None:
-        """Return a far cheaper one, if there is one, whose maximum is only good for a start.
+    def economies(self) -> Iterator[Criterion]:
+        """Yield versions that may be accurate enough for a sampler, the cheapest first."""
+        return iter(())
 
-        It may have fewer terms, and serves for nothing but those.
-        """
+    def sketch(self) -> Criterion | None:
+        """Return a far cheaper one, if there is one, whose maximum is only good for a start."""
         return None
 
     @property

@@ -91,7 +91,8 @@ def fit(
         A label for each row, for ``cov="cluster"``. The default is the criterion's ``groups``.
     n_shock_sets : int, optional
         How many other sets of shocks measure the simulation error. The default is 16, but stops at
-        3 if the error is under a twentieth of a standard error. With 0, nothing is refined.
+        3 or 6 if the error is under a twentieth or a tenth of a standard error. With 0, nothing is
+        refined.
     n_jobs, checkpoint, progressbar
         For a bootstrap filter's design, as for `Surrogate`.
     random_seed : int or Generator, optional

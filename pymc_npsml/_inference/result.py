@@ -78,9 +78,9 @@ class Fit:
     @property
     def _estimate(self) -> Estimate:
         return Estimate(
-            theta=np.array(self.params),
-            cov=np.asarray(self.cov),
-            sim_cov=np.asarray(self.sim_cov),
+            theta=self.params.to_numpy(copy=True),
+            cov=self.cov.to_numpy(),
+            sim_cov=self.sim_cov.to_numpy(),
             cov_method=self.cov_method,
             value=self.value,
             converged=self.converged,

@@ -19,7 +19,8 @@ from .._optimize.curvature import Curvature
 _SETS = 16  # which give the error to about a fifth
 _SETS_FOR_VALUE = 8  # if the estimates' error is known, and only the value's is to be measured
 _SLIGHT = 0.05  # standard errors
-_SETS_IF_SLIGHT = 3  # since an error that small need not be known well
+# Fewer sets will do for an error under so many standard errors, which need not be known well.
+_ENOUGH_UNDER = {3: _SLIGHT, 6: 2 * _SLIGHT}
 
 
 class SimulationError(NamedTuple):
@@ -74,7 +75,7 @@ def simulation_error(
             continue
         values.append(value)
         steps.append(_newton_step(other, optimum, value, gradient @ optimum.axes, inverse))
-        if n_sets is None and len(steps) == _SETS_IF_SLIGHT and _are_slight(steps, sampling):
+        if n_sets is None and _are_enough(steps, sampling):
             break
     if len(steps) < 2:
         return SimulationError(np.full_like(sampling, np.nan))
@@ -83,8 +84,9 @@ def simulation_error(
     return SimulationError(variance, _spread(values), optimum.axes @ np.mean(steps, axis=0))
 
 
-def _are_slight(steps: list[Floats], sampling: Floats) -> bool:
-    return bool(np.sum(np.square(steps) / np.diag(sampling)) < len(steps) * _SLIGHT**2)
+def _are_enough(steps: list[Floats], sampling: Floats) -> bool:
+    limit = _ENOUGH_UNDER.get(len(steps), 0.0)
+    return bool(np.sum(np.square(steps) / np.diag(sampling)) < len(steps) * limit**2)
 
 
 def _spread(values: list[float]) -> float:

@@ -84,10 +84,14 @@ def draw_shocks(kinds: Floats, steps: int, n: int, rng: np.random.Generator) -> 
 
 @dataclass(frozen=True)
 class ShockSampler:
-    """A source of standard normals by one of the ``SAMPLINGS``."""
+    """A source of standard normals by one of the ``SAMPLINGS``.
+
+    One that ``is_quick`` makes Sobol points of the same law sooner, but not the first release's.
+    """
 
     sampling: str
     rng: np.random.Generator
+    is_quick: bool = False
 
     def normals(self, k: int, n: int, widened: int = 0) -> tuple[Floats, Floats]:
         """Return ``(k, n)`` draws and weights that add to one; ``widened`` rows reach the tails."""
@@ -101,7 +105,7 @@ class ShockSampler:
         return self.rng.standard_normal((k, n)), _equal_weights(n)
 
     def _sobol_normals(self, k: int, n: int, widened: int) -> tuple[Floats, Floats]:
-        points = unit_sobol(k, n, self.rng).T
+        points = unit_sobol(k, n, self.rng, only_ranks=self.is_quick).T
         ranks = points.argsort(axis=1).argsort(axis=1)
         offsets = self.rng.uniform(*_GRID_OFFSETS, (k, 1))
         z = special.ndtri((ranks + offsets) / n)
@@ -112,12 +116,21 @@ class ShockSampler:
         z[:widened] *= width
         return z, weights / weights.sum()
 
-    def mirrored(self, k: int, n: int) -> tuple[Floats, Floats]:
-        """Return draws as ``normals`` does, but Sobol ones in pairs of opposite sign."""
+    def mirrored(self, k: int, n: int, whitened: int = 0) -> tuple[Floats, Floats]:
+        """Return draws as ``normals`` does, but Sobol ones in pairs of opposite sign.
+
+        The first ``whitened`` rows are also made uncorrelated, as many at a time as there are
+        pairs. The mean of any cubic in those is then exact.
+        """
         if self.sampling != "sobol" or n < _MIN_MIRRORED_DRAWS:
             return self.normals(k, n)
         half, _ = self.normals(k, (n + 1) // 2)
         half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))  # an even grid lacks some variance
+        n_pairs = half.shape[1]
+        for first in range(0, whitened, n_pairs):
+            block = half[first : min(first + n_pairs, whitened)]
+            left, _, right = np.linalg.svd(block, full_matrices=False)
+            block[:] = math.sqrt(n_pairs) * left @ right  # the nearest orthogonal rows
         return np.hstack([half, -half])[:, :n], _equal_weights(n)
 
     def increments(self, m: int, steps: int, n: int) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,10 @@ class Problem:
     def terms(self, theta: Floats) -> Floats:
         """Return the terms: minus infinity outside the bounds."""
         return evaluate(self._criterion, theta[None])
+
+    def terms_to_rank(self, points: Floats) -> Iterable[Floats]:
+        """Return terms by which to compare some starts."""
+        return self._criterion.terms_to_rank(points)
 
     def value(self, theta: Floats) -> float:
         """Return their sum."""

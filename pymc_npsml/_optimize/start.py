@@ -6,7 +6,6 @@ are left to the optimiser: they would lead onto plateaus, such as a rate of zero
 leave.
 """
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -53,8 +52,7 @@ def search_for_start(problem: Problem, given: Floats) -> Floats:
         return given
     typical = problem.likely_sizes()
     grids = {j: _grid(problem.lower[j], problem.upper[j], typical) for j in free}
-    theta = max(_first_points(problem, given, typical), key=functools.partial(_rank, problem))
-    best = _rank(problem, theta)
+    best, theta = _best_point(problem, _first_points(problem, given, typical))
     for _ in range(_MOVES_PER_PARAMETER * len(free)):
         moves = [_best_move(problem, theta, best, j, grid) for j, grid in grids.items()]
         rank, point = max(moves, key=lambda move: move[0])
@@ -80,14 +78,17 @@ def spread_starts(problem: Problem, given: Floats) -> list[Floats]:
 def plain_starts(problem: Problem, given: Floats) -> list[Floats]:
     """Return the best of each of a few shares of the plain points, with no search from there."""
     points = _first_points(problem, given, problem.likely_sizes())
-    shares = np.array_split(np.array(points), min(_PLAIN_STARTS, len(points)))
-    return [max(share, key=functools.partial(_rank, problem)) for share in shares]
+    shares = np.array_split(points, min(_PLAIN_STARTS, len(points)))
+    return [_best_point(problem, share)[1] for share in shares]
 
 
-def _rank(problem: Problem, theta: Floats) -> _Rank:
-    terms = problem.terms(theta)
-    finite = terms[np.isfinite(terms)]
-    return _Rank(finite.size, float(finite.sum()))
+def _ranks(problem: Problem, points: Floats) -> list[_Rank]:
+    finite = (terms[np.isfinite(terms)] for terms in problem.terms_to_rank(points))
+    return [_Rank(terms.size, float(terms.sum())) for terms in finite]
+
+
+def _best_point(problem: Problem, points: Floats) -> tuple[_Rank, Floats]:
+    return max(zip(_ranks(problem, points), points, strict=True), key=lambda pair: pair[0])
 
 
 def _best_move(
@@ -96,7 +97,7 @@ def _best_move(
     """Return the nearest value of parameter j that is about as good as its best one."""
     trials = np.tile(theta, (grid.size, 1))
     trials[:, j] = grid
-    ranks = [_rank(problem, trial) for trial in trials]
+    ranks = _ranks(problem, trials)
     top = max(ranks)
     slack = min(_WORTHWHILE, _SLACK * abs(top.total - present.total))
     good = [k for k, rank in enumerate(ranks) if rank >= _Rank(top.n_finite, top.total - slack)]
@@ -118,17 +119,17 @@ def _grid(lower: float, upper: float, typical: Floats) -> Floats:
     return np.unique(values[(values > lower) & (values < upper)])
 
 
-def _first_points(problem: Problem, given: Floats, typical: Floats) -> list[Floats]:
+def _first_points(problem: Problem, given: Floats, typical: Floats) -> Floats:
     """Return mixes of plain and typical values: all, or a fixed sample if there are many."""
     choices = [
         _first_values(lower, upper, typical) if np.isnan(value) else [value]
         for value, lower, upper in zip(given, problem.lower, problem.upper, strict=True)
     ]
     if math.prod(map(len, choices)) <= _MOST_FIRST_POINTS:
-        return [np.array(point) for point in itertools.product(*choices)]
+        return np.array(list(itertools.product(*choices)))
     rng = np.random.default_rng(0)
     sample = np.column_stack([rng.choice(values, _MOST_FIRST_POINTS) for values in choices])
-    return [np.array([values[0] for values in choices]), *sample]
+    return np.vstack([[values[0] for values in choices], sample])
 
 
 def _first_values(lower: float, upper: float, typical: Floats) -> list[float]:

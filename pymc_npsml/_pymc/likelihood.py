@@ -26,7 +26,7 @@ from .._running.pickling import replaced
 from . import compat
 from .graphs import PYTHON, minibatches, present_values
 from .inputs import ParameterGraph, check_start, read_params
-from .pilot import within_budget
+from .pilot import Pilot, cheapest_alike, within_budget
 from .reader import INPUTS, Reader, Reading
 from .variable import SimulatedRV, signature
 
@@ -85,7 +85,7 @@ def SimulatedLikelihood(
     with under_a_prior():
         criterion = default_likelihood(model, values.pop("observed"), **values, **options)
     graph = read_params(core_of(criterion), params, context)
-    likelihood = _with_draws_for(criterion, graph)
+    likelihood, estimate = _with_draws_for(criterion, graph)
     is_settled = likelihood is not core_of(criterion)
     is_smooth = isinstance(likelihood, Coarsenable) and likelihood.ripple_free
     if (is_smooth or isinstance(likelihood, Filter)) and "differences" not in options:
@@ -115,6 +115,8 @@ def SimulatedLikelihood(
         fixed={key: given[key] for key in INPUTS[1:] if key not in graphs},
         first=Reading(tuple(checked), likelihood.data),
         keeps_draws=graph.by_row or is_settled,
+        # Data that may change gets no settings that are only just enough for its present values.
+        for_first=cast(Likelihood, cheapest_alike(likelihood, None if graphs else estimate)),
     )
     has_dims = bool(dims) or total_size is not None
     op = SimulatedRV(reader, graph.wanted, one_step, has_dims, signature=signature(inputs))
@@ -127,7 +129,7 @@ def SimulatedLikelihood(
     return variable
 
 
-def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Criterion:
+def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Pilot:
     """Return the likelihood with the draws that suit these parameters."""
     likelihood = core_of(criterion)
     if graph.by_row and wants_enough_draws(likelihood.options):
@@ -135,7 +137,7 @@ def _with_draws_for(criterion: PublicCriterion, graph: ParameterGraph) -> Criter
             'n_sim="auto" needs scalar parameters. Give a number, and check it with diagnose.'
         )
     if graph.by_row and isinstance(likelihood, FullLikelihood):
-        return likelihood.suited_to(graph.nearby)
+        return Pilot(likelihood.suited_to(graph.nearby))
     return within_budget(criterion, graph)
 
 

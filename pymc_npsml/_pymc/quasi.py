@@ -77,7 +77,7 @@ def QuasiLikelihood(
         criterion = fit(criterion, fixed=graph.constants(core.parameters))
         core = estimate_of(criterion).criterion
     elif not isinstance(criterion, Fit):
-        core = within_budget(criterion, graph)
+        core = within_budget(criterion, graph).criterion
     if isinstance(core, SelfDesigning) and not adjust:
         constants = np.where(graph.wanted, np.nan, graph.start[0])
         core = core.widened(marginal_priors(core.parameters, params, context), constants)

@@ -41,13 +41,15 @@ class Reader:
     """Reads data for a likelihood.
 
     ``fixed`` holds the inputs that are not in the graph, which has placeholders for them. If the
-    draws were chosen for the parameters, other data ``keeps_draws``.
+    draws were chosen for the parameters, other data ``keeps_draws``. The likelihood ``for_first``
+    data may be a cheaper one.
     """
 
     likelihood: Likelihood
     fixed: Mapping[str, Any]
     first: Reading
     keeps_draws: bool
+    for_first: Likelihood
 
     def __post_init__(self) -> None:
         self.fixed = copy.deepcopy(self.fixed)
@@ -82,7 +84,7 @@ class Reader:
         return cast(Likelihood, unadapted(likelihood)) if is_first_release() else likelihood
 
     def _rebuilt_for(self, data: Data) -> Likelihood:
-        for known in (self.likelihood, self._rebuilt):
+        for known in (self.for_first, self._rebuilt):
             if known.data is data:
                 return known
         own = self.likelihood

@@ -120,5 +120,6 @@ class DrivenLikelihood(Edged, Reseedable, Adjustable, Coarsenable, Compilable):
 
 def outside_in(results: pd.DataFrame) -> Ints:
     """Return ``rows_outside`` from results that are at hand."""
-    beyond = results.beyond[results.beyond >= MARGIN]
-    return np.asarray(beyond.sort_values(ascending=False, kind="stable").index)
+    beyond = results["beyond"].to_numpy()
+    outside = np.flatnonzero(beyond >= MARGIN)
+    return np.asarray(results.index[outside[np.argsort(-beyond[outside], kind="stable")]])

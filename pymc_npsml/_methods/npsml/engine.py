@@ -28,8 +28,8 @@ from .kernels.adjustments import Adjustments, adjust
 from .kernels.bridge import BridgePlan, bridge_terms
 from .kernels.edges import Edges
 from .kernels.fused import FREE_LOOP, GUIDED_LOOP
-from .kernels.row_interpolation import RowInterpolant, applies, direct_weights, interpolate
-from .kernels.rows import N_RESULTS, Rows
+from .kernels.row_interpolation import DIRECT_WEIGHT, RowInterpolant, fit_bands, interpolate
+from .kernels.rows import N_RESULTS, Rows, is_own_work, one_by_one
 from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
 from .kernels.solving import solved_terms
 from .kernels.start_interpolation import StartInterpolation, interpolated_start_terms, place_nodes
@@ -37,8 +37,8 @@ from .kernels.weighted_paths import Draws
 from .pivots import solving_plan
 from .settings import Settings
 
-# Handing work to a thread takes some tens of microseconds, which is about this many shocks' worth.
-_WORTH_A_THREAD = 100_000
+# Handing work to a thread takes up to a tenth of a millisecond. So many shocks take four times that.
+_WORTH_A_THREAD = 400_000
 _SMOOTHING_COST = 2  # of a draw, in shocks
 _SOLVING_COST = 100
 _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
@@ -83,7 +83,8 @@ class Engine:
 def make_engine(settings: Settings, data: Data) -> Engine:
     """Compile the model if need be, and make the shocks."""
     simulator = settings.simulator
-    sampler = ShockSampler(settings.sampling, np.random.default_rng(settings.seed))
+    is_quick = settings.guided and simulator.adapts
+    sampler = ShockSampler(settings.sampling, np.random.default_rng(settings.seed), is_quick)
     edges = _find_edges(settings, data)
     if isinstance(simulator, DirectSimulator):
         step, owner = simulator.step(data.n_covariates, settings.seed)
@@ -163,14 +164,14 @@ def interpolating_starts(engine: Engine, simulator: Simulator, rows: Rows) -> En
 class Driver:
     """The way from rows and parameters to terms: simulate, perhaps interpolate, and adjust.
 
-    It is written once, in ``_assemble``, in the part of Python that numba can compile. ``example``
-    gives numba the type of the rows.
+    It is written once, in ``_assemble``, in the part of Python that numba can compile. The
+    ``own`` rows are those of the likelihood's data, which alone the interpolant serves.
     """
 
     engine: Engine
     adjustments: Adjustments
     interpolant: RowInterpolant | None
-    example: Any
+    own: Any
 
     def in_python(self, threads: int | None) -> Callable[[Rows, Floats], Floats]:
         """Return ``terms(rows, theta)`` for callers in Python."""
@@ -179,9 +180,17 @@ class Driver:
 
     def compiled(self, arrange: Any, layout: Any) -> CompiledTerms:
         """Return the same for compiled callers, on one thread, and a function to find the rows."""
-        find_rows = link(arrange, layout, _MATRIX, self.example.table)
-        simulate = link(self.engine.kernel, self.engine.plan, self.example, _MATRIX, 0, 0, _MATRIX)
-        prepare = numba.njit(lambda theta, table: find_rows(layout, theta, table))
+        own = self.own
+        find_rows = link(arrange, layout, _MATRIX, own.table)
+        is_own = link(is_own_work, own.table, _MATRIX, own.table)
+
+        def rows_of(known: Any, theta: Floats, table: Floats) -> Any:
+            return known if is_own(known.table, theta, table) else find_rows(layout, theta, table)
+
+        # By way of the link, the constant takes the type of the other result.
+        choose = link(numba.njit(rows_of), own, _MATRIX, own.table)
+        prepare = numba.njit(lambda theta, table: choose(own, theta, table))
+        simulate = link(self.engine.kernel, self.engine.plan, own, _MATRIX, 0, 0, _MATRIX)
         return CompiledTerms(prepare, self._assemble(simulate, link=link, jit=numba.njit))
 
     def _assemble(self, simulate: Any, link: Any, jit: Any) -> Callable[[Rows, Floats], Floats]:
@@ -194,8 +203,9 @@ class Driver:
 
         fill_rows = jit(every_row)
         if interpolant is not None:
-            fill_rows = jit(_interpolating(interpolant, plan, simulate, fill_rows, link))
-        finish = link(adjust, adjustments, self.example, _MATRIX, _MATRIX)
+            table = self.own.table
+            fill_rows = jit(_interpolating(interpolant, table, plan, simulate, fill_rows, link))
+        finish = link(adjust, adjustments, self.own, _MATRIX, _MATRIX)
 
         def terms(rows: Rows, theta: Floats) -> Any:
             out = np.zeros((len(rows.table), N_RESULTS))
@@ -207,28 +217,26 @@ class Driver:
 
 
 def _interpolating(
-    interpolant: RowInterpolant, plan: Any, simulate: Any, every_row: Any, link: Any
+    interpolant: RowInterpolant, table: Floats, plan: Any, simulate: Any, every_row: Any, link: Any
 ) -> Callable[[Rows, Floats, Floats], None]:
     """Return a function like ``every_row`` that simulates few rows, if their checks allow."""
-    is_usable = link(applies, interpolant, _MATRIX, interpolant.table)
-    weigh = link(direct_weights, interpolant, _MATRIX)
-    fill_rest = link(interpolate, interpolant, _MATRIX[0], _MATRIX)
+    is_own = link(is_own_work, table, _MATRIX, table)
+    fit = link(fit_bands, interpolant, _MATRIX)
+    fill_rest = link(interpolate, interpolant, _MATRIX, _MATRIX)
 
     def few_rows(rows: Rows, theta: Floats, out: Floats) -> None:
-        if not is_usable(interpolant, theta, rows.table):
+        if not is_own(table, theta, rows.table):
             every_row(rows, theta, out)
             return
-        n = interpolant.order.size
-        nodes_first = Rows(
-            rows.table, rows.given, interpolant.order.copy(), np.arange(n + 1), rows.pattern
-        )
         starts = interpolant.starts
-        simulate(plan, nodes_first, theta, 0, starts[0], out)
-        weights = weigh(interpolant, out)
-        for band in range(weights.size):
-            if weights[band]:
-                simulate(plan, nodes_first, theta, starts[band], starts[band + 1], out)
-        fill_rest(interpolant, weights, out)
+        direct = interpolant.order[: starts[0]]
+        simulate(plan, one_by_one(rows, direct), theta, 0, direct.size, out)
+        bands = fit(interpolant, out)
+        for b in range(len(bands)):
+            if bands[b, DIRECT_WEIGHT]:
+                rest = interpolant.order[starts[b] : starts[b + 1]]
+                simulate(plan, one_by_one(rows, rest), theta, 0, rest.size, out)
+        fill_rest(interpolant, bands, out)
 
     return few_rows
 

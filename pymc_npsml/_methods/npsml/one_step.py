@@ -31,27 +31,28 @@ from ..._models.diffusion import DiffusionSimulator
 from ..._models.simulator import ContinuousTime, Simulator
 from ..._models.trials import trial_points
 from ..._numerics.columns import CONTINUOUS
-from ..._running.blas import one_blas_thread
 from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws
 from .driven import DrivenLikelihood, outside_in
 from .engine import Driver, Engine, interpolating_starts, make_engine
+from .interpolation import LEAST_ROWS, Interpolation
 from .kernels.edges import edges_at
-from .kernels.row_interpolation import LEAST_ROWS, TOLERANCE, Interpolation, RowInterpolant
-from .kernels.rows import N_RESULTS, Layout, arrange, thinned
+from .kernels.row_interpolation import TOLERANCE, RowInterpolant
+from .kernels.rows import N_RESULTS, Layout, arrange
 from .kernels.smoothing import SmoothingPlan, smoothed_terms
 from .kernels.solving import SolvingPlan
 from .kernels.standardise import HUGE
 from .pivots import find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
+from .sketch import Sketch
 
 _WORTH_INTERPOLATING = 2**16  # draws in one evaluation, for a fixed kernel and the first release
 # Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
 _NOTABLE_ERROR = 100 * TOLERANCE
 _LARGE_TERM = 10  # beyond which that error is relative
 _SLIGHT_MOVE = 0.01  # of an edge, beside the largest that a parameter makes
-_SKETCH_ROWS = 128
+_ECONOMIES = (4, 2)  # by which a sampler's draws may be divided
 _SKETCH_SUBSTEPS = 2
 _SKETCH_DRAWS = 8
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
@@ -102,8 +103,7 @@ class OneStepLikelihood(DrivenLikelihood):
         """That of guided draws. A fixed kernel interpolates the draws themselves."""
         if self.interpolation is None or not self.settings.guided:
             return None
-        with one_blas_thread():
-            return self.interpolation.interpolant
+        return self.interpolation.interpolant
 
     @property
     def _interpolates(self) -> bool:
@@ -198,20 +198,22 @@ class OneStepLikelihood(DrivenLikelihood):
         """Return the likelihood on which to search for a start."""
         return self._with(self.settings.coarse())
 
+    def economies(self) -> Iterator[Criterion]:
+        """Take fewer guided draws. Fewer substeps would change single terms by tenths."""
+        for fraction in _ECONOMIES if self.settings.can_spare_draws else ():
+            settings = replace(self.settings, n_sim=self.n_sim // fraction)
+            yield replaced(self, settings=settings, origin=self)
+
     def sketch(self) -> Criterion | None:
-        """Take few guided draws and steps, in a few rows from all over the data."""
+        """Take very few guided draws and steps, in a few rows from all over the data."""
         simulator = self.simulator
-        if not self.settings.guided or not isinstance(simulator, DiffusionSimulator):
-            return None
-        if not (simulator.adapts and self.ripple_free):
+        if not self.settings.can_spare_draws or not isinstance(simulator, DiffusionSimulator):
             return None
         if simulator.chooses_substeps:
             simulator = simulator.with_substeps(_SKETCH_SUBSTEPS)
-        settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS)
-        rows = thinned(self._rows, _SKETCH_ROWS)
-        return replaced(
-            self, simulator=simulator, settings=settings, _rows=rows, interpolation=None
-        )
+        settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS, n_sets=1)
+        driver = Driver(make_engine(settings, self.data), self._adjustments, None, self._rows)
+        return Sketch(self, driver, self._rows)
 
     def reseeded(self, k: int) -> Self:
         """Return the likelihood with the k-th other set of shocks."""

@@ -115,6 +115,11 @@ class Settings:
         return even and self.sampling == "sobol" and self.bandwidth is None and not self.trim
 
     @property
+    def can_spare_draws(self) -> bool:
+        """Whether even a few draws give a smooth likelihood of about the right shape."""
+        return self.guided and self.ripple_free and self.simulator.adapts
+
+    @property
     def precise(self) -> bool:
         """Whether the simulation error is known to be negligible, discontinuities aside."""
         return self.ripple_free and (self.guided or self.is_exact or self.asked_n_sim is None)

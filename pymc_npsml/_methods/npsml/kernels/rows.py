@@ -7,9 +7,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from ...._arrays import Floats, Ints, frozen
-from ...._compile.jit import entry, kernel, scalar
+from ...._arrays import Floats, Ints
+from ...._compile.jit import brief_entry, entry, kernel, scalar
 from ...._numerics.grouping import counting_sort, label_rows
 from ...._numerics.table import N_BOOKKEEPING, count_known, gather_lags, gather_start, links
 from ...._numerics.vectors import copy
@@ -154,10 +155,22 @@ def arrange(layout: Layout, theta: Floats, table: Floats) -> Rows:
     return Rows(table=table, given=given, order=order, starts=starts, pattern=pattern)
 
 
-def thinned(rows: Rows, most: int) -> Rows:
-    """Return at most so many of the terms, as a table of their own with a simulation each."""
-    used = np.sort(rows.order)
-    if used.size > most:  # at random, since a stride might fall in step with a panel or a season
-        used = np.random.default_rng(0).choice(used, most, replace=False)
-    order = np.arange(used.size)
-    return Rows(frozen(rows.table[used]), rows.given[used], order, np.arange(used.size + 1), order)
+@brief_entry
+def is_own_work(own_table: Floats, theta: Floats, table: Floats) -> bool:
+    """Return whether a table is a likelihood's own, and all its rows share the parameters."""
+    if len(theta) > 1 or table.shape != own_table.shape:
+        return False
+    ours = own_table.ravel()
+    theirs = table.ravel()
+    # The tables nearly always agree, so a count that vectorises beats an early return.
+    n_equal = 0
+    for i in range(ours.size):
+        both_missing = math.isnan(ours[i]) & math.isnan(theirs[i])
+        n_equal += (ours[i] == theirs[i]) | both_missing
+    return n_equal == ours.size
+
+
+@register_jitable
+def one_by_one(rows: Rows, members: Ints) -> Rows:
+    """Return some of the rows, with a simulation each."""
+    return Rows(rows.table, rows.given, members.copy(), np.arange(members.size + 1), rows.pattern)

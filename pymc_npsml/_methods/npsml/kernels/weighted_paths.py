@@ -145,8 +145,10 @@ def size_jumps(
     owner = draws.jump_owner[first:last]
     inputs = paths.jump_inputs
     for j in range(d):
+        state = paths.state[j]
+        gathered = inputs[j]
         for e in range(owner.size):
-            inputs[j, e] = paths.state[j, owner[e]]
+            gathered[e] = state[np.uint64(owner[e])]  # unsigned, which spares a test for the sign
     for k in range(len(draws.jump_shocks)):
         copy(inputs[d + k], draws.jump_shocks[k, first:last])
     call_model(dynamics.jump_size, theta, paths.euler.time, inputs, owner.size, paths.jump_sizes)
@@ -164,6 +166,7 @@ def add_jumps(
     """Add substep k's jumps to the states, and weight the draws by their probability."""
     intensity = paths.euler.coefficients[intensity_row(dynamics)]
     log_weight = paths.log_weight
+    weight = paths.weight
     h = substeps.h
     for i in range(log_weight.size):
         log_weight[i] -= intensity[i] * h if intensity[i] >= 0.0 else math.nan
@@ -172,10 +175,13 @@ def add_jumps(
     owner = draws.jump_owner[first:last]
     elapsed = h * substeps.n
     for e in range(owner.size):
-        paths.weight[owner[e]] *= intensity[owner[e]] * elapsed
+        i = np.uint64(owner[e])
+        weight[i] *= intensity[i] * elapsed
     for j in range(len(paths.state)):
+        state = paths.state[j]
+        sizes = paths.jump_sizes[j]
         for e in range(owner.size):
-            paths.state[j, owner[e]] += paths.jump_sizes[j, e]
+            state[np.uint64(owner[e])] += sizes[e]
 
 
 @kernel
