@@ -16,8 +16,8 @@ _DEGREE_MARGIN = 4
 def unit_sobol(p: int, n: int, seed: Any, only_ranks: bool = False) -> Floats:
     """Return ``(n, p)`` points that are spread evenly over the unit cube.
 
-    ``seed`` is anything that ``np.random.default_rng`` takes, including a generator. Points that serve
-    for ``only_ranks`` get no more digits than set them apart, which are far quicker to scramble.
+    ``seed`` is anything that ``np.random.default_rng`` takes, including a generator. Points that
+    serve for ``only_ranks`` get few digits, which are far quicker to scramble.
     """
     # scipy warns unless it is asked for a power of two, so draw the next one and drop the rest.
     exponent = math.ceil(math.log2(n))

@@ -13,7 +13,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._checks import one_of, warn
-from .._criterion.core import Criterion
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Coarsenable, Edged, Filter, FullLikelihood, Likelihood

@@ -37,7 +37,7 @@ from .kernels.weighted_paths import Draws
 from .pivots import solving_plan
 from .settings import Settings
 
-# Handing work to a thread takes up to a tenth of a millisecond. So many shocks take four times that.
+# Handing work to a thread takes up to 0.1 ms, and so many shocks take four times that.
 _WORTH_A_THREAD = 400_000
 _SMOOTHING_COST = 2  # of a draw, in shocks
 _SOLVING_COST = 100

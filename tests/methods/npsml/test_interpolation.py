@@ -61,6 +61,17 @@ def test_most_of_a_long_series_is_interpolated_by_default_though_it_nears_zero(s
     assert np.mean((fast != plain)[y[:-1] > 0.04]) > 0.95
 
 
+@pytest.mark.parametrize("n", [301, 250_000])
+def test_rounding_in_the_polynomials_does_not_reach_forward_differences(n):
+    y = cir_data(n)
+    forward, central = (
+        core_of(npsml.NPSML(npsml.models.cir(), y, dt=1 / 12)).linearise(THETA[None], is_forward)
+        for is_forward in (True, False)
+    )
+    errors = (forward.gradient - central.gradient) / np.linalg.norm(central.root, axis=0)
+    assert np.abs(errors).max() < 1e-3  # standard errors
+
+
 @pytest.mark.parametrize(
     "diffusion",
     [

@@ -253,6 +253,17 @@ def test_parameters_may_have_one_value_a_row():
     assert_terms(COLLAPSING, moving, Y, exact.wiener(Y, moving["v"], 1.5, 0.5, theta["t0"]))
 
 
+@given(st.lists(st.lists(st.integers(0, 2), min_size=6, max_size=6), min_size=2, max_size=5))
+def test_a_call_does_not_depend_on_the_groups_of_the_calls_before_it(conditions):
+    y = Y[:6]
+    used = npsml.NPSML(COLLAPSING, y)
+    for levels in np.array(conditions):
+        for name in ("v", "t0"):
+            theta = {"v": 1.0, "b": 1.0, "t0": 0.1, "c": 0.5} | {name: levels / 10}
+            fresh = npsml.NPSML(COLLAPSING, y).pointwise(theta)
+            np.testing.assert_array_equal(used.pointwise(theta), fresh)
+
+
 def test_covariates_are_matched_by_name_and_fitted():
     model = npsml.Diffusion(
         lambda theta, y, t: theta.v * theta.coherence,

@@ -13,7 +13,7 @@ import pymc_npsml as npsml
 from benchmarks import families
 from pymc_npsml._methods.npsml.kernels.shock_laws import ShockLaw, log_probability_between
 
-from ...common import LOCATION_SCALE, POSITIVE, REAL, assert_matches_mle, shifted
+from ...common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle, shifted
 
 BETWEEN = numba.njit(lambda law, low, high: log_probability_between(law, low, high))
 LAWS = {"normal": stats.norm(), "t(1)": stats.t(1), "t(4.5)": stats.t(4.5)}
@@ -67,6 +67,16 @@ def test_a_bend_between_the_nodes_of_a_straight_line_is_seen():
     # With a value of a for each row, each has a simulation of its own.
     found = pointwise(step, y + np.arange(5), {"a": np.arange(5.0)})
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@given(st.integers(2, 150), st.integers(1, 60), st.integers(1, 3))
+def test_rows_that_share_lines_in_any_pattern_keep_their_own(n, n_levels, threads):
+    rng = np.random.default_rng(n)
+    loc = rng.integers(n_levels, size=n) * 1.0
+    z = rng.normal(size=n) * rng.choice([1, 8], n, p=[0.95, 0.05])  # some are beyond the nodes
+    lik = npsml.NPSML(NORMAL, loc + (1 + loc) * z, threads=threads)
+    found = lik.pointwise({"loc": loc, "scale": 1 + loc})
+    np.testing.assert_allclose(found, stats.norm.logpdf(z) - np.log1p(loc), rtol=1e-9)
 
 
 def test_a_value_that_no_shock_gives_has_no_density_and_points_the_way_back():

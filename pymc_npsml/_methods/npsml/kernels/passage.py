@@ -112,7 +112,7 @@ def has_same_groups(order: Ints, starts: Ints, theta: Floats, columns: Ints) -> 
                 n_others += theta[np.uint64(r), j] != key
             if n_others:
                 return False
-    return label_rows(keys)[-1] == len(keys) - 1
+    return bool(label_rows(keys)[-1] == len(keys) - 1)
 
 
 @kernel

@@ -36,7 +36,7 @@ from .curve import (
 from .edges import Edges, locate_edges, mark_outside
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .shock_laws import log_density_at, log_probability_between, natural_scale
-from .straight import Line, find_straight, log_density_on, make_line
+from .straight import make_lines, straight_densities
 from .weighted_paths import Draws
 
 _BENT = 0.02  # half the relative difference of the two sides, from which a shorter step is tried
@@ -66,15 +66,16 @@ def solved_terms(
     plan: SolvingPlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
 ) -> None:
     """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
+    if _may_be_straight(plan):
+        straight_densities(plan.pivot, make_lines(plan.pivot), rows, theta, first, last, out)
     curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
-    _fill_rows(plan, curve, make_line(plan.pivot), np.empty((1, 2)), rows, theta, first, last, out)
+    _fill_rows(plan, curve, np.empty((1, 2)), rows, theta, first, last, out)
 
 
 @kernel
 def _fill_rows(
     plan: SolvingPlan,
     curve: Curve,
-    line: Line,
     found: Floats,
     rows: Rows,
     theta: Floats,
@@ -85,10 +86,10 @@ def _fill_rows(
     may_be_straight = _may_be_straight(plan)
     for s in range(first, last):
         members = rows.order[rows.starts[s] : rows.starts[s + 1]]
+        if may_be_straight and _keep_straight(plan, rows.table, members, out):
+            continue
         copy(curve.theta, theta[members[0] if len(theta) > 1 else 0])
         copy(curve.given, rows.given[members[0]])
-        if may_be_straight and _straight_terms(plan, curve, line, rows.table, members, out):
-            continue
         patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
         which = s % len(plan.draws.weights)
         _simulation_terms(plan, curve, which, rows.table, members, patterns, out)
@@ -105,17 +106,13 @@ def _may_be_straight(plan: SolvingPlan) -> bool:
 
 
 @kernel
-def _straight_terms(
-    plan: SolvingPlan, curve: Curve, line: Line, table: Floats, members: Ints, out: Floats
-) -> bool:
-    """Fill ``out`` by the short cut, and return whether that served all the rows."""
-    straight = find_straight(plan.pivot, line, curve.theta, curve.given)
+def _keep_straight(plan: SolvingPlan, table: Floats, members: Ints, out: Floats) -> bool:
+    """Complete the short cut's results, and return whether it served all the rows."""
+    lower = plan.columns.limits[0, 0]
+    upper = plan.columns.limits[0, 1]
     for r in members:
-        y = table[r, 0]
-        term = log_density_on(plan.pivot, line, curve.theta, curve.given, straight, y)
-        if math.isnan(term) or not plan.columns.limits[0, 0] < y < plan.columns.limits[0, 1]:
+        if math.isnan(out[r, LOG_DENSITY]) or not lower < table[r, 0] < upper:
             return False
-        out[r, LOG_DENSITY] = term
         out[r, EFFECTIVE_DRAWS] = plan.n_sim
         out[r, FAILED_SHARE] = 0.0
     return True

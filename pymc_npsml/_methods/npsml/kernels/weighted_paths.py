@@ -175,8 +175,8 @@ def add_jumps(
     owner = draws.jump_owner[first:last]
     elapsed = h * substeps.n
     for e in range(owner.size):
-        i = np.uint64(owner[e])
-        weight[i] *= intensity[i] * elapsed
+        draw = np.uint64(owner[e])
+        weight[draw] *= intensity[draw] * elapsed
     for j in range(len(paths.state)):
         state = paths.state[j]
         sizes = paths.jump_sizes[j]

@@ -1,0 +1,67 @@
+"""A sampler gets fewer draws only where the likelihood keeps its shape."""
+
+import math
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_npsml as npsml
+from benchmarks import exact
+
+from ..common import CIR_TRUTH, cir_data
+
+CIR = npsml.models.cir()
+Y = cir_data()
+THETA = np.array(list(CIR_TRUTH.values()))
+
+
+def build(observed=Y, dt=1 / 12, as_data=False, **options):
+    with pm.Model() as model:
+        params = {name: pm.Flat(name, initval=value) for name, value in CIR_TRUTH.items()}
+        observed = pm.Data("rates", observed) if as_data else observed
+        npsml.SimulatedLikelihood("y", CIR, params, observed=observed, dt=dt, **options)
+    return model
+
+
+def log_density(model):
+    function = model.compile_logp()
+    return lambda theta: float(function(dict(zip(CIR_TRUTH, theta, strict=True))))
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:At the model's initial point")
+
+
+def test_a_short_series_gets_fewer_draws_and_the_exact_posterior():
+    found = log_density(build())
+    assert abs(found(THETA) - npsml.NPSML(CIR, Y, dt=1 / 12)(THETA)) > 1e-4
+    best = exact.mle(lambda *theta: exact.cir(Y, 1 / 12, *theta), THETA)
+    proposal = stats.multivariate_t(best.params, np.diag(best.std_errors**2), df=5, seed=0)
+    draws = proposal.rvs(2000)
+    draws = draws[(draws > 0).all(axis=1)]
+    log_ratios = stats.lognorm.logpdf(draws, 0.5, scale=THETA).sum(axis=1) - proposal.logpdf(draws)
+    ours = special.softmax(log_ratios + [found(theta) for theta in draws])
+    true = special.softmax(log_ratios + [exact.cir(Y, 1 / 12, *theta).sum() for theta in draws])
+    sds = np.sqrt(true @ (draws - true @ draws) ** 2)
+    assert np.abs((ours - true) @ draws / sds).max() < 0.1
+
+
+@pytest.mark.parametrize(("options", "as_data"), [({"n_sim": 64}, False), ({}, True)])
+def test_draws_that_the_user_chose_and_data_that_may_change_keep_their_number(options, as_data):
+    found = log_density(build(as_data=as_data, **options))(THETA)
+    assert math.isclose(found, npsml.NPSML(CIR, Y, dt=1 / 12)(THETA), rel_tol=1e-9)
+
+
+def test_other_data_gets_the_full_draws():
+    other = cir_data(seed=1)
+    found = log_density(pm.observe(build(), {"y": other}))(THETA)
+    assert math.isclose(found, npsml.NPSML(CIR, other, dt=1 / 12)(THETA), rel_tol=1e-9)
+
+
+def test_yearly_steps_have_no_draws_to_spare():
+    y = exact.sample_cir(150, 1.0, *THETA, seed=0)
+    found = log_density(build(y, dt=1.0))(THETA)
+    assert math.isclose(
+        found, npsml.fit(npsml.NPSML(CIR, y, dt=1.0)).criterion(THETA), rel_tol=1e-9
+    )
