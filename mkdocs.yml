@@ -17,6 +17,7 @@ nav:
       - diagnostics.md
       - clusters.md
       - storage.md
+      - migrating.md
   - The methods:
       - npsml.md
       - filter.md
@@ -26,8 +27,13 @@ nav:
       - accuracy.md
       - measurements.md
       - performance.md
-  - api.md
-  - architecture.md
+  - Reference:
+      - api.md
+      - glossary.md
+      - bibliography.md
+  - For developers:
+      - architecture.md
+      - contributing.md
 plugins:
   - search
   - mkdocstrings:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .._inference.result import Fit, estimate_of
-from .._inference.summary import LINE_WIDTH
+from .._inference.summary import LINE_WIDTH, Page
 from .check import Check
 from .fit_checks import check_fit
 
@@ -36,15 +36,25 @@ class Diagnosis:
         """The message of each check that failed."""
         return dict(self.checks.message[~self.checks.passed])
 
-    def __repr__(self) -> str:
+    @property
+    def _page(self) -> Page:
         n = len(self.checks)
         n_failed = len(self.problems)
         heading = (
             f"{n_failed} of {n} checks found a problem." if n_failed else f"All {n} checks passed."
         )
-        lines = [heading, ""]
-        for name, passed, message in self.checks.sort_values("passed", kind="stable").itertuples():
-            start = f"{'ok' if passed else 'PROBLEM':{_INDENT}}{name}: "
+        checks = self.checks.sort_values("passed", kind="stable").rename_axis(None)
+        verdicts = checks.passed.map({True: "ok", False: "PROBLEM"})
+        return Page([heading], pd.DataFrame({"result": verdicts, "finding": checks.message}))
+
+    def _repr_html_(self) -> str:
+        return self._page.as_html()
+
+    def __repr__(self) -> str:
+        heading, table, _ = self._page
+        lines = [*heading, ""]
+        for name, verdict, message in table.itertuples():
+            start = f"{verdict:{_INDENT}}{name}: "
             lines.append(
                 textwrap.fill(
                     message, LINE_WIDTH, initial_indent=start, subsequent_indent=" " * _INDENT
@@ -66,7 +76,7 @@ def diagnose(result: Any, model: Any = None) -> Diagnosis:
     Returns
     -------
     Diagnosis
-        Print it to read the findings.
+        Print it to read the findings. A notebook shows them as a table.
     """
     if isinstance(result, Fit):
         found = list(check_fit(estimate_of(result)))

@@ -1,8 +1,10 @@
 """The diagnostics of fits and posteriors."""
 
+import html
 import warnings
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -24,6 +26,16 @@ def problems(*arguments, **options):
 
 def test_sound_fits_raise_no_alarm():
     assert problems(AR1, Y) == problems(npsml.models.cir(), cir_data(), dt=1 / 12) == {}
+
+
+def test_a_notebook_shows_every_finding_whole_and_as_text():
+    y = pd.Series(np.append(Y[:-1], 40), [*map(str, range(199)), "<b>"])
+    with warnings.catch_warnings(action="ignore"):
+        diagnosis = npsml.diagnose(npsml.fit(npsml.NPSML(AR1, y)))
+    markup = diagnosis._repr_html_()
+    assert "&lt;b&gt;" in markup
+    assert markup.index("PROBLEM") < markup.index(">ok<")
+    assert all(html.escape(message, quote=False) in markup for message in diagnosis.checks.message)
 
 
 def test_too_few_draws():
