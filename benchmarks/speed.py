@@ -134,10 +134,6 @@ def evaluations() -> Iterator[Ratio]:
         name = "bivariate jump-diffusion, the paper's kernel: value and gradient"
         yield Ratio(name, "NumPy", t["our gradient"], t["NumPy's"], 3)
         yield Ratio(name, "JAX's best", t["our gradient"], t["JAX's best"], 1.5)
-        values = np.random.default_rng(0).random((30, 512))
-        exponentials = median_times({"exp": lambda: [np.exp(values) for _ in range(100)]})["exp"]
-        name = "the exponentials alone of that gradient, in NumPy"
-        yield Ratio(name, "all of NumPy's", 15 * exponentials, t["NumPy's"], 10)
 
 
 def whole_fits() -> Iterator[Ratio]:

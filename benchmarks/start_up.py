@@ -21,6 +21,18 @@ y = ar1.simulate({"mu": 0.0, "rho": 0.5, "sigma": 1.0}, 100, random_seed=1)
 assert npsml.fit(npsml.NPSML(ar1, y)).converged
 print(time.perf_counter() - start)
 """
+DIFFUSION = """
+import time
+import pymc_npsml as npsml
+start = time.perf_counter()
+cir = npsml.Diffusion(
+    lambda theta, y, t: theta.kappa * (theta.mu - y),
+    lambda theta, y, t: SCALE * theta.sigma * max(y, 0.0) ** 0.5,
+    dict.fromkeys(["mu", "kappa", "sigma"], (0, None)),
+)
+assert npsml.fit(npsml.NPSML(cir, npsml.datasets.tbill(), dt=0.25)).converged
+print(time.perf_counter() - start)
+"""
 NORMAL = """
 import pymc as pm
 with pm.Model():
@@ -49,7 +61,10 @@ def first_fits() -> Iterator[Ratio]:
         ours, _ = _run("SCALE = 1.0" + FIT, cache)
         beside = "importing PyMC and sampling one `pm.Normal`, as fresh"
         yield Ratio("from an install to the README's first fit", beside, ours, theirs, 1)
-        first, second = (_run("SCALE = 2.0" + FIT, cache) for _ in range(2))
-    work = "a user's model in a second process, from {} to a fit"
-    yield Ratio(work.format("the import's end"), "the first", float(second[1]), float(first[1]), 2)
-    yield Ratio(work.format("Python's start"), "the first", second[0], first[0], 2)
+        _run("SCALE = 1.0" + DIFFUSION, cache)  # which compiles the package's own kernels
+        for name, code in (("an AR(1)", FIT), ("a diffusion", DIFFUSION)):
+            first, second = (_run("SCALE = 2.0" + code, cache) for _ in range(2))
+            work = f"{name} in a second process, from {{}} to a fit"
+            after_import = float(second[1]), float(first[1])
+            yield Ratio(work.format("the import's end"), "the first", *after_import, 2)
+            yield Ratio(work.format("Python's start"), "the first", second[0], first[0], 2)

@@ -33,6 +33,8 @@ _LONE_WIDTH = 2.0
 _WIDTH_BRACKET = (1, 3)  # holds the width of any number of coordinates, which is at most the above
 _MIN_WIDENED_DRAWS = 8  # a judgement: with fewer, none can be spared for the tails
 _MIN_MIRRORED_DRAWS = 4  # two pairs, since rescaling would fix a single pair at -1 and 1
+# A block's rows for each pair of draws. At 1 all draws would be equally long, which is a bias.
+_MOST_WHITENED = 2 / 3
 
 
 def read_kinds(shocks: int | Sequence[str]) -> Floats:
@@ -119,16 +121,16 @@ class ShockSampler:
     def mirrored(self, k: int, n: int, whitened: int = 0) -> tuple[Floats, Floats]:
         """Return draws as ``normals`` does, but Sobol ones in pairs of opposite sign.
 
-        The first ``whitened`` rows are also made uncorrelated, as many at a time as there are
-        pairs. The mean of any cubic in those is then exact.
+        The first ``whitened`` rows are also made uncorrelated, in blocks if the pairs are too few
+        for all. With an even n, the mean of any cubic in a block's rows is then exact.
         """
         if self.sampling != "sobol" or n < _MIN_MIRRORED_DRAWS:
             return self.normals(k, n)
         half, _ = self.normals(k, (n + 1) // 2)
         half /= np.sqrt(np.mean(half**2, axis=1, keepdims=True))  # an even grid lacks some variance
         n_pairs = half.shape[1]
-        for first in range(0, whitened, n_pairs):
-            block = half[first : min(first + n_pairs, whitened)]
+        n_blocks = math.ceil(whitened / int(_MOST_WHITENED * n_pairs))
+        for block in np.array_split(half[:whitened], n_blocks) if whitened else ():
             left, _, right = np.linalg.svd(block, full_matrices=False)
             block[:] = math.sqrt(n_pairs) * left @ right  # the nearest orthogonal rows
         return np.hstack([half, -half])[:, :n], _equal_weights(n)

@@ -109,13 +109,13 @@ def SimulatedLikelihood(
     rows = likelihood.data.frame.values
     checked = [rows[:, 0] if value.ndim == 1 else rows]
     checked += [np.array(values[key] if key in graphs else [], np.float64) for key in INPUTS[1:]]
+    has_data = bool(graphs) or graph.has_data  # which may change
     reader = Reader(
         cast(Likelihood, likelihood),
         fixed={key: given[key] for key in INPUTS[1:] if key not in graphs},
         first=Reading(tuple(checked), likelihood.data),
         keeps_draws=graph.by_row or is_settled,
-        # Data that may change gets no settings that are only just enough for its present values.
-        for_first=cast(Likelihood, cheapest_alike(likelihood, None if graphs else estimate)),
+        for_first=cast(Likelihood, cheapest_alike(likelihood, None if has_data else estimate)),
     )
     has_dims = bool(dims) or total_size is not None
     op = SimulatedRV(reader, graph.wanted, one_step, has_dims, signature=signature(inputs))

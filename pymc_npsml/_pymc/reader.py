@@ -42,7 +42,7 @@ class Reader:
 
     ``fixed`` holds the inputs that are not in the graph, which has placeholders for them. If the
     draws were chosen for the parameters, other data ``keeps_draws``. The likelihood ``for_first``
-    data may be a cheaper one.
+    data may be one that is only just good enough for those very values.
     """
 
     likelihood: Likelihood
@@ -78,13 +78,14 @@ class Reader:
             return values
         return pd.DataFrame(values, frame.index, list(frame.names))
 
-    def likelihood_of(self, data: Data) -> Likelihood:
+    def likelihood_of(self, data: Data, may_change: bool = False) -> Likelihood:
         """Return the likelihood that a new model would have for this data."""
-        likelihood = self._rebuilt_for(data)
+        is_checked = data is self.first.data and not may_change
+        likelihood = self.for_first if is_checked else self._rebuilt_for(data)
         return cast(Likelihood, unadapted(likelihood)) if is_first_release() else likelihood
 
     def _rebuilt_for(self, data: Data) -> Likelihood:
-        for known in (self.for_first, self._rebuilt):
+        for known in (self.likelihood, self._rebuilt):
             if known.data is data:
                 return known
         own = self.likelihood

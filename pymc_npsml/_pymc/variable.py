@@ -138,7 +138,7 @@ def _log_density(
     reading = op.reader.first
     if is_data(inputs) and not is_batch:
         reading = op.reader.read(*present_values(inputs))
-    likelihood = op.reader.likelihood_of(reading.data)
+    likelihood = op.reader.likelihood_of(reading.data, is_batch or not is_constant(inputs))
     ranks = op.ndims_params[1:]
 
     def computed(table_op: TableOp, inputs: Sequence[Any]) -> Any:

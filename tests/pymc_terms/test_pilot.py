@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
@@ -30,9 +31,6 @@ def log_density(model):
     return lambda theta: float(function(dict(zip(CIR_TRUTH, theta, strict=True))))
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:At the model's initial point")
-
-
 def test_a_short_series_gets_fewer_draws_and_the_exact_posterior():
     found = log_density(build())
     assert abs(found(THETA) - npsml.NPSML(CIR, Y, dt=1 / 12)(THETA)) > 1e-4
@@ -51,6 +49,19 @@ def test_a_short_series_gets_fewer_draws_and_the_exact_posterior():
 def test_draws_that_the_user_chose_and_data_that_may_change_keep_their_number(options, as_data):
     found = log_density(build(as_data=as_data, **options))(THETA)
     assert math.isclose(found, npsml.NPSML(CIR, Y, dt=1 / 12)(THETA), rel_tol=1e-9)
+
+
+def test_a_symbolic_value_and_a_parameter_that_is_data_get_the_full_draws():
+    wanted = npsml.NPSML(CIR, Y, dt=1 / 12)(THETA)
+    model = build()
+    value = pt.vector()
+    values = {model[name]: each for name, each in CIR_TRUTH.items()}
+    assert math.isclose(pm.logp(model["y"], value).sum().eval({value: Y, **values}), wanted)
+    with pm.Model() as model:
+        params = {name: pm.Flat(name, initval=CIR_TRUTH[name]) for name in ("mu", "kappa")}
+        params["sigma"] = pm.Data("sigma", CIR_TRUTH["sigma"])
+        npsml.SimulatedLikelihood("y", CIR, params, observed=Y, dt=1 / 12)
+    assert math.isclose(model.compile_logp()({"mu": THETA[0], "kappa": THETA[1]}), wanted)
 
 
 def test_other_data_gets_the_full_draws():

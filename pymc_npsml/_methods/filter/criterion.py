@@ -220,7 +220,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         return np.asarray(out[:, LOG_DENSITY].reshape(len(thetas), -1).sum(axis=1))
 
     def runs_in_a_task(self, n: int) -> int:
-        """A function in Python is slow, and its error must not cost other runs."""
+        """A function in Python makes any run a long one."""
         if self._unbiased_engine(n).in_python:
             return 1
         return max(_DRAWS_IN_A_TASK // (n * self.n_terms), 1)

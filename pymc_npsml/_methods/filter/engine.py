@@ -57,7 +57,8 @@ class Engine:
         model, dynamics = self.plan.process[:2]
         pointers = [model.advance, model.observe, model.start.function]
         pointers += [dynamics.coefficients, dynamics.jump_size]
-        return any(pointer.handle for pointer in pointers)
+        families = model.columns.log_density[:, 1].any() or model.columns.quantile[:, 1].any()
+        return bool(families) or any(pointer.handle for pointer in pointers)
 
     def count_threads(self, n_rows: int, asked: int | None) -> int:
         """Return how many threads are worth using for this many rows."""

@@ -74,10 +74,9 @@ class NPSML(PublicCriterion):
         Whether each observation has its own shocks.
     interpolate : bool, optional
         Whether to simulate from only some dozens of values and interpolate, where a check puts the
-        error of a term near 1e-4 or less. It needs 200 or more rows, and at most 200,000 for the
-        default bandwidth, of a scalar diffusion that has no jumps and does not read ``t``; and not
-        ``fresh_shocks`` or a higher ``kernel_order``. The default does so where it can, but with
-        a fixed bandwidth only from 65,536 draws in all.
+        error of a term near 1e-4 or less. It needs 200 or more rows of a scalar diffusion that has
+        no jumps and does not read ``t``; and not ``fresh_shocks`` or a higher ``kernel_order``. The
+        default does so where it can, but with a fixed bandwidth only from 65,536 draws in all.
     differences : {"central", "forward"}, default "central"
         How gradients are taken. Forward differences cost half, and have about 6 correct digits.
     threads : int, optional

@@ -260,6 +260,7 @@ def test_a_call_does_not_depend_on_the_groups_of_the_calls_before_it(conditions)
     for levels in np.array(conditions):
         for name in ("v", "t0"):
             theta = {"v": 1.0, "b": 1.0, "t0": 0.1, "c": 0.5} | {name: levels / 10}
+            theta["v"] = theta["v"] * np.array([1, -1] * 3)  # so that some zeros are -0
             fresh = npsml.NPSML(COLLAPSING, y).pointwise(theta)
             np.testing.assert_array_equal(used.pointwise(theta), fresh)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
+from ...._compile.intrinsics import to_bits
 from ...._compile.jit import allocating, brief_entry, entry, kernel
 from ...._compile.simd import asinh, exp, log
 from ...._models.passage.kernels.cumulative import (
@@ -106,10 +107,11 @@ def has_same_groups(order: Ints, starts: Ints, theta: Floats, columns: Ints) -> 
     for g in range(len(keys)):
         members = order[starts[g] : starts[g + 1]]
         for i, j in enumerate(columns):
-            key = keys[g, i] = theta[members[0], j]
+            keys[g, i] = theta[members[0], j]
+            key = to_bits(keys[g, i])  # as in the grouping, where -0 is not 0
             n_others = 0
             for r in members:
-                n_others += theta[np.uint64(r), j] != key
+                n_others += to_bits(theta[np.uint64(r), j]) != key
             if n_others:
                 return False
     return bool(label_rows(keys)[-1] == len(keys) - 1)
