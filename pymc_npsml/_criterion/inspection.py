@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._checks import warn
+from .._data import Frame
 from .._models.simulator import Memory
 from .._numerics.carried import carried_gradient
 from .._numerics.differences import DifferenceRule
@@ -110,9 +112,17 @@ def makes_draws(criterion: Criterion) -> bool:
     return not isinstance(source, Reseedable) or source.makes_draws
 
 
-def is_surprising(log_density: Floats) -> Bools:
-    """Return which rows of a likelihood the model finds all but impossible."""
-    return np.asarray(log_density < np.median(log_density) - _SURPRISE)
+def is_surprising(report: pd.DataFrame, frame: Frame) -> Bools:
+    """Return which rows of a likelihood's report the model finds all but impossible.
+
+    Positive data may span many orders of magnitude, and then its largest values have low densities
+    by their scale alone. So a row must stand out on the log scale too.
+    """
+    density = report["log_density"].to_numpy()
+    values = frame.values[report.index]
+    is_positive = ~(values <= 0).any(axis=0)
+    both = np.array([density, density + np.nansum(np.log(values[:, is_positive]), axis=1)])
+    return np.asarray((both < np.median(both, axis=1, keepdims=True) - _SURPRISE).all(axis=0))
 
 
 def underlying(criterion: Criterion) -> Criterion:

@@ -63,7 +63,7 @@ def _check_rows(report: pd.DataFrame, frame: Frame) -> Iterator[Check]:
         )
     yield Check("failed draws", bool(failed.mean() < _MANY_FAILED), f"{message}.")
 
-    thin = report[(report.effective_draws < _FEW_EFFECTIVE) | is_surprising(report.log_density)]
+    thin = report[(report.effective_draws < _FEW_EFFECTIVE) | is_surprising(report, frame)]
     message = f"Every row rests on at least {report.effective_draws.min():.1f} effective draws."
     if len(thin):
         message = (

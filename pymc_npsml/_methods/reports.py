@@ -109,9 +109,10 @@ def describe_terms(report: pd.DataFrame, frame: Frame, trimmed: bool) -> list[st
             f"Trimming left out {frame.rows(rows[density == 0.0])}. Check that trim is small "
             "enough."
         )
-    if count := is_surprising(density).sum():
+    surprising = report[is_surprising(report, frame)].sort_values("log_density")
+    if len(surprising):
         notes.append(
-            f"The model finds {frame.rows(rows[density.argsort()[:count]])} all but impossible. "
+            f"The model finds {frame.rows(surprising.index)} all but impossible. "
             "Such rows can dominate the estimates: check the data, or allow for outliers or jumps."
         )
     return notes

@@ -12,6 +12,7 @@ from scipy import signal, stats
 
 import pymc_npsml as npsml
 from benchmarks import audit, exact, families
+from pymc_npsml._criterion.public import core_of, with_core
 from pymc_npsml._inference.budget import measure_errors
 from pymc_npsml._inference.result import estimate_of
 
@@ -154,6 +155,13 @@ def test_what_refinement_cannot_mend_is_said():
     assert (np.abs(result.params - exact_estimates) < result.std_errors).all()
 
 
+def test_a_row_is_not_called_impossible_for_its_scale_alone():
+    prices = np.exp(np.random.default_rng(0).normal(0.1, 0.1, 500).cumsum())
+    prices[-1] *= 3
+    with pytest.warns(npsml.SimulationWarning, match="finds row 499 all but impossible"):
+        npsml.fit(npsml.NPSML(families.GEOMETRIC, prices), n_shock_sets=0)
+
+
 def test_a_refined_fit_loads_and_is_tested_with_the_users_criterion(refined, tmp_path):
     lik, result = refined
     result.save(tmp_path / "fit")
@@ -172,10 +180,11 @@ def test_a_pymc_term_is_refined_as_a_fit_is(refined):
 
 
 def test_what_the_first_release_stored_loads_with_todays_criterion(tmp_path):
-    y = QUICK[:100]
-    result = npsml.fit(npsml.NPSML(npsml.models.vasicek(10), y, dt=0.1), n_shock_sets=0)
+    lik = npsml.NPSML(npsml.models.vasicek(), QUICK[:100], dt=0.1)
+    result = npsml.fit(with_core(lik, core_of(lik).unadapted()), n_shock_sets=0)
     result.save(tmp_path / "fit")
-    loaded = npsml.load(tmp_path / "fit", npsml.NPSML(npsml.models.vasicek(), y, dt=0.1))
+    loaded = npsml.load(tmp_path / "fit", lik)
+    assert lik(result.params) != pytest.approx(result.value)
     assert loaded.criterion(result.params) == result.value
 
 

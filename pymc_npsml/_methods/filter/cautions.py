@@ -41,7 +41,7 @@ def require_covariates(data: Data, lags: int) -> None:
 def describe_hard_rows(report: pd.DataFrame, frame: Frame, n: int) -> list[str]:
     """Name the rows that are all but impossible, and those that few of the n particles explain."""
     notes = []
-    surprising = report[is_surprising(report["log_density"].to_numpy())].sort_values("log_density")
+    surprising = report[is_surprising(report, frame)].sort_values("log_density")
     if len(surprising):
         notes.append(
             f"The model finds {frame.rows(surprising.index)} all but impossible, and has an "
