@@ -27,6 +27,7 @@ from ._optimize.problem import Problem
 from ._peaks.criterion import PeakCriterion
 from ._prediction.forecast import forecast as _draw_forecast
 from ._prediction.states import states as _draw_states
+from ._progress import shows_progress
 
 __all__ = [
     "bands",
@@ -124,6 +125,7 @@ def _finish_series(ax: Any, x: Any, label: str, unit: Any = None) -> Any:
     return ax
 
 
+@shows_progress("plotting")
 def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     """Draw the data's histogram, and the density of simulations at the estimates.
 
@@ -156,6 +158,7 @@ def density(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     return ax
 
 
+@shows_progress("plotting")
 def passages(
     result: Any, data: Any = None, ax: Any = None, *, rows: Any = None, label: str = "model"
 ) -> Any:
@@ -191,6 +194,7 @@ def passages(
     return draw_passages(_axes(ax), shown, _as_text(label), has_band=not is_fit)
 
 
+@shows_progress("plotting")
 def bands(result: Fit, column: Any = 0, alpha: float = 0.1, ax: Any = None) -> Any:
     """Draw the data within its one-step predictive band, or else within that of whole paths."""
     criterion, theta = _criterion_and_theta(result)
@@ -294,6 +298,7 @@ def _series_of(data: Data, c: int, unit: Any) -> pd.Series:
     return series[data.units == data.unit_labels.get_loc(unit)]
 
 
+@shows_progress("plotting")
 def pit(result: Fit, column: Any = 0, ax: Any = None) -> Any:
     """Draw the PIT residuals' distribution function less the uniform's, in a 95% band."""
     criterion, theta = _criterion_and_theta(result)
@@ -331,6 +336,7 @@ def profile(result: Fit, name: str, values: Any = None, alpha: float = 0.05, ax:
     return ax
 
 
+@shows_progress("plotting")
 def surface(result: Fit | Surrogate, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Draw a criterion over one or two parameters, with the others at their estimates.
 

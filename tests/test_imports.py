@@ -13,6 +13,7 @@ PACKAGE = Path(npsml.__file__).parent
 LAYERS = [
     "_arrays",
     "_checks",
+    "_progress",
     "_compile",
     "_numerics",
     "_data",
@@ -111,7 +112,8 @@ def test_only_one_layer_imports_pymc():
 
 def test_only_the_tuned_backend_uses_numbas_internals():
     for module, (_, foreign) in IMPORTS.items():
-        parts = {name.split(".")[1] for name in foreign if name.startswith("numba.")}
+        used = foreign - {"numba.core.event"}  # numba's documented Event API
+        parts = {name.split(".")[1] for name in used if name.startswith("numba.")}
         assert parts <= DOCUMENTED_NUMBA or module.startswith("_compile.tuned."), module
     assert {layer(module) for module in users_of("llvmlite")} == {"_compile"}
     outside = {a for a, b in EDGES if ".tuned." in b and ".tuned." not in a}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._inference.result import Fit, estimate_of
 from .._inference.summary import LINE_WIDTH, Page
+from .._progress import shows_progress
 from .check import Check
 from .fit_checks import check_fit
 
@@ -63,6 +64,7 @@ class Diagnosis:
         return "\n".join(lines)
 
 
+@shows_progress("diagnosing")
 def diagnose(result: Any, model: Any = None) -> Diagnosis:
     """Check a fit or a posterior for simulation error, misfit and trouble in the search.
 

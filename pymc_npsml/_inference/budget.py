@@ -18,6 +18,7 @@ from .._criterion.protocols import REFINEMENT, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
 from .._peaks.exploration import FOR_FIT
 from .._peaks.search import top_near
+from .._progress import shows_progress
 from .errors import BUDGET, LARGE, Errors
 from .estimate import Estimate
 
@@ -26,6 +27,7 @@ _CHANCE = 2.5  # times its own noise, which a measured bias may have without the
 _MOST_SETS = 6  # of shocks, over which a bias that the noise might hide is averaged
 
 
+@shows_progress("checking the draws and time steps")
 def measure_errors(estimate: Estimate) -> Errors:
     """Return a fit's errors. Biases that cannot be told from the noise count as zero."""
     if estimate.errors is not None:

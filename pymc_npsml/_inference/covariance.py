@@ -18,6 +18,7 @@ from .._criterion.least_squares import LeastSquares
 from .._criterion.protocols import Resampled, SimulatedScores
 from .._numerics.long_run import long_run_variance
 from .._optimize.curvature import Curvature
+from .._progress import shows_progress
 from .bread import choose_bread
 from .convexity import fit_quadratic
 from .estimate import Quadratic
@@ -40,6 +41,7 @@ class Uncertainty(NamedTuple):
     sim_offset: Floats | None = None
 
 
+@shows_progress("measuring the standard errors")
 def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Request) -> Uncertainty:
     """Return the covariances at a maximum."""
     if request.method == "bootstrap" and isinstance(criterion, Resampled):

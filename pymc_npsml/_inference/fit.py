@@ -18,6 +18,7 @@ from .._optimize.curvature import Curvature
 from .._optimize.global_search import LOCAL_SEARCHES, SEARCHES, find_optima, with_rivals
 from .._optimize.maximise import is_maximum, maximise, maximise_from
 from .._optimize.problem import Problem
+from .._progress import shows_progress
 from .._running.storage import Location
 from .budget import measure_errors
 from .clustering import describe_clustering
@@ -40,6 +41,7 @@ _MOST_GROWTH = 64
 _OF_INDEPENDENT_SCORES = (*CURVATURE_COVARIANCES, "sandwich")
 
 
+@shows_progress("fitting")
 def fit(
     criterion: PublicCriterion,
     start: Any = None,
@@ -93,8 +95,10 @@ def fit(
         How many other sets of shocks measure the simulation error. The default is 16, but stops at
         3 or 6 if the error is under a twentieth or a tenth of a standard error. With 0, nothing is
         refined.
-    n_jobs, checkpoint, progressbar
+    n_jobs, checkpoint
         For a bootstrap filter's design, as for `Surrogate`.
+    progressbar : bool, default True
+        Whether a terminal or a notebook shows the progress of a long fit.
     random_seed : int or Generator, optional
         Seeds a global search, a design and a bootstrap.
 

@@ -11,6 +11,7 @@ from .._checks import warn
 from .._criterion.core import holding
 from .._criterion.inspection import origin
 from .._criterion.protocols import MomentConditions
+from .._progress import shows_progress
 from .estimate import About, Estimate
 
 NEGATIVE_STATISTIC = -0.1  # beyond what a search's tolerance explains
@@ -66,6 +67,7 @@ def wald(estimate: Estimate, null: Any) -> TestResult:
     return _chi_squared(float(misses @ np.linalg.solve(variance, misses)), errors.size)
 
 
+@shows_progress("testing")
 def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
     """Return the test of `Fit.lr_test`, against values or another estimate."""
     if isinstance(null, Estimate):

@@ -10,6 +10,7 @@ from scipy import optimize
 from .._arrays import Floats
 from .._checks import warn
 from .._criterion.inspection import is_rough
+from .._progress import shows_progress
 from .estimate import Estimate
 from .hypotheses import NEGATIVE_STATISTIC
 
@@ -85,6 +86,7 @@ class _Profile:
         return float(bound)
 
 
+@shows_progress("profiling")
 def profile_intervals(estimate: Estimate, z: float) -> Floats:
     """Return the lower ends, then the upper ones."""
     ends = np.full((2, estimate.theta.size), np.nan)
@@ -95,6 +97,7 @@ def profile_intervals(estimate: Estimate, z: float) -> Floats:
     return ends
 
 
+@shows_progress("profiling")
 def profile_table(estimate: Estimate, name: str, values: Any) -> pd.DataFrame:
     """Return the table of `Fit.profile`."""
     criterion = estimate.criterion

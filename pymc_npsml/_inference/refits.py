@@ -20,6 +20,7 @@ from .._optimize.maximise import is_maximum, maximise
 from .._optimize.problem import Problem
 from .._peaks.exploration import FOR_FIT
 from .._peaks.search import top_near
+from .._progress import shows_progress
 from .._running.generations import is_first_release, release_of
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
@@ -105,6 +106,7 @@ def bootstrap_estimates(
     return pd.DataFrame(rows[:, :-1], columns=list(estimate.parameters.names)), notes
 
 
+@shows_progress("refitting with other settings")
 def sensitivity_table(estimate: Estimate) -> pd.DataFrame:
     """Return the table of `Fit.sensitivity`."""
     criterion = estimate.criterion

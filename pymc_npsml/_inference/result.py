@@ -12,6 +12,7 @@ from scipy import special
 from .._arrays import Floats
 from .._checks import Seed, one_of, share, warn, whole_number
 from .._criterion.public import PublicCriterion, core_of
+from .._progress import shows_progress
 from .._running import storage
 from .._running.storage import Arrays, Location
 from .errors import Errors
@@ -202,6 +203,7 @@ class Fit:
         """Test whether the model meets all the moment conditions of an `SNM` at once."""
         return overidentification(self._estimate)
 
+    @shows_progress("refitting")
     def bootstrap(
         self,
         n_boot: int = 200,

@@ -62,9 +62,7 @@ class RoughSearch:
         own_seed = seed_for("", source.options["random_seed"])
         self._seed = [*seed_for("search", tasks.random_seed), *own_seed]
         seed = int(np.random.default_rng(self._seed).integers(2**62))
-        self._runner = Runner(
-            tasks.n_jobs, tasks.progressbar, tasks.checkpoint, seed, settings, transient=True
-        )
+        self._runner = Runner(tasks.n_jobs, tasks.progressbar, tasks.checkpoint, seed, settings)
 
     def from_start(self, source: Criterion, given: Floats, n_starts: int) -> Smoothed:
         """Search from start values, of which those that are NaN are found; and from n others."""

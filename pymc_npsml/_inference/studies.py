@@ -14,6 +14,7 @@ from .._criterion.public import PublicCriterion
 from .._methods.default import default_likelihood, unfiltered_likelihood
 from .._models.api import Model, simulator_of
 from .._models.simulator import ContinuousTime
+from .._progress import shows_progress
 from .._running.checkpoint import was_begun_without
 from .._running.generations import release_of
 from .._running.storage import Location
@@ -144,6 +145,7 @@ class _Trial:
         }
 
 
+@shows_progress("recovering")
 def recover(
     model: Model,
     theta: Any,

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import MAX_ROWS, Seed, seed_for, whole_number
+from .._progress import shows_progress
 from .._running.generations import is_first_release
 from .._running.pickling import Portable
 from .blackbox import BlackBoxSimulator
@@ -38,6 +39,7 @@ class Model(Portable):
     def __repr__(self) -> str:
         return repr(self._simulator)
 
+    @shows_progress("simulating")
     def simulate(
         self,
         theta: Any,

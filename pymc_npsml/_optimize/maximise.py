@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import silenced
+from .._progress import shows_progress
 from .curvature import Curvature, measure_curvature, spanning_ripples
 from .edges import bounded_by_edges
 from .local_search import nelder_mead, quasi_newton
@@ -134,6 +135,7 @@ def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
     return maximise_from(problem, theta, scoring=False)
 
 
+@shows_progress("searching")
 def maximise_from(problem: Problem, theta: Floats, scoring: bool = True) -> Curvature:
     """Search from a point where the function is finite, and measure the top."""
     optimum = _climb(problem, theta, scoring)

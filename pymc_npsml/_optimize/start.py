@@ -15,6 +15,7 @@ import numpy as np
 from .._arrays import Floats
 from .._models.parameters import inside
 from .._numerics.sobol import unit_sobol
+from .._progress import shows_progress
 from .problem import Problem
 
 _MAGNITUDES = 10.0 ** np.arange(-9, 10)  # distances from a lone bound
@@ -45,6 +46,7 @@ class _Rank(NamedTuple):
     total: float
 
 
+@shows_progress("finding a start")
 def search_for_start(problem: Problem, given: Floats) -> Floats:
     """Fill in the NaN entries of ``given``. The function may still have no value there."""
     free = np.flatnonzero(np.isnan(given)).tolist()

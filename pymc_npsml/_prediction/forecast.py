@@ -11,6 +11,7 @@ from .._data import Data
 from .._models.hidden import HiddenStateSimulator
 from .._models.simulator import Memory, Simulator
 from .._numerics.table import ORIGIN, UNIT, links
+from .._progress import shows_progress
 from .future import continue_index, future_table, last_rows
 from .sources import Source, read_source
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _Forecaster = Callable[[Floats, int, np.random.Generator], Floats]
 
 
+@shows_progress("forecasting")
 def forecast(
     result: Any,
     steps: int,

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._checks import Seed, one_of, seed_for, within_memory
 from .._models.hidden import HiddenStateSimulator
+from .._progress import shows_progress
 from .sources import read_source
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_progress("drawing states")
 def states(
     result: Any,
     model: Any = None,

@@ -21,6 +21,7 @@ from .._arrays import Floats
 from .._checks import Seed, warn, whole_number
 from .._inference.summary import Page
 from .._numerics.uniformity import uniformity_pvalue
+from .._progress import shows_progress
 from .._running.generations import release_of
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
@@ -132,6 +133,7 @@ class _Round:
         return np.concatenate(ranks)
 
 
+@shows_progress("calibrating")
 def sbc(
     model: pm.Model | None = None,
     n_samples: int = 100,

@@ -21,6 +21,7 @@ from .._data import Data
 from .._methods.default import default_likelihood, under_a_prior
 from .._models.api import Model, simulator_of
 from .._models.simulator import Memory
+from .._progress import shows_progress
 from .._running.pickling import replaced
 from . import compat
 from .graphs import PYTHON, minibatches, present_values
@@ -30,6 +31,7 @@ from .reader import INPUTS, Reader, Reading
 from .variable import SimulatedRV, signature
 
 
+@shows_progress("building the PyMC term")
 def SimulatedLikelihood(
     name: str,
     model: Model,

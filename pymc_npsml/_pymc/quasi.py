@@ -13,6 +13,7 @@ from .._criterion.public import PublicCriterion, core_of
 from .._inference.adjustment import Adjustment, make_adjustment
 from .._inference.fit import fit
 from .._inference.result import Fit, estimate_of
+from .._progress import shows_progress
 from .inputs import check_start, read_params
 from .op import CriterionOp, own_table
 from .pilot import within_budget
@@ -32,6 +33,7 @@ class QuasiTerm(NamedTuple):
     adjustment: Adjustment | None
 
 
+@shows_progress("building the PyMC term")
 def QuasiLikelihood(
     name: str,
     criterion: PublicCriterion | Fit,

@@ -19,6 +19,7 @@ from .._criterion.core import value_at
 from .._criterion.options import identity
 from .._criterion.protocols import Emulator, SelfDesigning, StandIn
 from .._peaks.evaluator import Evaluator
+from .._progress import shows_progress
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .compat import pareto_smooth
@@ -43,6 +44,7 @@ _GROUPS = (
 )
 
 
+@shows_progress("reweighting")
 def reweight(
     idata: Any,
     model: pm.Model | None = None,

@@ -11,7 +11,7 @@ import itertools
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -19,6 +19,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import Seed, seed_for, silenced, switched_on, whole_number
+from .._progress import activity
 from . import generations, threads
 from .checkpoint import Checkpoint, TaskResult, digest
 from .storage import Location
@@ -114,10 +115,7 @@ class _PickledTask:
 
 
 class Runner:
-    """Runs stages of tasks. Within another's task it is serial, quiet and keeps no checkpoint.
-
-    A run of many short stages has ``transient`` progress bars, which only a terminal shows.
-    """
+    """Runs stages of tasks. Within another's task it is serial, quiet and keeps no checkpoint."""
 
     def __init__(
         self,
@@ -127,7 +125,6 @@ class Runner:
         random_seed: Seed,
         settings: Callable[[], dict[str, Any]],
         computed: Collection[str] = (),
-        transient: bool = False,
     ) -> None:
         if n_jobs is not None and whole_number("n_jobs", n_jobs, _MIN_N_JOBS) == 0:
             raise ValueError("n_jobs cannot be 0. Use 1 for this process, or -1 for every core.")
@@ -135,7 +132,6 @@ class Runner:
         self._seed = seed_for("tasks", random_seed)
         self._n_jobs = 1 if nested else n_jobs
         self._progressbar = progressbar and not nested
-        self._transient = transient
         self._sent: tuple[Task, _PickledTask] | None = None
         self._checkpoint = None
         if checkpoint is not None and not nested:
@@ -174,12 +170,13 @@ class Runner:
         ):
             self._checkpoint.refuse(self._checkpoint.in_doubt)
         pending = [(seed, index, items[index]) for index in range(n) if index not in done]
-        with contextlib.closing(self._dispatch(task, pending, n_threads)) as dispatched:
-            arrivals: Iterator[_IndexedResult] = dispatched
-            if self._progressbar:
-                arrivals = _with_progress_bar(dispatched, stage, n, len(done), self._transient)
+        with (
+            activity(stage, n, len(done), self._progressbar) as progress,
+            contextlib.closing(self._dispatch(task, pending, n_threads)) as arrivals,
+        ):
             for index, result in arrivals:
                 done[index] = result
+                progress.done += 1
                 if self._checkpoint is not None:
                     self._checkpoint.add(key, index, result)
         return _collect(done, stage, n)
@@ -233,19 +230,6 @@ def _in_parallel(task: _PickledTask, pending: list[_Call], n_jobs: int | None) -
         with joblib.Parallel(n_jobs) as parallel:
             for first in range(0, len(pending), size):
                 yield from parallel(itertools.starmap(delayed, pending[first : first + size]))
-
-
-def _with_progress_bar(
-    arrivals: Iterator[_IndexedResult], stage: str, n: int, n_done: int, transient: bool
-) -> Iterator[_IndexedResult]:
-    from rich.console import Console
-    from rich.progress import track
-
-    console = Console(stderr=True)
-    if transient and not console.is_terminal:
-        return arrivals
-    title = stage.capitalize()
-    return iter(track(arrivals, title, n, completed=n_done, console=console, transient=transient))
 
 
 def _collect(done: dict[int, TaskResult], stage: str, n: int) -> Results:

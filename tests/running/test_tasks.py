@@ -14,9 +14,9 @@ from pymc_npsml._running.tasks import Runner
 from .common import assert_same, survey
 
 
-def test_local_processes_give_the_serial_result_and_show_progress(serial, capsys):
+def test_local_processes_give_the_serial_result_and_write_no_bar_into_a_log(serial, capfd):
     assert_same(survey(n_jobs=2, progressbar=True), serial)
-    assert "100%" in capsys.readouterr().err
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_dask_cluster_gives_the_serial_result_even_if_a_worker_is_killed(serial, tmp_path):

@@ -11,6 +11,7 @@ from ..._criterion.options import keep_options
 from ..._criterion.public import PublicCriterion
 from ..._models.api import Model, simulator_of
 from ..._models.simulator import Memory
+from ..._progress import shows_progress
 from .criterion import FilterLikelihood
 
 _OTHER_METHODS = {
@@ -65,6 +66,7 @@ class ParticleFilter(PublicCriterion):
 
     _core: FilterLikelihood
 
+    @shows_progress("building the filter")
     def __init__(
         self,
         model: Model,

@@ -14,6 +14,7 @@ from ..._criterion.public import PublicCriterion
 from ..._models.api import Model, simulator_of
 from ..._models.passage.simulator import PassageSimulator
 from ..._models.simulator import Memory
+from ..._progress import shows_progress
 from ..replication.criterion import read_for_paths
 from .driven import DrivenLikelihood
 from .limited_information import LimitedInformation
@@ -94,6 +95,7 @@ class NPSML(PublicCriterion):
 
     _core: DrivenLikelihood | LimitedInformation
 
+    @shows_progress("building the likelihood")
     def __init__(
         self,
         model: Model,

@@ -6,6 +6,7 @@ from typing import Any
 from ..._checks import Seed, one_of
 from ..._criterion.options import keep_options
 from ..._models.api import Model, simulator_of
+from ..._progress import shows_progress
 from ..replication.api import PublicPathCriterion
 from ..replication.criterion import read_for_paths
 from .criterion import DensityMatch
@@ -60,6 +61,7 @@ class SNE(PublicPathCriterion):
     True
     """
 
+    @shows_progress("building SNE")
     def __init__(
         self,
         model: Model,

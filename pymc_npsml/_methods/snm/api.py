@@ -8,6 +8,7 @@ from ..._criterion.core import Options
 from ..._criterion.options import keep_options
 from ..._models.api import Model, simulator_of
 from ..._models.simulator import Memory
+from ..._progress import shows_progress
 from ..replication.api import PublicPathCriterion
 from ..replication.criterion import read_for_paths
 from .conditions import FAMILIES, KINDS
@@ -63,6 +64,7 @@ class SNM(PublicPathCriterion):
     True
     """
 
+    @shows_progress("building SNM")
     def __init__(
         self,
         model: Model,

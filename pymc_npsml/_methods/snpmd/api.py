@@ -7,6 +7,7 @@ from ..._checks import Seed
 from ..._criterion.options import keep_options
 from ..._criterion.public import PublicCriterion
 from ..._models.api import Model, simulator_of
+from ..._progress import shows_progress
 from ..._running.storage import Location
 from ..surrogate.api import Surrogate
 from ..surrogate.criterion import SurfaceCriterion
@@ -54,6 +55,7 @@ class SNPMD(Surrogate):
 
     _core: SurfaceCriterion
 
+    @shows_progress("building SNPMD")
     def __init__(
         self,
         model: Model,

@@ -12,6 +12,7 @@ from ..._criterion.options import keep_options, wants_enough_draws
 from ..._criterion.protocols import Emulator
 from ..._criterion.public import PublicCriterion, core_of
 from ..._peaks.criterion import PeakCriterion
+from ..._progress import shows_progress
 from ..._running.generations import is_first_release, release_of
 from ..._running.storage import Location
 from .criterion import SurfaceCriterion
@@ -68,13 +69,14 @@ class Surrogate(PublicCriterion):
     checkpoint : path, optional
         A file that records each finished point, so that the same call resumes a killed run.
     progressbar : bool, default True
-        Whether to show progress.
+        Whether a terminal or a notebook shows the progress.
     random_seed : int or Generator, optional
         Results depend on it alone, and are repeatable without one.
     """
 
     _core: SurfaceCriterion | PeakCriterion
 
+    @shows_progress("building the surrogate")
     def __init__(
         self,
         criterion: PublicCriterion | FitLike,

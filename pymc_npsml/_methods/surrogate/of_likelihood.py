@@ -72,7 +72,6 @@ class LikelihoodSurface(PeakCriterion, SelfDesigning):
             options["checkpoint"],
             options["random_seed"],
             settings,
-            transient=True,
         )
 
     def _explore(self, exploration: Exploration, runner: Runner) -> PeakSurface:
