@@ -66,7 +66,10 @@ def test_a_symbolic_value_and_a_parameter_that_is_data_get_the_full_draws():
 
 def test_other_data_gets_the_full_draws():
     other = cir_data(seed=1)
-    found = log_density(pm.observe(build(), {"y": other}))(THETA)
+    with pm.Model() as model:  # pm.observe takes no initial values
+        params = {name: pm.Uniform(name, 0, 1, default_transform=None) for name in CIR_TRUTH}
+        npsml.SimulatedLikelihood("y", CIR, params, observed=Y, dt=1 / 12)
+    found = log_density(pm.observe(model, {"y": other}))(THETA)
     assert math.isclose(found, npsml.NPSML(CIR, other, dt=1 / 12)(THETA), rel_tol=1e-9)
 
 

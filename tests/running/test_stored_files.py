@@ -12,6 +12,7 @@ import pymc as pm
 import pytest
 
 import pymc_npsml as npsml
+from pymc_npsml._criterion.public import core_of, with_core
 
 from ..common import AR1, STORED, ar_data
 from .common import assert_same, survey
@@ -84,8 +85,9 @@ def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
         assert len(path.read_text().splitlines()) == 1 + n_recorded + 1
         return resumed, (as_then or run)(n_recorded + 1, progressbar=False)
 
-    result = npsml.fit(npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25))
-    euler = npsml.fit(npsml.NPSML(npsml.models.cir(10), npsml.datasets.tbill(), dt=0.25))
+    lik = npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25)
+    result = npsml.fit(lik)
+    euler = npsml.fit(with_core(lik, core_of(lik).unadapted()))
     resumed, fresh = resumed_and_fresh(result.bootstrap, "bootstrap-1.txt", 5, euler.bootstrap)
     differences = (resumed.resampled - result.params) - (fresh.resampled - euler.params)
     differences = differences.drop(1)  # the fit that did not converge
