@@ -111,19 +111,19 @@ def _draw(finished: threading.Event) -> None:
 
 
 def _line(seconds: float) -> Any:
-    """Return the outermost and innermost titles, and a bar for the outermost count."""
+    """Return the outermost title, and the first activity that counts or else the innermost."""
     from rich.progress_bar import ProgressBar
     from rich.table import Table
     from rich.text import Text
 
     shown = list(takewhile(lambda each: each.shown, _activities.copy())) or [Activity("")]
-    counted = next((each for each in shown if each.total), None)
-    titles = ": ".join(dict.fromkeys([shown[0].title, (counted or shown[-1]).title]))
+    inner = next((each for each in shown if each.total), shown[-1])
+    titles = ": ".join(dict.fromkeys([shown[0].title, inner.title]))
     line = Table.grid(padding=(0, 2))
     line.add_row(
         Text(titles[:1].upper() + titles[1:]),
-        ProgressBar(counted and counted.total, counted.done if counted else 0, _BAR_WIDTH),
-        f"{counted.done}/{counted.total}" if counted else "",
+        ProgressBar(inner.total, inner.done, _BAR_WIDTH),
+        f"{inner.done}/{inner.total}" if inner.total else "",
         f"{int(seconds // 60)}:{int(seconds % 60):02}",
     )
     return line

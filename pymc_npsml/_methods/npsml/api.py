@@ -1,5 +1,6 @@
 """`NPSML`, as users call it."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -186,7 +187,7 @@ class NPSML(PublicCriterion):
 
 
 def _require_defaults(options: Options, names: Sequence[str], case: str) -> None:
-    defaults = NPSML.__init__.__kwdefaults__ or {}
+    defaults = inspect.unwrap(NPSML.__init__).__kwdefaults__
     for name in names:
         if not np.array_equal(options[name], defaults[name]):
             raise ValueError(f"{name} applies only {case}. Leave it out.")

@@ -1,5 +1,6 @@
 """`Surrogate`, as users call it."""
 
+import inspect
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -140,7 +141,7 @@ class Surrogate(PublicCriterion):
 
 
 def _finds_its_region(source: Criterion, fit: FitLike | None, options: Options) -> bool:
-    defaults = Surrogate.__init__.__kwdefaults__ or {}
+    defaults = inspect.unwrap(Surrogate.__init__).__kwdefaults__
     is_default = all(np.array_equal(options[name], defaults[name]) for name in _BOX_OPTIONS)
     has_box = np.isfinite(source.parameters.upper - source.parameters.lower).all()
     is_likelihood = source.description.n_observations is not None
