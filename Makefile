@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
 
-.PHONY: demo test wheel-check lint docs bench study audit
+.PHONY: demo test test-slow wheel-check lint docs bench study audit
 
 demo: $(VENV)/.plot
-	$(BIN)/python examples/tbill.py
+	$(BIN)/python examples/1_interest_rates.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 -m slow $(TESTS)
 
 # The README's program after a plain install, in an environment that is made anew each time.
 wheel-check:
@@ -20,8 +23,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Runs the examples that have changed, for their output and figures. RUN=0 runs none.
+RUN ?= 1
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/sphinx-build --quiet --fail-on-warning --define plot_gallery=$(RUN) docs site
 
 study: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.study

@@ -1,4 +1,4 @@
-"""Run every Monte Carlo design and write ``docs/accuracy.md``.
+"""Run every Monte Carlo design and write ``docs/methods/accuracy.md``.
 
 ``python -m benchmarks.study WORD...`` runs and prints only the designs whose titles hold a word.
 Each estimator has a checkpoint, so a stopped study resumes.
@@ -18,7 +18,7 @@ from scipy import special
 from .designs import DESIGNS, Design
 from .report import markdown, study
 
-PAGE = Path(__file__).parent.parent / "docs" / "accuracy.md"
+PAGE = Path(__file__).parent.parent / "docs" / "methods" / "accuracy.md"
 INTRODUCTION = """# Accuracy
 
 `make study` writes this page, which takes hours on two cores. Each table gives RMSEs, with their
@@ -27,10 +27,10 @@ samples has an error of about `30 / sqrt(n)` points. All rows of a table see the
 fits that did not converge are counted.
 
 A method's name alone means its defaults, with no start values unless the text says otherwise. A
-paper's settings are reached through [options](methods.md), and start at or near the truth in the
-designs of Kristensen and Shin and of Altissimo and Mele. The exact MLE starts at the truth, and a
-sample in which it has no checked maximum is left out of its row. A fit without an interval counts
-as one that missed. Quasi-posterior intervals have flat priors, and are computed from
+paper's settings are reached through [options](../how-to/choose.md), and start at or near the truth
+in the designs of Kristensen and Shin and of Altissimo and Mele. The exact MLE starts at the truth,
+and a sample in which it has no checked maximum is left out of its row. A fit without an interval
+counts as one that missed. Quasi-posterior intervals have flat priors, and are computed from
 `QuasiLikelihood`'s density by importance sampling.
 
 Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are

@@ -10,12 +10,12 @@ import pymc_npsml as npsml
 ROOT = Path(__file__).parent.parent
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in page.read_text("utf-8")
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_documentations_code_runs(page):
     scope = {"__name__": "__main__"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), scope)
@@ -23,5 +23,6 @@ def test_the_documentations_code_runs(page):
 
 
 def test_every_public_name_is_in_the_manual():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert set(re.findall(r"::: pymc_npsml\.(\w+)\n", page)) == set(npsml.__all__)
+    page = (ROOT / "docs" / "reference" / "api.rst").read_text("utf-8")
+    names = re.findall(r"\.\. auto\w+:: (?:pymc_npsml\.)?(\w+)(?:\(\))?\n", page)
+    assert set(names) == set(npsml.__all__)

@@ -1,58 +1,45 @@
-"""Each example runs small, says what it found, draws its figure, and gets the right answer."""
+"""Each example runs, draws its figures, and gets the right answer."""
 
 import functools
-import importlib
 import math
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
 
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from arch.data import sp500
 from scipy import linalg, special, stats
 
-import pymc_npsml as npsml
 from benchmarks import exact
 
 from .common import assert_matches_mle
 
-# Small runs are imprecise, and say so.
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg")]
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
 Z = 3.5  # standard errors
 
 
-@pytest.fixture
-def run(tmp_path, capsys):
-    """Return a function that runs an example, checks what it shows, and returns its results."""
-
-    def run_example(name, text):
-        figure = tmp_path / "figure.png"
-        results = importlib.import_module(f"examples.{name}").main(small=True, figure=figure)
-        plt.close("all")
-        assert text in capsys.readouterr().out
-        assert figure.stat().st_size > 10_000
-        return results
-
-    return run_example
+def run(name):
+    """Run an example, and return its variables."""
+    plt.close("all")
+    variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    assert plt.get_fignums()
+    plt.close("all")
+    return SimpleNamespace(**variables)
 
 
-def log_prices():
-    return np.log(sp500.load()["Adj Close"])
+def assert_near_truth(result, truth):
+    assert result.converged
+    assert (np.abs(result.params - list(truth.values())) < Z * result.std_errors).all()
 
 
 def lognormal_grid(medians, sds):
     """Return evenly spread draws of independent log-normal priors, as ``(variables, draws, 1)``."""
     u = stats.qmc.Sobol(len(medians), seed=0).random(2**13)
     return (medians * np.exp(sds * special.ndtri(u))).T[:, :, None]
-
-
-def rate_terms(rates, name, mu, kappa, sigma):
-    """Return exact ``(draws, rows)`` log densities where they are finite, and for which draws."""
-    with np.errstate(all="ignore"):
-        terms = getattr(exact, name)(rates.to_numpy(), 0.25, mu, kappa, sigma)
-    finite = np.isfinite(terms).all(axis=1)
-    return terms[finite], finite
 
 
 def assert_posterior(idata, name, mean, sd, allowance):
@@ -77,24 +64,24 @@ def bond_terms(data, kappa, alpha, sigma, eta):
     return stats.multivariate_normal.logpdf(errors, cov=cov) - np.log(abs(on_state[1]))
 
 
-def test_bond_prices(run):
-    fits, data = run("bond_prices", "rate and yield")
-    result = fits["rate and yield"]
-    truth = [3.0, 0.3, 1.0, 1.0]
-    assert (np.abs(result.params - truth) < Z * result.std_errors).all()
+def test_bond_prices():
+    example = run("more/bond_prices")
+    result = example.result
+    assert_near_truth(result, example.TRUTH)
     # The conditions hold all first and second moments, so a Gaussian model loses little.
-    best = exact.mle(functools.partial(bond_terms, data), truth)
-    assert result.converged
+    best = exact.mle(functools.partial(bond_terms, example.data), [*example.TRUTH.values()])
     assert (np.abs(result.params - best.params) < best.std_errors).all()
-    # In 150 rows the ratio of the standard errors varies by 30% between samples.
+    # The ratio of the standard errors varies by some 25% between samples.
     assert (result.std_errors / best.std_errors).between(0.5, 2).all()
     # Wrong loadings would rescale the target, but hardly change its shape.
-    assert data.target.corr(data.recovered) > 0.99
+    assert np.corrcoef(example.state[:, 1], example.target)[0, 1] > 0.99
 
 
-def test_brock_hommes(run):
-    fits, ratios = run("brock_hommes", "beta is")
-    size = log_prices().diff().loc["2012"].std()
+def test_brock_hommes():
+    example = run("more/brock_hommes")
+    fits = example.fits
+    ratios = example.ratios
+    size = example.returns.std()
     # Without a trend, a return is the difference of two independent log prices.
     log_price = np.log(np.linspace(0.3, 1.3, 10_001))
     error = math.sqrt(1.5 / 2 / 1000)  # of the sd of 1,000 such differences, were they normal
@@ -105,9 +92,10 @@ def test_brock_hommes(run):
     assert fits["the paper's noise"].value < fits["noise of the data's size"].value
 
 
-def test_jumps(run):
-    fits = run("jumps", "AIC")
-    returns = np.diff(log_prices().iloc[-250:])
+def test_jumps():
+    example = run("more/jumps")
+    fits = example.fits
+    returns = np.diff(example.prices)
     jumps = functools.partial(exact.merton, returns, 1 / 252)
     assert_matches_mle(fits["jumps"], jumps, [0.1, 0.08, 80, 0.001, 0.01], within=0.5, errors=0.2)
     # A half is what a log-likelihood falls over one standard error.
@@ -117,13 +105,13 @@ def test_jumps(run):
     assert fits["jumps"].aic < fits["no jumps"].aic
 
 
-def test_numpy_simulator(run):
-    result = run("numpy_simulator", "SNPMD fit")
-    assert (np.abs(result.params - [0.2, 5.0]) < Z * result.std_errors).all()
-    # Departures show the arrivals' rate about as well as the 500 arrivals would. Two simulations
-    # add half as much variance again, and 20 resamples measure a standard error to 16%.
-    expected = 0.2 * math.sqrt(1.5 / 500)
-    assert abs(math.log(result.std_errors["rate"] / expected)) < Z / math.sqrt(2 * 20)
+def test_numpy_simulator():
+    result = run("more/numpy_simulator").result
+    assert_near_truth(result, {"rate": 0.2, "longest": 5.0})
+    # Departures show the arrivals' rate about as well as the 500 arrivals would, and 200 resamples
+    # measure a standard error to 5%.
+    expected = 0.2 / math.sqrt(500)
+    assert abs(math.log(result.std_errors["rate"] / expected)) < Z / math.sqrt(2 * 200)
 
 
 def trial_terms(data, drift, log_time):
@@ -138,8 +126,11 @@ def trial_terms(data, drift, log_time):
     return np.log(4 * weights @ (evidence * given_evidence))
 
 
-def test_response_times(run):
-    idata, data, drifts = run("response_times", "more draws")
+def test_response_times():
+    example = run("more/response_times")
+    idata = example.idata
+    data = example.data
+    drifts = example.drifts
     subject = np.repeat(np.arange(3), 60)
     best = exact.mle(
         lambda *theta: trial_terms(data, np.take(theta, subject), theta[-1]), [*drifts, 0.2]
@@ -151,75 +142,56 @@ def test_response_times(run):
     assert_posterior(idata, "log_time", best.params[3], best.std_errors[3], allowance=0.5)
 
 
-def test_short_rates(run):
-    scores = run("short_rates", "gain over Vasicek")
-    rates = npsml.datasets.tbill()[:50]
-    mu, kappa, volatility = lognormal_grid([0.05, 0.1, 0.015], [0.5, 1, 1])
-    for name, gamma in {"Vasicek": 0, "CIR": 0.5}.items():
-        terms = rate_terms(rates, name.lower(), mu, kappa, volatility / 0.05**gamma)[0]
-        total = terms.sum(axis=1, keepdims=True)
-        expected = special.logsumexp(total) - special.logsumexp(total - terms, axis=0)
-        # The log-likelihood's posterior variance is half the number of parameters, and 200 draws
-        # are worth some 50 independent ones.
-        assert scores[name].sum() == pytest.approx(expected.sum(), abs=Z * math.sqrt(1.5 / 50))
-    # CKLS holds both, and one more parameter costs about 1.
-    assert scores["CKLS"].sum() > scores[["Vasicek", "CIR"]].sum().max() - 2
+def test_interest_rates():
+    example = run("1_interest_rates")
+    terms = functools.partial(exact.cir, example.rates.to_numpy(), 0.25)
+    best = exact.mle(terms, [0.04, 0.04, 0.07])
+    np.testing.assert_allclose(example.table.exact, best.params, rtol=0.01)
+    assert (example.table["standard errors apart"].abs() < 0.25).all()
+    assert example.free.wald_test({"gamma": 0}).pvalue < 0.001
+    assert example.free.lr_test(example.cir).pvalue > 0.05
 
-
-def test_tbill(run):
-    result, idata, predicted = run("tbill", "Exact log-likelihood: 715.755")
-    rates = npsml.datasets.tbill()
-    # Euler's scheme is up to half a standard error off, since the rate comes close to zero.
-    cir = functools.partial(exact.cir, rates.to_numpy(), 0.25)
-    assert_matches_mle(result, cir, [0.04, 0.04, 0.07], within=0.5)
     draws = lognormal_grid([0.05, 0.1, 0.1], [0.5, 1, 1])
-    terms, finite = rate_terms(rates, "cir", *draws)
-    weights = special.softmax(terms.sum(axis=1))
-    for name, values in zip(result.params.index, draws[:, finite, 0], strict=True):
+    with np.errstate(all="ignore"):
+        weights = special.softmax(np.nan_to_num(terms(*draws).sum(axis=1), nan=-np.inf))
+    for name, values in zip(example.table.index, draws[..., 0], strict=True):
         mean = weights @ values
-        assert_posterior(idata, name, mean, np.sqrt(weights @ (values - mean) ** 2), allowance=0.5)
-    # A one-step prediction has about the variance sigma^2 y dt.
-    variances = predicted.posterior_predictive["rate"].var(("chain", "draw")).to_numpy()[1:]
-    sigma = np.sqrt(np.mean(variances / (0.25 * rates.to_numpy()[:-1])))
-    assert abs(sigma - result.params["sigma"]) < result.std_errors["sigma"]
+        sd = np.sqrt(weights @ (values - mean) ** 2)
+        assert_posterior(example.idata, name, mean, sd, allowance=0.25)
 
 
-def test_volatility(run):
-    fits = run("volatility", "pvalue")
-    result = fits["SNM"]
-    returns = 100 * log_prices().diff().iloc[-500:].to_numpy()
-    terms = functools.partial(exact.stochastic_volatility, returns - returns.mean())
-    assert_matches_mle(fits["ParticleFilter"], terms, [0.95, 0.6, 0.3])
-    best = exact.mle(terms, [0.95, 0.6, 0.3])
-    # The distance from an efficient estimate varies less than the estimate itself.
-    assert result.converged
-    assert (np.abs(result.params - best.params) < 2 * result.std_errors).all()
-    # Each method's errors are those at its own estimate, and fall steeply as phi nears 1.
-    assert (result.std_errors / best.std_errors).between(0.5, 2).all()
+def test_volatility():
+    example = run("2_volatility")
+    returns = example.returns.to_numpy()
+
+    def terms(phi, sigma, scale):
+        return exact.stochastic_volatility(returns, phi, scale, sigma)
+
+    assert_matches_mle(example.result, terms, [0.95, 0.3, 0.6])
 
 
-def test_epidemic(run):
-    results = run("epidemic", "Pareto's k")
-    result = results["fit"]
-    truth = importlib.import_module("examples.epidemic").TRUTH
-    for name in ("beta", "gamma"):
-        assert abs(result.params[name] - truth[name]) < Z * result.std_errors[name]
-    r0 = results["posterior"].posterior["R0"]
-    assert abs(r0.mean() - truth["beta"] / truth["gamma"]) < Z * r0.std()
+def test_epidemic():
+    example = run("3_epidemic")
+    assert_near_truth(example.result, example.truth)
+    r0 = example.idata.posterior["R0"]
+    assert abs(r0.mean() - example.truth["beta"] / example.truth["gamma"]) < Z * r0.std()
 
 
-def test_population(run):
-    result = run("population", "log_r")
-    assert (np.abs(result.params - [3.8, 0.3, 10]) < Z * result.std_errors).all()
+def test_population():
+    example = run("more/population")
+    assert_near_truth(example.result, example.truth)
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of the model that is wrong
-def test_decisions(run):
-    comparison, posteriors, _ = run("decisions", "collapsing")
-    assert comparison.index[0] == "collapsing"
-    found = az.summary(
-        posteriors["collapsing"], var_names=["v", "bound", "t0", "rate"], round_to="none"
-    )
-    truth = {"v[0]": 1.6, "v[1]": 0.5, "bound": 1.4, "t0": 0.3, "rate": 0.6}
+def test_decisions():
+    example = run("4_decisions")
+    assert example.comparison.index[0] == "collapsing"
+    found = az.summary(example.best, var_names=["v", *example.truth], round_to="none")
+    truth = {f"v[{k}]": drift for k, drift in enumerate(example.drifts)} | example.truth
     for name, value in truth.items():
         assert abs(found["mean"][name] - value) < Z * found["sd"][name]
+
+
+def test_agents():
+    example = run("5_agents")
+    assert_near_truth(example.result, example.truth)
+    assert example.result.wald_test({"herding": 0}).pvalue < 0.05

@@ -169,6 +169,7 @@ def test_a_squared_shock_is_not_solved_for():
     assert (errors.abs() < 4 / np.sqrt(report.effective_draws))[is_sound].all()
 
 
+@pytest.mark.slow
 def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
     model = on_ar1(lambda theta, s, eps: abs(1 + s + eps[1]))
     y = model.simulate(THETA, 300, random_seed=12)

@@ -169,6 +169,7 @@ def test_a_root_is_found_where_the_model_fails_at_the_first_try():
     assert_exact(model, np.log(levels), [0.8, 0.5], terms, method="bootstrap")
 
 
+@pytest.mark.slow
 def test_an_edge_leaves_the_grid_and_keeps_its_standard_errors():
     model = npsml.StateSpace(
         lambda theta, s, eps: 0.8 * s + theta.sigma * eps[0],

@@ -152,6 +152,7 @@ def test_the_accumulator():
     assert_matches_mle(result, lambda *theta: exact.lba(y, *theta), LBA, within=0.25, errors=0.3)
 
 
+@pytest.mark.slow
 def test_a_deadline_that_cuts_off_15_percent():
     model = npsml.models.lba(deadline=0.68)
     y = model.simulate(LBA, 1000)
