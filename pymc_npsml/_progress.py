@@ -7,6 +7,7 @@ while a kernel compiles or runs, and a call that ends soon draws nothing.
 import contextlib
 import functools
 import multiprocessing
+import os
 import sys
 import threading
 import time
@@ -20,7 +21,6 @@ from numba.core import event
 _DELAY = 1.0  # seconds, under which a line would only flicker
 _INTERVAL = 0.2
 _BAR_WIDTH = 20
-_COMPILING = "compiling, for this and later runs"
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -92,12 +92,13 @@ def _in_notebook() -> bool:
 def _drawing() -> Iterator[None]:
     finished = threading.Event()
     thread = threading.Thread(target=_draw, args=(finished,), daemon=True)
-    thread.start()
     try:
+        thread.start()  # which waits, so Ctrl-C may well come here
         yield
     finally:
         finished.set()
-        thread.join()
+        if thread.is_alive():
+            thread.join()
 
 
 def _draw(finished: threading.Event) -> None:
@@ -136,7 +137,7 @@ def _terminal_output() -> Iterator[Callable[[Any], None]]:
 
     # What is printed meanwhile goes above the line, unless it was sent elsewhere.
     with Live(
-        console=Console(stderr=True),
+        console=Console(stderr=True, markup=False, emoji=False, highlight=False),
         auto_refresh=False,
         transient=True,
         redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
@@ -165,11 +166,20 @@ class _CompilerWatch(event.Listener):
         self._open.append(contextlib.ExitStack())
         module = getattr(started.data["dispatcher"], "__module__", None)
         if str(module).startswith(f"{__package__}."):
-            self._open[-1].enter_context(activity(_COMPILING))
+            self._open[-1].enter_context(activity("compiling"))
 
     def on_end(self, ended: Any) -> None:
         if self._open:  # or else this module was imported during that compilation
             self._open.pop().close()
 
 
+def _restore_streams() -> None:
+    """Take the line's stand-ins from a forked child, in which their lock may be held for ever."""
+    if _activities:
+        sys.stdout = getattr(sys.stdout, "rich_proxied_file", sys.stdout)
+        sys.stderr = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restore_streams)
 event.register("numba:compile", _CompilerWatch())

@@ -1,6 +1,7 @@
 """A long call says what it is doing in a terminal or a notebook, and nowhere else."""
 
 import io
+import os
 import sys
 import threading
 import time
@@ -69,6 +70,18 @@ def test_a_terminal_shows_the_count_and_gets_its_stream_and_cursor_back(use):
     assert "Design [x]" in terminal.getvalue()
     assert "\x1b[?25h" in terminal.getvalue()
     assert sys.stderr is terminal
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_line_leaves_a_users_text_and_forked_children_alone(use):
+    terminal = use(Terminal())
+    with _progress.activity("waiting"):
+        wait_for(lambda: "Waiting" in terminal.getvalue())
+        print("[/data]", end="", flush=True, file=sys.stderr)
+        if not (child := os.fork()):
+            os._exit(sys.stderr is not terminal)
+        assert os.waitpid(child, 0)[1] == 0
+    assert "[/data]" in terminal.getvalue()
 
 
 def test_a_fit_names_its_stages(use):

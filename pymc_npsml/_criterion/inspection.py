@@ -116,13 +116,20 @@ def is_surprising(report: pd.DataFrame, frame: Frame) -> Bools:
     """Return which rows of a likelihood's report the model finds all but impossible.
 
     Positive data may span many orders of magnitude, and then its largest values have low densities
-    by their scale alone. So a row must stand out on the log scale too.
+    by their scale alone. If that makes up most of the densities' spread, the log scale is used.
     """
     density = report["log_density"].to_numpy()
     values = frame.values[report.index]
     is_positive = ~(values <= 0).any(axis=0)
-    both = np.array([density, density + np.nansum(np.log(values[:, is_positive]), axis=1)])
-    return np.asarray((both < np.median(both, axis=1, keepdims=True) - _SURPRISE).all(axis=0))
+    of_logs = density + np.nansum(np.log(values[:, is_positive]), axis=1)
+    if _spread(of_logs) < _spread(density) / 2:
+        density = of_logs
+    return np.asarray(density < np.median(density) - _SURPRISE)
+
+
+def _spread(values: Floats) -> float:
+    with np.errstate(invalid="ignore"):  # where most rows are impossible
+        return float(np.median(np.abs(values - np.median(values))))
 
 
 def underlying(criterion: Criterion) -> Criterion:

@@ -17,7 +17,7 @@ from .._criterion.inspection import explain_failure, is_rough, look_for_disconti
 from .._criterion.protocols import Edged, FullLikelihood
 from .._models.parameters import Parameters
 from .._numerics.differences import within
-from .graphs import PYTHON, is_constant, is_data
+from .graphs import PYTHON, is_data
 
 _JITTER = 1e-3  # of the free variables: enough to part equal values, too little to matter otherwise
 _SCATTERED_POINTS = 200
@@ -30,7 +30,7 @@ class ParameterGraph(NamedTuple):
 
     ``start`` is at PyMC's initial point. There a hierarchy's units are often all alike, so
     ``nearby`` shows which rows truly share their parameters. ``scattered()`` yields its values all
-    over the priors' supports. It ``has_data`` if a parameter is held at some ``pm.Data``.
+    over the priors' supports. It ``has_data`` if a held parameter is not a plain number.
     """
 
     theta: Any
@@ -66,7 +66,7 @@ def read_params(criterion: Criterion, params: Any, context: pm.Model) -> Paramet
             "each a scalar or one value a row, as in sigma[subject]."
         )
     wanted = tuple(not isinstance(column, Constant) for column in columns)
-    has_data = any(is_data([column]) and not is_constant([column]) for column in columns)
+    has_data = any(is_data([column]) and not isinstance(column, Constant) for column in columns)
     return ParameterGraph(theta, wanted, start, nearby, scattered, has_data)
 
 

@@ -157,8 +157,8 @@ def test_what_refinement_cannot_mend_is_said():
 
 def test_a_row_is_not_called_impossible_for_its_scale_alone():
     prices = np.exp(np.random.default_rng(0).normal(0.1, 0.1, 500).cumsum())
-    prices[-1] *= 3
-    with pytest.warns(npsml.SimulationWarning, match="finds row 499 all but impossible"):
+    prices[5:] *= 3
+    with pytest.warns(npsml.SimulationWarning, match="finds row 5 all but impossible"):
         npsml.fit(npsml.NPSML(families.GEOMETRIC, prices), n_shock_sets=0)
 
 
