@@ -1,6 +1,10 @@
 """Sphinx's settings. Sphinx-Gallery runs ``examples/`` and writes the tutorials from them."""
 
+import logging
+
 import pymc_npsml
+
+logging.basicConfig()  # or else the theme's import makes every library log its details
 
 project = "pymc-npsml"
 release = pymc_npsml.__version__
