@@ -2,17 +2,21 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow wheel-check lint docs bench study audit
+.PHONY: demo test test-slow test-long wheel-check lint docs bench study audit
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/1_interest_rates.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow and not long"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 -m slow $(TESTS)
+	$(PYTEST) --dist loadfile -m slow $(TESTS)
+
+test-long: $(VENV)/.dev
+	$(PYTEST) -m long $(TESTS)
 
 # The README's program after a plain install, in an environment that is made anew each time.
 wheel-check:

@@ -169,6 +169,7 @@ def test_left_out_rows_are_counted():
     assert "terms: 95, rows without a term: 5" in npsml.fit(npsml.NPSML(AR1, y)).summary()
 
 
+@pytest.mark.slow
 def test_a_diffusion_steps_across_a_gap():
     y = ar_data(30)
     y[[0, 5, 11, 12]] = np.nan
@@ -192,6 +193,7 @@ def test_steps_from_an_index_or_an_array():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", ["auto", 0.1])
 def test_time_and_uneven_steps_reach_a_seasonal_drift(bandwidth):
     model = npsml.Diffusion(

@@ -15,6 +15,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_documentations_code_runs(page):
     scope = {"__name__": "__main__"}

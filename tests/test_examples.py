@@ -16,7 +16,7 @@ from benchmarks import exact
 
 from .common import assert_matches_mle
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:FigureCanvasAgg")]
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:FigureCanvasAgg")]
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 Z = 3.5  # standard errors

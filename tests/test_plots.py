@@ -63,6 +63,7 @@ def test_a_panel_is_drawn_one_unit_at_a_time():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_mirrored_plot_gives_each_choice_its_share():
     model = npsml.models.ddm(1.5)
     y = model.simulate([1.0, 1.5, 0.5, 0.3], 1000)

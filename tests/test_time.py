@@ -114,6 +114,7 @@ def test_absent_periods_count_as_missing_rows(name, gaps):
     assert vasicek(series.dropna(), dt=0.1) == pytest.approx(vasicek(series.to_numpy(), dt=0.1))
 
 
+@pytest.mark.slow
 def test_absent_periods_that_cannot_be_stepped_across_get_a_warning():
     series = pd.Series(Y, MONTHS).drop(MONTHS[7])
     for build in (lambda: npsml.ParticleFilter(NOISY, series), lambda: npsml.SNE(AR1, series)):

@@ -74,6 +74,7 @@ UNKNOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", KNOWN | UNKNOWN)
 def test_models_that_differ_in_one_value_never_share_their_code(way):
     # So slight a change passes the comparison with plain Python, so only the digest can tell.
@@ -103,6 +104,7 @@ def test_only_values_that_print_alike_have_one_digest(values):
     assert len({fingerprint(value) for value in values}) == len(set(map(repr, values)))
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_of_the_model():
     code = """
 import math

@@ -77,6 +77,7 @@ def run(code, **environment):
     return json.loads(done.stdout)
 
 
+@pytest.mark.long
 def test_plain_compiled_code_gives_the_same_fit_and_the_same_errors():
     work = "numbers(npsml), faults(npsml)"
     (found, raised), warned = run(NAME_IS_GONE + WORK + FAULTS + REPORT.format(work=work))
@@ -89,6 +90,7 @@ def test_plain_compiled_code_gives_the_same_fit_and_the_same_errors():
     assert "JITCodeLibrary" in warned[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "n_warnings"), [(BEHAVIOUR_HAS_CHANGED, 1), ("", 0)])
 def test_a_change_that_shows_only_in_compiling_is_found_at_import(change, n_warnings, tmp_path):
     backend = "npsml._compile.backend.BACKEND.__name__"

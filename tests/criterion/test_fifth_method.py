@@ -102,6 +102,7 @@ def test_it_can_be_refitted(result):
     )
 
 
+@pytest.mark.slow
 def test_its_quasi_posterior_has_the_fits_centre_and_spread(result):
     held = result.params.drop("rho").to_dict()
     with pm.Model() as model:

@@ -64,6 +64,7 @@ def test_a_full_likelihood_makes_its_own_predictions():
     assert (np.abs(found - expected) < 4.5 * errors + 2e-3).all()
 
 
+@pytest.mark.slow
 def test_the_pymc_term_takes_any_likelihood(monkeypatch):
     monkeypatch.setattr("pymc_npsml._pymc.likelihood.default_likelihood", kalman)
     with pm.Model() as model:

@@ -74,6 +74,7 @@ def test_pit_residuals_are_the_exact_ones():
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:At the maximum of the likelihood")
 @pytest.mark.parametrize(
     ("options", "passed"),

@@ -8,6 +8,7 @@ from benchmarks.hidden_models import VOLATILITY_TRUTH
 from tests.common import NOISY, NOISY_TRUTH, POSITIVE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["grid", "particles"])
 def test_a_right_model_passes(method):
     y = NOISY.simulate(NOISY_TRUTH, 200, random_seed=1)
@@ -17,6 +18,7 @@ def test_a_right_model_passes(method):
     assert wanted <= set(diagnosis.checks.index)
 
 
+@pytest.mark.slow
 def test_the_residuals_show_a_memory_that_the_model_lacks():
     returns = npsml.models.stochastic_volatility().simulate(VOLATILITY_TRUTH, 1500, random_seed=2)
     y = NOISY.simulate([0.8, 0.3, 0.0], 1500, random_seed=3) + returns
@@ -24,6 +26,7 @@ def test_the_residuals_show_a_memory_that_the_model_lacks():
     assert "volatility has a memory" in npsml.diagnose(result).problems["PIT independence"]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
 def test_a_shape_that_smooth_particles_lose_is_reported():
     # Only the product of two components is seen, so they lie on a hyperbola.

@@ -53,6 +53,7 @@ def test_a_fit_that_does_not_record_its_rows_is_compared_with_a_warning(tmp_path
         larger.lr_test(old)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [npsml.SNE, npsml.NPSML])
 def test_persistent_volatility_is_pointed_to_the_filter(method):
     model = npsml.models.stochastic_volatility()

@@ -65,6 +65,7 @@ def test_so_they_are_for_a_vector_with_a_missing_value():
     np.testing.assert_allclose(npsml.NPSML(pair, y).pointwise([30, 0.8]), np.nansum(parts, axis=0))
 
 
+@pytest.mark.slow
 def test_coupled_components_need_no_more_substeps():
     problem = families.coupled_diffusions(np.random.default_rng(0), 800, 1.0)
     lik = npsml.NPSML(problem.model, problem.data, **problem.layout)
@@ -100,12 +101,14 @@ def test_substeps_that_were_given_are_kept_and_checked():
     assert "approximation" in npsml.diagnose(result).problems
 
 
+@pytest.mark.slow
 def test_a_bandwidth_that_was_given_is_kept_and_checked():
     with pytest.warns(npsml.SimulationWarning, match="Smoothing the draws moves scale"):
         result = npsml.fit(npsml.NPSML(NORMAL, QUICK, bandwidth=0.2))
     assert result.params["scale"] == pytest.approx(math.sqrt(QUICK.var() - 0.04), rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [0.06, 0.15])
 def test_a_kernels_bias_is_measured_at_its_size(bandwidth):
     with warnings.catch_warnings(action="ignore"):
@@ -114,6 +117,7 @@ def test_a_kernels_bias_is_measured_at_its_size(bandwidth):
     assert measure_errors(estimate_of(result)).smoothing[1] == pytest.approx(bias, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_npsml.SimulationWarning")
 def test_the_budget_counts_how_unlucky_a_fits_own_shocks_were():
     y = np.random.default_rng(0).normal(size=400)
@@ -140,12 +144,14 @@ def refined():
     return lik, npsml.fit(lik)
 
 
+@pytest.mark.slow
 def test_a_drift_that_changes_within_a_step_gets_more_substeps(refined):
     lik, result = refined
     assert result.criterion is not lik
     assert_matches_mle(result, wave_terms, [1, 0.1, 1], within=0.25)
 
 
+@pytest.mark.slow
 def test_what_refinement_cannot_mend_is_said():
     prices = np.exp(np.random.default_rng(0).normal(0, 0.6, 1500).cumsum())
     with pytest.warns(npsml.SimulationWarning, match="adds no more draws by itself"):
@@ -162,6 +168,7 @@ def test_a_row_is_not_called_impossible_for_its_scale_alone():
         npsml.fit(npsml.NPSML(families.GEOMETRIC, prices), n_shock_sets=0)
 
 
+@pytest.mark.slow
 def test_a_refined_fit_loads_and_is_tested_with_the_users_criterion(refined, tmp_path):
     lik, result = refined
     result.save(tmp_path / "fit")
@@ -170,6 +177,7 @@ def test_a_refined_fit_loads_and_is_tested_with_the_users_criterion(refined, tmp
     assert result.lr_test(null) == result.lr_test({"b": 0.0})
 
 
+@pytest.mark.slow
 def test_a_pymc_term_is_refined_as_a_fit_is(refined):
     _, result = refined
     with pm.Model() as model:
@@ -188,6 +196,7 @@ def test_what_the_first_release_stored_loads_with_todays_criterion(tmp_path):
     assert loaded.criterion(result.params) == result.value
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_near_zero_the_standard_errors_are_right_or_disowned(seed):
     y = exact.sample_cir(500, 1 / 12, 0.04, 0.5, 0.2, seed)

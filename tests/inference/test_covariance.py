@@ -47,6 +47,7 @@ def test_the_outer_product(result):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Another random_seed", "ignore:Smoothing the draws")
 @pytest.mark.filterwarnings("ignore:The standard errors may be off")
 @pytest.mark.parametrize(
@@ -66,6 +67,7 @@ def test_the_simulation_error_is_the_spread_over_seeds(build):
     assert abs(math.log(reported[3] / spread[3])) < math.log(2)
 
 
+@pytest.mark.slow
 def test_a_noisy_hessian_is_averaged_with_the_outer_product():
     problem, reference, _ = audit.draw_problem(236)  # an accumulator, whose draws leave ripples
     result = npsml.fit(npsml.NPSML(problem.model, problem.data))
@@ -75,6 +77,7 @@ def test_a_noisy_hessian_is_averaged_with_the_outer_product():
     np.testing.assert_allclose(again.std_errors, reference.std_errors, rtol=0.3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [20_189, 20_243], ids=["curvatures apart", "near a bound"])
 def test_such_errors_are_right_or_disowned_where_the_peak_is_skewed(seed):
     found = audit.audit(seed)

@@ -36,6 +36,7 @@ def test_the_sensitivity_table_shows_a_coarse_scheme():
         )
 
 
+@pytest.mark.slow
 def test_a_hidden_state_can_be_held_and_resampled():
     y = NOISY.simulate(NOISY_TRUTH, 300)
     y[10] = np.nan

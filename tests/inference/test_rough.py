@@ -38,6 +38,7 @@ def assert_close(result, reference):
     assert abs(result.value - reference.value) < 4 * result.value_error + 0.02
 
 
+@pytest.mark.slow
 def test_a_small_epidemic_gets_the_exact_maximum_and_its_own_error():
     result = fitted()
     assert_close(result, exact.mle(terms, [0.9, 0.3]))
@@ -48,6 +49,7 @@ def test_a_small_epidemic_gets_the_exact_maximum_and_its_own_error():
     assert (states.isel(component=2) >= CASES).all()
 
 
+@pytest.mark.slow
 def test_profiles_and_tests_follow_the_exact_likelihood():
     result = fitted()
     top = exact.mle(terms, [0.9, 0.3]).value
@@ -67,6 +69,7 @@ def test_profiles_and_tests_follow_the_exact_likelihood():
     assert abs(result.lr_test({"beta": 1.5, "gamma": 0.3}).statistic - wanted) < slack
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_in_parallel_and_when_resumed(tmp_path):
     lik = npsml.ParticleFilter(EPIDEMIC, CASES, threads=3)
     path = tmp_path / "run"
@@ -96,6 +99,7 @@ def thinned(log_rate, params):
     )
 
 
+@pytest.mark.slow
 def test_eight_parameters_in_unknown_units():
     def log_rate(theta, x):
         total = theta[7]
@@ -116,6 +120,7 @@ def test_eight_parameters_in_unknown_units():
     assert_close(result, exact.Estimate(params / units, errors / units, value))
 
 
+@pytest.mark.slow
 def test_parameters_that_enter_only_as_a_product_get_no_standard_errors():
     model = thinned(
         lambda theta, x: np.log(theta.a * theta.b * x[0]), {"a": POSITIVE, "b": POSITIVE}
@@ -128,6 +133,7 @@ def test_parameters_that_enter_only_as_a_product_get_no_standard_errors():
     assert abs(0.6 * result.params.prod() - y.mean()) < np.sqrt(y.mean() / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.0, 0.4])
 def test_units_that_differ_by_more_than_the_model_allows_are_noticed(spread):
     model = thinned(lambda theta, x: theta.a * x[0], {"a": (None, None)})
@@ -150,6 +156,7 @@ def test_data_that_no_parameter_explains_names_its_row():
         npsml.fit(npsml.ParticleFilter(EPIDEMIC, [2, 99, 1], n_sim=64))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_filter_takes_over_where_smooth_particles_ripple(tmp_path):
     y = RICKER.simulate(RICKER_TRUTH, 50, random_seed=1)
     lik = npsml.ParticleFilter(RICKER, y)

@@ -17,6 +17,7 @@ METHODS = pytest.mark.parametrize("method", [npsml.NPSML, npsml.SNE, npsml.SNM])
 Y = NOISY.simulate(NOISY_TRUTH, 1500, random_seed=1)
 
 
+@pytest.mark.long
 @METHODS
 def test_a_hidden_state_has_the_spread_that_it_reports(method):
     # The noise's scale is known. Were it not, it would be hard to tell from sigma, and one fit's
@@ -35,6 +36,7 @@ def test_a_hidden_state_has_the_spread_that_it_reports(method):
     assert_sampling_law(method, model, truth, sample, terms, {"n_sim": 16}, cov="simulated")
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
     criterion = method(NOISY, Y)
@@ -45,6 +47,7 @@ def test_a_noisy_ar1_agrees_with_kalmans_filter(method):
     np.testing.assert_allclose(result.sim_errors, result.std_errors / np.sqrt(1 + criterion.n_sim))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -84,6 +87,7 @@ def test_gaps_and_interleaved_panels(method):
     assert "196 terms" in repr(a)
 
 
+@pytest.mark.slow
 def test_a_black_box_series_and_a_vector_of_prices():
     def simulate(theta, size, rng):
         shocks = rng.standard_normal(size + 1)

@@ -62,6 +62,7 @@ def test_the_distance_is_its_formula(kind, weights):
     assert abs(np.mean(found) - expected) < 4 * stats.sem(found) + quadrature_error
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model has persistent volatility")
 def test_stochastic_volatility_from_a_far_start_and_in_other_units():
     model = npsml.models.stochastic_volatility()

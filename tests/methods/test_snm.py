@@ -44,6 +44,7 @@ def test_the_nonstationary_variant_fits_a_random_walk():
     )
 
 
+@pytest.mark.slow
 def test_the_nonstationary_variant_has_the_spread_that_it_reports():
     def sample(seed):
         return AR1.simulate(AR_TRUTH, 300, initial=5.0, random_seed=seed)
@@ -52,6 +53,7 @@ def test_the_nonstationary_variant_has_the_spread_that_it_reports():
     assert_sampling_law(npsml.SNM, AR1, AR_TRUTH, sample, ar_terms, options)
 
 
+@pytest.mark.slow
 def test_the_papers_kernel_regression_has_its_known_bias():
     """Its kernel adds noise to the lag, and the estimates make up for the slope that this loses."""
     mu, rho, sigma = AR_TRUTH.values()
@@ -65,6 +67,7 @@ def test_the_papers_kernel_regression_has_its_known_bias():
     assert_sampling_law(npsml.SNM, AR1, AR_TRUTH, sample, ar_terms, options, centre)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stationary", "unbiased"])
 def test_moments_given_a_covariate_have_the_spread_that_they_report(kind):
     truth = {"a": 10, "b": 1, "s": 1}
@@ -108,6 +111,7 @@ def projection(kind, result):
     return instruments @ np.linalg.inv(DESIGN.T @ instruments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stationary", "unbiased"])
 @pytest.mark.parametrize("cov", ["hac", "cluster"])
 def test_robust_errors_are_those_of_the_linear_estimator(kind, cov):
@@ -125,6 +129,7 @@ def test_robust_errors_are_those_of_the_linear_estimator(kind, cov):
     np.testing.assert_allclose(result.std_errors[:2], expected, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_j_statistic_is_chi_squared_under_the_model():
     # Many conditions, since a chi-squared with many degrees of freedom is known well from few fits.
     truth = {"a": 0.0, "b": 1.0, "s": 1.0}
@@ -151,6 +156,7 @@ def test_the_j_statistic_is_chi_squared_under_the_model():
     assert stats.kstest(pvalues, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_j_test_tells_a_wrong_model():
     assert npsml.fit(npsml.SNM(AR1, SERIES, lags=2, n_sim=16)).j_test().pvalue > 0.001
     test = npsml.fit(npsml.SNM(AR1, Y, lags=2, n_sim=16, degree=2)).j_test()

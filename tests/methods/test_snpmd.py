@@ -22,6 +22,7 @@ Y = MA1.simulate({"ma": 0.5}, 1000, random_seed=1)
 SNPMD = functools.partial(npsml.SNPMD, progressbar=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "most"),
     [

@@ -106,6 +106,7 @@ def test_invalid_arguments_fail_the_draw():
     assert draws.exits((0.9, 0.9), 9, (0, 0)) == (0, 0)
 
 
+@pytest.mark.slow
 def test_exits_are_multinomial_in_python_and_compiled():
     rates, n, dt = (0.5, 2, 0.1), 6, 0.4
     u = np.random.default_rng(0).random((3, 40_000))

@@ -31,6 +31,7 @@ def independent(family, n):
     return npsml.Transition(STEPS[n], params, lags=0, outcomes=family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_named_family_has_scipys_density_and_draws(name):
     theta, exact = CASES[name]

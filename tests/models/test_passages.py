@@ -78,6 +78,7 @@ def test_paths_that_never_arrive_are_infinite_or_censored():
     assert_mean(model.simulate([1.0, 1.0], N) == 2, exact.inverse_gaussian_survival(2, -1, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "message"),
     [

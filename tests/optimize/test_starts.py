@@ -100,10 +100,12 @@ def fit_jumps(seed):
     return problem, result
 
 
+@pytest.mark.long
 def test_jumps_in_large_units_need_no_start():
     fit_jumps(174)  # whose first start is on a plateau
 
 
+@pytest.mark.slow
 def test_a_lower_maximum_is_left_behind_and_named():
     with pytest.warns(npsml.SimulationWarning, match="1 rival"):
         problem, result = fit_jumps(120)

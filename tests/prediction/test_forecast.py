@@ -17,6 +17,7 @@ REGRESSION = npsml.Transition(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_states", [2, 4])
 def test_a_linear_state_space_model(n_states):
     result, linear, y = linear_fit(n_states)
@@ -40,6 +41,7 @@ def test_a_transition_starts_from_its_last_value(n_missing):
     assert str(draws.row[0].item()) == "2008-05"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_hidden", [False, True])
 def test_a_seasonal_drift_keeps_its_clock(is_hidden):
     model = npsml.Diffusion(

@@ -33,6 +33,7 @@ def linear_fit(n_states):
     return result, linear(*result.params), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_states", [2, 4])
 @pytest.mark.parametrize("kind", ["filtered", "smoothed"])
 def test_linear_states(n_states, kind):
@@ -103,6 +104,7 @@ def test_a_state_that_the_data_determines_has_no_spread():
     np.testing.assert_allclose(draws, [variances] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* moves mu by about")
 def test_a_hidden_variance_is_found_and_stays_positive():
     model = npsml.models.heston(substeps=2)

@@ -35,6 +35,7 @@ def posterior():
     return model, idata, runs, special.softmax([run.terms.sum() for run in runs])
 
 
+@pytest.mark.slow
 def test_nuts_gives_the_exact_posterior(posterior):
     model, idata, _, weights = posterior
     draws = idata.posterior["phi"]
@@ -68,6 +69,7 @@ def test_states_and_forecasts_carry_the_posteriors_uncertainty(posterior):
         )
 
 
+@pytest.mark.slow
 def test_one_step_draws_are_given_the_rows_before(posterior):
     model, idata, runs, weights = posterior
     draws = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
@@ -80,6 +82,7 @@ def test_one_step_draws_are_given_the_rows_before(posterior):
     assert z.var() == pytest.approx(1, abs=Z * np.sqrt(2 / z.size))
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize("method", ["grid", "particles"])
 def test_a_gradient_in_each_units_parameters(mode, method):
@@ -98,6 +101,7 @@ def test_a_gradient_in_each_units_parameters(mode, method):
     assert (np.abs(error) < 0.02 * np.linalg.norm(scores, axis=0)).all()
 
 
+@pytest.mark.slow
 @MODES
 def test_a_rows_parameter_moves_the_later_terms_too(mode):
     with pm.Model() as model:
@@ -116,6 +120,7 @@ def test_a_rows_parameter_moves_the_later_terms_too(mode):
     np.testing.assert_allclose(found, exact.scores(density, values)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 @MODES
 def test_the_data_may_change_its_length(mode):
     with pm.Model() as model:

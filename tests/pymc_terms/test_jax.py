@@ -43,6 +43,7 @@ def check_posterior(make, sampler, chain_method):
     assert_posterior(pm.sample(model=make(), **options, **NUTS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
 @pytest.mark.parametrize(
     ("make", "chain_method"), [(build, "parallel"), (with_a_quasi_likelihood, "vectorized")]

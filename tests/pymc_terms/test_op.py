@@ -21,6 +21,7 @@ from .common import MODES, graph
 THETA = np.array([[0.2, 0.6, 0.8]])
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize("differences", ["central", "forward"])
 def test_value_and_gradient_equal_the_criterions_also_after_pickling(mode, differences):
@@ -36,6 +37,7 @@ def test_value_and_gradient_equal_the_criterions_also_after_pickling(mode, diffe
     assert not gradient.any()
 
 
+@pytest.mark.slow
 @MODES
 def test_a_parameter_for_each_row(mode):
     lik = npsml.NPSML(AR1, ar_data(50))
@@ -50,6 +52,7 @@ def test_a_parameter_for_each_row(mode):
         function(rows[:7])
 
 
+@pytest.mark.slow
 @MODES
 def test_it_vectorises(mode):
     lik = npsml.NPSML(AR1, ar_data(50))
@@ -62,6 +65,7 @@ def test_it_vectorises(mode):
     np.testing.assert_allclose(gradients[:, 0], [lik.gradient(point[0]) for point in points])
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize(("differences", "extra"), [("central", 4), ("forward", 2)])
 def test_no_simulation_is_wasted(mode, differences, extra):
@@ -113,6 +117,7 @@ def test_a_table_of_another_width_is_refused(mode):
         function(np.ones((50, 3)))
 
 
+@pytest.mark.slow
 def test_a_call_back_into_python_survives_garbage_collection():
     criterion = npsml.SNE(AR1, ar_data(50), n_sim=4)
     theta, *outputs = graph(criterion)

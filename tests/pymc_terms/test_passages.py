@@ -45,6 +45,7 @@ def with_delays(t0):
     return npsml.SimulatedLikelihood("y", DDM, params, observed=Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_chains_that_start_outside_the_support_find_the_exact_posterior(sampler):
     with pm.Model():
@@ -55,6 +56,7 @@ def test_chains_that_start_outside_the_support_find_the_exact_posterior(sampler)
     assert_grid_posterior(idata, "t0", grid, terms.reshape(grid.size, -1, 6).sum(axis=1).T)
 
 
+@pytest.mark.slow
 def test_chains_enter_in_their_first_tuning_steps():
     with pm.Model():
         params = {"v": pm.Normal("v"), "a": pm.LogNormal("a", 0.5, 0.5), "z": 0.5}
@@ -67,6 +69,7 @@ def test_chains_enter_in_their_first_tuning_steps():
     assert is_inside[:, -1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "others", "y"),
     [
@@ -91,6 +94,7 @@ def test_outside_only_the_farthest_row_of_each_edge_pulls(model, others, y):
     assert logp({"t0": 2 + 1e-6 * np.arange(6)}) > logp({"t0": np.full(6, 2.0)})
 
 
+@pytest.mark.slow
 def test_a_transitions_chains_that_start_outside_find_the_exact_posterior():
     y = SHIFTED.simulate([0.3, -1.0], 100)
     with pm.Model():
@@ -102,6 +106,7 @@ def test_a_transitions_chains_that_start_outside_find_the_exact_posterior():
     assert_grid_posterior(idata, "t0", grid, terms.sum(axis=1))
 
 
+@pytest.mark.slow
 @MODES
 def test_inside_the_support_the_graph_has_the_exact_value_and_gradient(mode):
     with pm.Model() as model:
@@ -120,6 +125,7 @@ def test_priors_that_leave_a_row_outside_are_an_error_that_names_it(prior):
         with_delays(prior())
 
 
+@pytest.mark.slow
 def test_loo_predictions_and_new_data_work_with_a_deadline():
     model = npsml.models.ddm(1.2)
     y = np.nan_to_num(model.simulate([1.0, 1.5, 0.5, 0.3], 300), nan=-1)  # which pm.Data refuses
@@ -144,6 +150,7 @@ def test_loo_predictions_and_new_data_work_with_a_deadline():
     assert abs(is_late.mean() - late.mean()) < 4 * math.sqrt(late.mean() / is_late.size)
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_still_outside_is_a_problem():
     with pm.Model():
         with_delays(pm.Uniform("t0", 0, 3))

@@ -31,6 +31,7 @@ def log_density(model):
     return lambda theta: float(function(dict(zip(CIR_TRUTH, theta, strict=True))))
 
 
+@pytest.mark.slow
 def test_a_short_series_gets_fewer_draws_and_the_exact_posterior():
     found = log_density(build())
     assert abs(found(THETA) - npsml.NPSML(CIR, Y, dt=1 / 12)(THETA)) > 1e-4
@@ -45,12 +46,14 @@ def test_a_short_series_gets_fewer_draws_and_the_exact_posterior():
     assert np.abs((ours - true) @ draws / sds).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "as_data"), [({"n_sim": 64}, False), ({}, True)])
 def test_draws_that_the_user_chose_and_data_that_may_change_keep_their_number(options, as_data):
     found = log_density(build(as_data=as_data, **options))(THETA)
     assert math.isclose(found, npsml.NPSML(CIR, Y, dt=1 / 12)(THETA), rel_tol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_symbolic_value_and_a_parameter_that_is_data_get_the_full_draws():
     wanted = npsml.NPSML(CIR, Y, dt=1 / 12)(THETA)
     model = build()
@@ -64,6 +67,7 @@ def test_a_symbolic_value_and_a_parameter_that_is_data_get_the_full_draws():
     assert math.isclose(model.compile_logp()({"mu": THETA[0], "kappa": THETA[1]}), wanted)
 
 
+@pytest.mark.slow
 def test_other_data_gets_the_full_draws():
     other = cir_data(seed=1)
     with pm.Model() as model:  # pm.observe takes no initial values
@@ -73,6 +77,7 @@ def test_other_data_gets_the_full_draws():
     assert math.isclose(found, npsml.NPSML(CIR, other, dt=1 / 12)(THETA), rel_tol=1e-9)
 
 
+@pytest.mark.slow
 def test_yearly_steps_have_no_draws_to_spare():
     y = exact.sample_cir(150, 1.0, *THETA, seed=0)
     found = log_density(build(y, dt=1.0))(THETA)

@@ -26,6 +26,7 @@ def posterior_sd(criterion, params, name, grid):
     return math.sqrt(weights @ (grid - weights @ grid) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [npsml.NPSML, npsml.SNE])
 def test_a_quasi_posterior_has_the_fits_spread(method):
     criterion = method(NOISY, NOISY.simulate(NOISY_TRUTH, 600), n_sim=16)
@@ -36,6 +37,7 @@ def test_a_quasi_posterior_has_the_fits_spread(method):
     assert posterior_sd(criterion, held, "sigma", grid) == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_nuts_samples_a_loaded_distance_on_the_bootstraps_scale(tmp_path):
     model = npsml.models.ma1()
     npsml.SNPMD(model, model.simulate([0.5], 1000), progressbar=False).save(tmp_path / "ma")

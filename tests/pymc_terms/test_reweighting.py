@@ -36,6 +36,7 @@ def assert_posterior(idata, names, points, log_density):
     assert (np.abs(found["sd"] - sds) < 4 * found.mcse_sd).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "spread"), [(0, 0.6), (1.6, 0.12)], ids=["mild", "in conflict"])
 def test_an_epidemics_posterior_is_exact_whatever_the_prior(centre, spread):
     surrogate = npsml.Surrogate(npsml.ParticleFilter(EPIDEMIC, CASES))
@@ -61,6 +62,7 @@ def test_an_epidemics_posterior_is_exact_whatever_the_prior(centre, spread):
     assert_posterior(idata, list(params), points, values + prior)
 
 
+@pytest.mark.slow
 def test_reweighting_corrects_a_poor_surrogate_of_any_likelihood():
     lik = npsml.NPSML(POISSON_AR, COUNTS[:4])
     with pytest.warns(npsml.SimulationWarning, match="fits badly|boundary"):
@@ -76,6 +78,7 @@ def test_reweighting_corrects_a_poor_surrogate_of_any_likelihood():
         assert_posterior(sampled, ["a"], *exact)
 
 
+@pytest.mark.slow
 def test_a_box_that_cuts_the_posterior_off_is_reported():
     with pytest.warns(npsml.SimulationWarning, match="boundary"):
         narrow = npsml.Surrogate(npsml.NPSML(POISSON_AR, COUNTS), {"a": (1, 2)}, progressbar=False)
@@ -87,6 +90,7 @@ def test_a_box_that_cuts_the_posterior_off_is_reported():
         assert "region" in npsml.diagnose(sampled).problems
 
 
+@pytest.mark.slow
 def test_a_smooth_likelihoods_surrogate_finds_its_region_and_can_be_stored(tmp_path):
     lik = npsml.NPSML(POISSON_AR, COUNTS)
     result = npsml.fit(lik)
@@ -117,6 +121,7 @@ def test_pareto_smoothing_keeps_the_weights_the_right_way_up():
     assert abs(shape - 0.5) < 4 * 1.5 / np.sqrt(3 * np.sqrt(log_weights.size))
 
 
+@pytest.mark.slow
 def test_a_rough_likelihood_says_what_to_call_and_is_sampled_without_gradients():
     with pm.Model():
         params = {"beta": pm.LogNormal("beta", 0, 0.6), "gamma": 0.4, "rho": 0.7}

@@ -10,6 +10,7 @@ from ..common import AR1, ar_data
 Y = ar_data(200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bandwidth", "passed"), [("auto", True), (1.0, False)])
 def test_simulation_based_calibration(bandwidth, passed):
     with pm.Model():

@@ -60,10 +60,12 @@ def test_the_default_sampler_is_nuts(sampled):
     assert_posterior(sampled[1])
 
 
+@pytest.mark.slow
 def test_nutpie():
     assert_posterior(pm.sample(model=build(), nuts_sampler="nutpie", **NUTS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_a_threaded_fit_and_then_chains_in_processes(start_method):
     def mean(theta, x):
@@ -79,27 +81,32 @@ def test_a_threaded_fit_and_then_chains_in_processes(start_method):
     )
 
 
+@pytest.mark.slow
 def test_fitting_does_not_import_pymc():
     code = "import sys, pymc_npsml; sys.exit(bool({'pymc', 'pytensor'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_find_map():
     assert pm.find_MAP(model=build(), progressbar=False)["mu"] == pytest.approx(MEAN, abs=0.02 * SD)
 
 
+@pytest.mark.slow
 def test_smc():
     draws = pm.sample_smc(500, chains=2, cores=2, model=build(), **QUIET).posterior["mu"].values
     assert abs(draws.mean() - MEAN) < 4 * SD / np.sqrt(250)
     assert draws.std() == pytest.approx(SD, rel=4 / np.sqrt(500))
 
 
+@pytest.mark.slow
 def test_variational_inference():
     fitted = pm.fit(4000, model=build(), obj_optimizer=pm.adam(learning_rate=0.003), **QUIET)
     assert fitted.mean.eval()[0] == pytest.approx(MEAN, abs=0.3 * SD)
     assert fitted.std.eval()[0] == pytest.approx(SD, rel=0.3)
 
 
+@pytest.mark.slow
 def test_log_likelihood_loo_and_compare(sampled):
     model, idata = sampled
     pm.compute_log_likelihood(idata, model=model, progressbar=False)
@@ -117,6 +124,7 @@ def test_log_likelihood_loo_and_compare(sampled):
     assert list(az.compare({"wrong": other, "right": idata}).index) == ["right", "wrong"]
 
 
+@pytest.mark.slow
 def test_predictive_paths_start_at_the_first_observation(sampled):
     model, idata = sampled
     posterior = pm.sample_posterior_predictive(idata, model=model, **QUIET).posterior_predictive[
@@ -141,6 +149,7 @@ def test_one_step_predictions_are_given_the_data():
     assert stats.kstest(shocks.ravel(), "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "NUMBA"])
 def test_set_data_changes_the_series_and_its_steps(mode):
     with pm.Model() as model:
@@ -154,6 +163,7 @@ def test_set_data_changes_the_series_and_its_steps(mode):
         assert variable.shape.eval() == [25]
 
 
+@pytest.mark.slow
 def test_set_data_changes_covariates_and_predictions():
     line = npsml.Transition(lambda theta, x, eps: theta.b * x[0] + eps[0], {"b": REAL}, lags=0)
     with pm.Model():
@@ -163,6 +173,7 @@ def test_set_data_changes_covariates_and_predictions():
     assert_mean(pm.draw(variable, random_seed=0), 10)
 
 
+@pytest.mark.slow
 def test_gaps_are_not_imputed():
     y = np.where(np.arange(60) == 9, np.nan, Y)
     model = build(observed=y)
@@ -171,6 +182,7 @@ def test_gaps_are_not_imputed():
     assert model.compile_logp()({"mu": 0.2}) == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_hierarchy_has_its_exact_posterior():
     subject = np.arange(120) % 4
     y = np.random.default_rng(0).normal(subject)
@@ -199,6 +211,7 @@ COIN = npsml.Transition(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The log-likelihood is a staircase in z")
 @pytest.mark.filterwarnings("ignore:At the maximum of the likelihood")  # few draws and substeps
 @pytest.mark.parametrize(

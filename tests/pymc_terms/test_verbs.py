@@ -51,6 +51,7 @@ def findings(idata, model):
     return npsml.diagnose(idata, model).checks.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "inputs"),
     [
@@ -74,6 +75,7 @@ def test_any_input_may_be_data_now_or_later(simulator, inputs):
     assert findings(idata, model) == findings(idata, fresh)
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize(
     ("name", "value", "message"),
@@ -96,6 +98,7 @@ def test_bad_data_is_refused_even_by_a_function_that_is_compiled_already(
         model.logp()
 
 
+@pytest.mark.slow
 def test_observe_changes_the_density_the_diagnosis_and_the_start_of_predictions():
     new = ar_data(60, seed=3) + 10
     idata = posterior(a=(0.5, 0.001))
@@ -106,6 +109,7 @@ def test_observe_changes_the_density_the_diagnosis_and_the_start_of_predictions(
     assert findings(idata, model) == findings(idata, build(observed=new))
 
 
+@pytest.mark.slow
 def test_predictions_start_from_the_data_of_the_model_that_is_passed():
     new = ar_data(60, seed=3) + 10
     idata = posterior(a=(0.5, 0.001))
@@ -150,6 +154,7 @@ def test_a_copied_or_nested_model_has_the_same_diagnosis(change):
     assert findings(idata, change(model)) == findings(idata, inner) == findings(idata, model)
 
 
+@pytest.mark.slow
 def test_minibatches_give_the_whole_density_on_average():
     with pm.Model() as model:
         y, x = pm.Minibatch(Y, STEPS, batch_size=20)
@@ -163,6 +168,7 @@ def test_minibatches_give_the_whole_density_on_average():
         build(observed=pm.Minibatch(Y, batch_size=20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda name, value: value, pm.Data], ids=["arrays", "data"])
 def test_loo_in_a_panel_of_short_units_is_the_exact_models(wrap):
     first, second = Y.reshape(30, 2).T
@@ -177,6 +183,7 @@ def test_loo_in_a_panel_of_short_units_is_the_exact_models(wrap):
     assert loo(build(AR1, wrap, groups=np.arange(60) // 2)) == pytest.approx(loo(exact), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_compiled_panel_keeps_every_term_of_other_units():
     model = build(AR1, pm.Data, groups=np.arange(60) // 2)
     compiled = model.compile_logp()

@@ -15,6 +15,7 @@ from ..common import AR1, AR_TRUTH, STORED, ar_data
 from .common import Y, assert_same, survey
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_repeating_a_point(serial, tmp_path):
     log, path = tmp_path / "log", tmp_path / "run"
     call = f"survey({str(log)!r}, 45, checkpoint={str(path)!r})"
@@ -59,6 +60,7 @@ def test_damaged_and_foreign_checkpoints(serial, tmp_path):
     assert path.read_text() == "my thesis"
 
 
+@pytest.mark.slow
 def test_a_study_resumes_with_more_samples_and_refuses_another_estimator(tmp_path):
     def run(n, sampling="sobol", **options):
         def estimator(y, seed):

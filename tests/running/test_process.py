@@ -53,6 +53,7 @@ def test_later_warnings_show_after_tasks_on_threads():
     assert [str(warning.message) for warning in shown] == ["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_joblibs_multiprocessing_backend_gives_the_serial_result(serial):
     with joblib.parallel_config(backend="multiprocessing"):
@@ -106,6 +107,7 @@ assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_always_a_keyboard_interrupt():
     child = run(INTERRUPTED)
     assert (child.stdout.split(), child.returncode) == (["KeyboardInterrupt"] * 60, 0), child.stderr
@@ -125,6 +127,7 @@ def filled(tmp_path_factory):
     return cache, child.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_is_mended(filled, tmp_path, suffix):
     cache = shutil.copytree(filled[0], tmp_path / "cache")
@@ -135,6 +138,7 @@ def test_a_damaged_cache_is_mended(filled, tmp_path, suffix):
     assert file.stat().st_size > 100
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_only_loses_the_cache(filled, tmp_path):
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
@@ -142,6 +146,7 @@ def test_a_full_disk_only_loses_the_cache(filled, tmp_path):
     assert child.stdout == filled[1], child.stderr
 
 
+@pytest.mark.slow
 def test_with_numba_switched_off_the_import_works_and_the_first_use_says_why():
     child = run(f"print('imported'){SIMULATE}", NUMBA_DISABLE_JIT="1")
     assert child.stdout == "imported\n"

@@ -75,6 +75,7 @@ def test_files_of_format_version_1_still_open(tmp_path):
     assert not log.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:1 of the bootstrap.s 6 fits did not converge")  # as on record
 def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
     """These files too were written once. A longer run adds its new tasks alone, which fit in."""
@@ -113,6 +114,7 @@ def test_a_surrogate_of_format_version_1_is_finished_with_eulers_steps(tmp_path)
     assert resumed([0.05, 0.1, 0.065]) == pytest.approx(715.8295726, abs=1e-5)  # as it was then
 
 
+@pytest.mark.slow
 def test_a_calibration_of_format_version_1_resumes(tmp_path):
     path = shutil.copy(STORED / "calibration-1.txt", tmp_path / "checkpoint")
     with pm.Model():

@@ -14,11 +14,13 @@ from pymc_npsml._running.tasks import Runner
 from .common import assert_same, survey
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_serial_result_and_write_no_bar_into_a_log(serial, capfd):
     assert_same(survey(n_jobs=2, progressbar=True), serial)
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result_even_if_a_worker_is_killed(serial, tmp_path):
     log = tmp_path / "log"
     options = {

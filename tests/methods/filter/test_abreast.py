@@ -38,6 +38,7 @@ def test_any_parameters_get_the_same_terms(phi, sigma, noise):
     assert_same_terms(GRID, [phi, sigma, noise])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.07, 0.1])
 def test_the_terms_are_the_same_where_a_crowded_grid_starts_to_fade(noise):
     likelihood = npsml.ParticleFilter(NOISY, NOISY.simulate([0.85, 1, 0.08], 60, random_seed=1))
@@ -83,6 +84,7 @@ def test_a_state_that_wanders_out_of_the_frame_gets_the_same_terms():
     assert_same_terms(likelihood, [50, 1, 2])
 
 
+@pytest.mark.slow
 @MODES
 def test_the_ops_gradient_is_kalmans_on_the_grid_and_where_particles_take_over(mode):
     theta, *outputs = graph(GRID)

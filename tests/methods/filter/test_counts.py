@@ -24,6 +24,7 @@ def assert_unbiased(model, y, theta, wanted, n_sim=32, n_seeds=150, **options):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [[0.9, 0.3], [0.9, 0.3, 0.7]], ids=["searched for", "a law"])
 def test_the_bootstrap_filter_has_no_bias_in_an_epidemic(theta):
     model = chain_binomial(50, 3, all_reported=len(theta) == 2)
@@ -46,6 +47,7 @@ def test_a_huge_count_that_is_seen_exactly_needs_no_lucky_draw():
     assert_unbiased(model, y, [0.8], stats.binom.logpmf(y, [1e10, *y[:-1]], 0.8).sum(), n_seeds=20)
 
 
+@pytest.mark.slow
 def test_a_count_of_a_continuous_state_is_smooth_whatever_makes_it():
     model = on_ar1(lambda theta, s, eps: np.floor(math.exp(3 + s + 0.2 * eps[1])), npsml.Discrete())
     y = model.simulate([0.7, 0.3], 40, random_seed=1)
@@ -70,6 +72,7 @@ def test_a_count_of_a_continuous_state_is_smooth_whatever_makes_it():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [RICKER, npsml.models.ricker()], ids=["by hand", "built in"])
 def test_rickers_map_matches_a_fine_grid(model):
     y = model.simulate(RICKER_TRUTH, 30, random_seed=2)
@@ -77,6 +80,7 @@ def test_rickers_map_matches_a_fine_grid(model):
     assert_matches_terms(lambda **seed: npsml.ParticleFilter(model, y, **seed), RICKER_TRUTH, terms)
 
 
+@pytest.mark.slow
 def test_the_built_in_epidemic_matches_a_plain_filter():
     model = npsml.models.sir(200)
     theta = [2.0, 0.5, 0.8, 0.3]

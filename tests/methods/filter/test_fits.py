@@ -33,6 +33,7 @@ def test_volatility_on_a_grid(volatility):
     assert_matches_mle(volatility, RETURN_TERMS, VOLATILITY_TRUTH, within=0.02, errors=0.02)
 
 
+@pytest.mark.slow
 def test_volatility_by_particles_counts_their_error():
     result = npsml.fit(npsml.ParticleFilter(VOLATILITY, RETURNS, method="particles"))
     assert_matches_mle(result, RETURN_TERMS, VOLATILITY_TRUTH)
@@ -66,6 +67,7 @@ def test_the_nile():
     np.testing.assert_allclose(result.params**2, [1469.2, 15098.5], rtol=0.01)
 
 
+@pytest.mark.long
 def test_leverage_solves_for_a_shock_that_the_state_shares():
     y = LEVERAGE.simulate(LEVERAGE_TRUTH, 400, random_seed=2)
     result = npsml.fit(npsml.ParticleFilter(LEVERAGE, y))
@@ -84,6 +86,7 @@ UNGUARDED_GARCH = npsml.StateSpace(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [npsml.models.garch(), UNGUARDED_GARCH])
 @pytest.mark.parametrize("seed", [3, 101])
 def test_garch(model, seed):
@@ -99,6 +102,7 @@ def test_a_moving_average_solves_for_a_shock_that_passes_through_the_state():
     assert_matches_mle(result, functools.partial(exact.ma1, y), [0.6], 0.02, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [hidden_models.POISSON_PANEL, hidden_models.LOGIT_PANEL])
 def test_a_panel_draws_each_units_effect_once(model):
     y, layout = hidden_models.panel_data(model)
@@ -111,6 +115,7 @@ def test_a_panel_draws_each_units_effect_once(model):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "linear"),
     [
@@ -128,6 +133,7 @@ def test_linear_models_with_gaps(model, linear):
     assert_matches_mle(result, terms, LINEAR_TRUTH, within=0.25)
 
 
+@pytest.mark.long
 def test_a_hidden_diffusion_with_jumps_is_mertons_model():
     truth = {"mu": 0.1, "sigma": 0.2, "intensity": 10.0, "jump_mean": -0.03, "jump_sd": 0.05}
     model = npsml.models.merton(max_count=4).observed_as(lambda theta, y, t: y, burn_in=0)
@@ -136,6 +142,7 @@ def test_a_hidden_diffusion_with_jumps_is_mertons_model():
     assert_matches_mle(result, functools.partial(exact.merton, np.diff(y), 1 / 52), truth)
 
 
+@pytest.mark.slow
 def test_a_price_that_depends_on_the_parameters_gets_its_jacobian():
     truth = {"mu": 0.05, "kappa": 0.8, "sigma": 0.02}
     bond = npsml.models.vasicek().observed_as(
@@ -154,6 +161,7 @@ def test_a_price_that_depends_on_the_parameters_gets_its_jacobian():
     assert_matches_mle(npsml.fit(npsml.ParticleFilter(bond, prices, dt=0.25)), terms, truth)
 
 
+@pytest.mark.slow
 def test_a_study_filters_a_hidden_state():
     def exact_fit(y, seed):
         return exact.mle(functools.partial(exact.ma1, y), [0.5])
@@ -165,6 +173,7 @@ def test_a_study_filters_a_hidden_state():
     assert ((run().estimates - reference.estimates).abs() < 0.02 * reference.std_errors).all().all()
 
 
+@pytest.mark.slow
 def test_mixed_logit_draws_a_taste_for_each_unit():
     def probabilities(theta, taste, eps, x):
         return 1.0, np.exp(taste * x[0]), np.exp(theta.a + taste * x[1])

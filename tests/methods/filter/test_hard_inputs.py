@@ -25,6 +25,7 @@ METHODS = pytest.mark.parametrize("method", ["auto", "particles"])
 VOLATILITY = npsml.models.stochastic_volatility()
 
 
+@pytest.mark.slow
 def test_a_crash_has_its_exact_density_and_is_named():
     y = pd.Series(VOLATILITY.simulate(VOLATILITY_TRUTH, 300, random_seed=1))
     y.index = pd.bdate_range("1987-01-01", periods=300)
@@ -50,6 +51,7 @@ def test_a_count_that_no_state_explains_is_named():
         npsml.fit(npsml.ParticleFilter(model, y))
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize(("sigma", "noise"), [(1, 0.1), (1, 1e-3), (1, 1e-9), (1, 0), (0, 1)])
 def test_little_or_no_noise(method, sigma, noise):
@@ -59,6 +61,7 @@ def test_little_or_no_noise(method, sigma, noise):
     assert_matches_terms(build, theta, noisy_terms(y, *theta))
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_random_walk_that_goes_far(method):
     y = 1e4 + np.cumsum(stats.norm.rvs(size=2000, random_state=3)) + np.arange(2000)
@@ -66,6 +69,7 @@ def test_a_random_walk_that_goes_far(method):
     assert_matches_terms(build, [1.5, 0.7], exact_filters.local_level(y, 1.5, 0.7))
 
 
+@pytest.mark.slow
 def test_log_prices_have_the_likelihood_of_their_returns():
     model = npsml.models.heston()
     theta = [0.05, 3.0, 0.04, 0.3, -0.5]
@@ -81,6 +85,7 @@ def test_log_prices_have_the_likelihood_of_their_returns():
     np.testing.assert_allclose(calm, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_many_unobserved_steps_leave_a_positive_state_its_stationary_law():
     kappa, level, xi = 4.0, 0.04, 0.5
     theta = [0.0, kappa, level, xi, -0.7]
@@ -93,6 +98,7 @@ def test_many_unobserved_steps_leave_a_positive_state_its_stationary_law():
         assert found == pytest.approx(math.log(density), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_grid_that_leaves_all_to_the_particles_counts_their_noise():
     model = common.on_ar1(lambda t, s, eps: s - 0.5 * math.log(eps[1]), None, ["normal", "uniform"])
     y = model.simulate([0.8, 1.0], 150, random_seed=1)
@@ -104,6 +110,7 @@ def test_a_grid_that_leaves_all_to_the_particles_counts_their_noise():
     assert measure_errors(estimate).noise.max() == pytest.approx(estimate.simulation_ratio)
 
 
+@pytest.mark.long
 def test_heston_has_the_slopes_of_the_bootstrap_filter():
     model = npsml.models.heston(burn_in=200)
     theta = np.array([0.05, 4.0, 0.04, 0.45, -0.7])
@@ -116,6 +123,7 @@ def test_heston_has_the_slopes_of_the_bootstrap_filter():
     assert np.abs(np.diff(errors) / 2).max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [npsml.SNE, npsml.SNM, npsml.NPSML])
 @pytest.mark.parametrize("model", [npsml.models.local_level(), VOLATILITY], ids=["walk", "returns"])
 def test_the_other_methods_say_that_they_need_a_stationary_series(method, model):
@@ -125,6 +133,7 @@ def test_the_other_methods_say_that_they_need_a_stationary_series(method, model)
     assert any("needs a stationary series" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_a_persistent_state_gets_a_word_or_a_stationary_start():
     theta = {"phi": 0.999, "sigma": 0.1, "noise": 1.0}
     started = npsml.StateSpace(
@@ -143,6 +152,7 @@ def test_a_persistent_state_gets_a_word_or_a_stationary_start():
         npsml.fit(npsml.ParticleFilter(NOISY, y), fixed={"phi": 0.999, "sigma": 0.1})
 
 
+@pytest.mark.slow
 def test_components_that_are_constant_deterministic_or_copies():
     def advance(theta, s, eps):
         level = theta.phi * s[0] + theta.sigma * eps[0]
@@ -159,6 +169,7 @@ def test_components_that_are_constant_deterministic_or_copies():
     assert_matches_terms(functools.partial(npsml.ParticleFilter, model, y), [0.8, 1, 1], terms)
 
 
+@pytest.mark.slow
 def test_a_missing_lag_is_drawn():
     model = npsml.StateSpace(
         lambda theta, s, eps: theta.phi * s + eps[0],
@@ -176,6 +187,7 @@ def test_a_missing_lag_is_drawn():
     assert_matches_terms(functools.partial(npsml.ParticleFilter, model, y), [0.7], terms)
 
 
+@pytest.mark.slow
 def test_uneven_times_and_gaps_in_a_diffusion():
     model = npsml.models.vasicek(substeps=20).observed_as(lambda theta, y, t: y, burn_in=0)
     steps = np.random.default_rng(10).choice([0.1, 0.2, 0.2, 0.2, 0.8], 99)
@@ -187,6 +199,7 @@ def test_uneven_times_and_gaps_in_a_diffusion():
     assert_matches_terms(build, [1.0, 0.3, 0.5], terms)
 
 
+@pytest.mark.slow
 def test_draws_that_die_out_count_as_zero_density():
     # Each step, the state fails if its shock is under -0.5, whatever the row's value.
     model = npsml.StateSpace(
@@ -229,6 +242,7 @@ def test_a_state_of_whole_numbers_gets_the_bootstrap_filter():
     assert_matches_terms(build, [0.4], np.log(mass.sum()))
 
 
+@pytest.mark.slow
 def test_many_short_units():
     y, layout = hidden_models.panel_data(hidden_models.POISSON_PANEL, 5000, 4)
     terms = hidden_models.panel_terms(True, y, **layout)(**hidden_models.PANEL_TRUTH)

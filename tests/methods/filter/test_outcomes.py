@@ -117,6 +117,7 @@ PAIRS = itertools.product(CASES, ["auto", "particles", "bootstrap"])
 
 
 # Particles blur two sharp modes, and that pair is held to its effect on the estimates below.
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), [p for p in PAIRS if p != ("two modes", "particles")])
 def test_the_likelihood_is_exact(name, method):
     model, y, terms = case(name)
@@ -139,6 +140,7 @@ def shift_of_estimates(likelihood, terms):
     return math.sqrt(error @ np.linalg.solve(scores.T @ scores, error))
 
 
+@pytest.mark.slow
 def test_two_modes_survive_in_particles():
     model, y, _ = case("two modes")
     likelihood = npsml.ParticleFilter(model, y, method="particles")
@@ -169,7 +171,7 @@ def test_a_squared_shock_is_not_solved_for():
     assert (errors.abs() < 4 / np.sqrt(report.effective_draws))[is_sound].all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
     model = on_ar1(lambda theta, s, eps: abs(1 + s + eps[1]))
     y = model.simulate(THETA, 300, random_seed=12)
@@ -194,6 +196,7 @@ def test_the_kernel_works_on_the_scale_of_a_support():
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_kernel_can_be_asked_for():
     model = on_ar1(lambda theta, s, eps: s + eps[1])
     y = model.simulate(THETA, 100, random_seed=3)

@@ -36,6 +36,7 @@ def test_particles_are_near_kalmans_filter(a, b, q, r):
     assert PARTICLES([a, b, q, r]) == pytest.approx(expected, abs=0.1 + 0.01 * abs(fall))
 
 
+@pytest.mark.slow
 @given(st.integers(-6, 6), st.sampled_from(["grid", "particles", "bootstrap"]))
 def test_units_do_not_matter(power, method):
     def terms(unit):
@@ -45,6 +46,7 @@ def test_units_do_not_matter(power, method):
     np.testing.assert_allclose(terms(10.0**power), terms(1.0), atol=1e-6)
 
 
+@pytest.mark.slow
 @given(st.integers(3, 39), st.sampled_from(["particles", "bootstrap"]))
 def test_a_term_does_not_depend_on_later_rows(n, method):
     whole, part = (
@@ -54,6 +56,7 @@ def test_a_term_does_not_depend_on_later_rows(n, method):
     np.testing.assert_allclose(whole[:n], part, atol=1e-12)
 
 
+@pytest.mark.slow
 @given(st.permutations([0, 1, 2] * 8))
 def test_a_panel_is_the_sum_of_its_units_however_they_are_interleaved(units):
     units = np.array(units)
@@ -82,6 +85,7 @@ def test_the_gradient_of_particles_is_the_exact_likelihoods():
     assert error @ np.linalg.solve(scores.T @ scores, error) < 0.1**2  # in standard errors
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_smooth_where_particles_take_over_from_the_grid():
     noises = np.geomspace(0.02, 0.3, 400)
     shares = [GRID.report([0.7, 1, noise]).grid_share.iloc[0] for noise in noises[[0, -1]]]
@@ -97,6 +101,7 @@ def test_threads_and_pickling_change_nothing(method):
     assert one([0.7, 1, 1]) == two([0.7, 1, 1]) == pickle.loads(pickle.dumps(one))([0.7, 1, 1])
 
 
+@pytest.mark.long
 def test_the_bootstrap_filter_is_unbiased_for_the_likelihood():
     values = [
         npsml.ParticleFilter(NOISY, Y[:10], method="bootstrap", n_sim=16, random_seed=seed)(
@@ -108,6 +113,7 @@ def test_the_bootstrap_filter_is_unbiased_for_the_likelihood():
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(ratios.size) < 0.5
 
 
+@pytest.mark.slow
 @given(st.floats(0.3, 0.9), st.floats(0.5, 1.5), st.floats(-18, 18))
 def test_an_outlier_stays_on_the_grid(phi, noise, outlier):
     y = Y + outlier * (np.arange(Y.size) == 20)

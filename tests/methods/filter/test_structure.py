@@ -31,6 +31,7 @@ def forward(mass, moves, densities):
     return terms
 
 
+@pytest.mark.slow
 def test_a_shock_that_acts_once_a_year():
     model = npsml.StateSpace(
         lambda theta, s, eps: (s[0] + (theta.sigma * eps[0] if s[1] % 12 == 11 else 0.0), s[1] + 1),
@@ -74,6 +75,7 @@ def test_a_component_that_turns_negative_after_the_trials():
     np.testing.assert_allclose(found, terms, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_floor_that_is_far_from_the_start():
     model = npsml.StateSpace(
         lambda theta, s, eps: max(0.9 * s + theta.sigma * eps[0], 0.0),
@@ -103,6 +105,7 @@ def regimes(low, high):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stay", [0.5, 0.9])
 def test_a_shock_that_only_switches_is_not_solved_for(stay):
     y = regimes(0.0, 2.0).simulate([stay, 1], 60, random_seed=5)
@@ -144,6 +147,7 @@ def test_a_diffusions_regime_that_moves_by_jumps_is_discrete():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.05, 0.1, 0.17, 0.2, 1.0])
 def test_an_interval_beside_a_value_leaves_that_value_alone(noise):
     model = on_ar1(
@@ -160,6 +164,7 @@ def test_an_interval_beside_a_value_leaves_that_value_alone(noise):
     assert_exact(model, y, [0.5, 1], scalar_state(y, 0.5, 1, density, n=801))
 
 
+@pytest.mark.slow
 def test_a_root_is_found_where_the_model_fails_at_the_first_try():
     model = on_ar1(lambda theta, s, eps: math.log(math.exp(s) + 0.5 * eps[1]))
     levels = np.exp(NOISY.simulate([0.8, 0.5, 0], 100, random_seed=8))
@@ -169,7 +174,7 @@ def test_a_root_is_found_where_the_model_fails_at_the_first_try():
     assert_exact(model, np.log(levels), [0.8, 0.5], terms, method="bootstrap")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_edge_leaves_the_grid_and_keeps_its_standard_errors():
     model = npsml.StateSpace(
         lambda theta, s, eps: 0.8 * s + theta.sigma * eps[0],
@@ -206,6 +211,7 @@ def test_a_step_in_the_move_leaves_the_grid():
     assert [likelihood.report([step]).grid_share.mean() for step in (0, 0.3)] == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_faint_volatility_is_found_at_its_higher_maximum():
     model = npsml.models.stochastic_volatility()
     # Slow and fast volatility together give one factor a maximum for each.

@@ -89,6 +89,7 @@ def test_options_are_checked(options, message):
         npsml.NPSML(AR1, Y, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "y", "theta"), [(AR1, Y, AR_TRUTH), (npsml.models.cir(), cir_data(), CIR_TRUTH)]
 )
@@ -307,6 +308,7 @@ def pair_terms(y, a, scale, rho):
     return first + stats.norm.logpdf(y[1:, 1])
 
 
+@pytest.mark.slow
 def test_a_vector_observation_keeps_its_correlation():
     y = PAIR.simulate(PAIR_TRUTH, 200)
     assert_matches_mle(

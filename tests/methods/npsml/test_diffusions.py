@@ -85,6 +85,7 @@ def linear_terms(y, drift, loading, dt, steps=10):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "loading"),
     [
@@ -189,6 +190,7 @@ def test_state_dependent_jumps_match_their_own_simulation(pull, bias):
     )
 
 
+@pytest.mark.slow
 def test_merton_on_the_sp500_matches_the_exact_fit():
     prices = np.log(sp500.load()["Adj Close"]).iloc[-1501:]
     result = npsml.fit(npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252))

@@ -77,6 +77,7 @@ def test_an_upper_edge_may_follow_the_lags():
     np.testing.assert_array_equal(terms == -np.inf, y[1:] >= 0.9 * y[:-1])
 
 
+@pytest.mark.slow
 def test_a_maximum_on_the_edge_is_found_and_said_to_be_there():
     model = npsml.Transition(
         lambda theta, x, eps: theta.least * eps[0] ** (-1 / theta.alpha),

@@ -25,6 +25,7 @@ def pair(model, y, **options):
     ]
 
 
+@pytest.mark.slow
 @BANDWIDTHS
 @settings(max_examples=15)
 @given(st.integers(0, 99), st.floats(0.3, 3), st.floats(0.1, 10), st.floats(0.3, 3))
@@ -90,6 +91,7 @@ def test_a_model_that_is_rough_or_reads_the_time_is_not_interpolated(diffusion, 
     np.testing.assert_allclose(fast.pointwise([0.03]), plain.pointwise([0.03]), atol=1e-9)
 
 
+@pytest.mark.slow
 @MODES
 @BANDWIDTHS
 def test_the_op_interpolates_alike(mode, bandwidth):

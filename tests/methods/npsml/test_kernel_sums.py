@@ -22,6 +22,7 @@ def smoothed(points, query, h, gridded):
     return sums[0] / (2 * np.pi * variance) ** (d / 2)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 2), st.floats(0.1, 0.5), st.floats(-2, 2), st.integers(0, 99))
 def test_direct_and_gridded_sums_are_the_kernel_estimate(d, h, y, seed):
     points, query = np.random.default_rng(seed).normal(size=(d, 3000)), np.array([y, 0.3][:d])

@@ -146,13 +146,14 @@ def test_tobit():
     )
 
 
+@pytest.mark.long
 def test_the_accumulator():
     y = npsml.models.lba().simulate(LBA, 1000)
     result = npsml.fit(npsml.NPSML(npsml.models.lba(), y))
     assert_matches_mle(result, lambda *theta: exact.lba(y, *theta), LBA, within=0.25, errors=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_deadline_that_cuts_off_15_percent():
     model = npsml.models.lba(deadline=0.68)
     y = model.simulate(LBA, 1000)
@@ -283,6 +284,7 @@ def test_equation_10_smooths_a_region_with_no_closed_form():
     assert found == pytest.approx(-math.expm1(-1 / (2 * 1.04)), rel=0.02)
 
 
+@pytest.mark.slow
 def test_24_000_trials_from_32_subjects_need_no_rows_by_draws_array():
     subject = np.arange(24_000) % 32
     theta = LBA | {"drift0": np.linspace(2.5, 3.5, 32)[subject]}

@@ -59,6 +59,7 @@ def test_the_wiener_density_is_right_in_relative_terms_at_all_times(v, a, z):
     np.testing.assert_allclose(found, exact.wiener(y, v, a, z, 0), rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 @given(between_floats(-4, 4), between_floats(0.4, 2))
 def test_the_solver_gives_the_wiener_density_without_being_told(v, b):
     y = np.column_stack([np.geomspace(1e-3, 5, 40), np.arange(40) % 2])
@@ -76,6 +77,7 @@ def test_a_mirrored_drift_mirrors_the_choices(v, b, k, c):
     np.testing.assert_allclose(own, other, atol=1e-6)
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-8, 8), min_size=7, max_size=7), st.sampled_from([-1, 1]))
 def test_wild_parameters_never_beat_the_maximum(powers, sign):
     v, b, t0, k, c, z, sz = 10.0 ** np.array(powers)
@@ -85,6 +87,7 @@ def test_wild_parameters_never_beat_the_maximum(powers, sign):
     assert npsml.NPSML(npsml.models.ddm(full=True), Y)(full) < top
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_leaks_and_collapses_agree_with_an_integral_equation(name):
     model, truth, leak, bound = VARIANTS[name]
@@ -161,6 +164,7 @@ def test_the_end_of_the_support_reflects(k):
     assert_terms(model, [k], t, bessel_passage(t, k, 2.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_square_root_diffusion_rises_to_its_mle():
     model = npsml.Diffusion(
         lambda theta, y, t: 2 * theta.k + 1,
@@ -183,6 +187,7 @@ def test_trials_that_vary_have_the_mixtures_density(spreads):
     assert_terms(model, [*TRUTH, 0, 0, 0], Y, exact.wiener(Y, *TRUTH))
 
 
+@pytest.mark.slow
 def test_trials_that_vary_under_a_leak_are_a_mixture_of_those_that_do_not():
     def leaky(**spreads):
         return npsml.Diffusion(
@@ -205,6 +210,7 @@ def test_trials_that_vary_under_a_leak_are_a_mixture_of_those_that_do_not():
     assert_terms(model, [1.0, 0.1], y, np.log(mixture / 2 / math.sqrt(2 * math.pi)))
 
 
+@pytest.mark.slow
 def test_a_deadline_and_lapses_have_the_exact_mle():
     model = npsml.models.ddm(1.2, outliers=npsml.Outliers("lapse", (0, 2)))
     y = model.simulate([*TRUTH, 0.08], 1500)
@@ -265,6 +271,7 @@ def test_a_call_does_not_depend_on_the_groups_of_the_calls_before_it(conditions)
             np.testing.assert_array_equal(used.pointwise(theta), fresh)
 
 
+@pytest.mark.slow
 def test_covariates_are_matched_by_name_and_fitted():
     model = npsml.Diffusion(
         lambda theta, y, t: theta.v * theta.coherence,
@@ -328,6 +335,7 @@ def test_every_path_has_ended_when_the_boundaries_meet():
         npsml.fit(npsml.NPSML(LINEAR, [[0.5, 1], [0.9, 0]]), fixed={"b": 0.8, "c": 1, "t0": 0})
 
 
+@pytest.mark.slow
 def test_a_fit_refines_a_grid_that_is_too_coarse_and_warns_if_it_cannot():
     parts = (lambda theta, y, t: theta.v if t < 0.3 else -theta.v), (lambda theta, t: theta.b), {}
     pulse = between(*parts)
@@ -348,6 +356,7 @@ def test_the_result_depends_on_neither_threads_nor_the_process():
     np.testing.assert_array_equal(likelihood.pointwise(theta), copy.pointwise(theta))
 
 
+@pytest.mark.slow
 def test_a_fit_can_be_stored_refitted_and_carried_on(tmp_path):
     model = npsml.models.ddm(1.2)
     y = model.simulate(TRUTH, 400)
