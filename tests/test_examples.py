@@ -97,7 +97,9 @@ def test_jumps():
     fits = example.fits
     returns = np.diff(example.prices)
     jumps = functools.partial(exact.merton, returns, 1 / 252)
-    assert_matches_mle(fits["jumps"], jumps, [0.1, 0.08, 80, 0.001, 0.01], within=0.5, errors=0.2)
+    assert_matches_mle(example.frequent, jumps, [0.1, 0.08, 80, 0.001, 0.01], 0.5, errors=0.2)
+    # The exact likelihood has the lower peak too.
+    assert_matches_mle(fits["jumps"], jumps, fits["jumps"].params.tolist())
     # A half is what a log-likelihood falls over one standard error.
     assert fits["jumps"].value == pytest.approx(jumps(*fits["jumps"].params).sum(), abs=0.5)
     normal = stats.norm.logpdf(returns, returns.mean(), returns.std()).sum()

@@ -20,6 +20,13 @@ fits = {
 print(fits["jumps"], {name: f"AIC {fit.aic:.1f}" for name, fit in fits.items()}, sep="\n\n")
 
 # %%
+# A mixture can have a peak for each way to share out the variance, and a fit finds only one. Here a
+# start with a jump on most days leads to another, which is a little higher. The data cannot choose
+# between them, so the standard errors of either understate the doubt.
+frequent = npsml.fit(lik, {"sigma": 0.03, "intensity": 200})
+print(frequent)
+
+# %%
 # Jumps mend the tails, but they cannot make volatility cluster.
 print(npsml.diagnose(fits["jumps"]))
 
