@@ -132,7 +132,11 @@ def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
     # Scoring's long first steps may have ended on a plateau, so this search begins afresh.
     afresh = _approach(problem, coarse, given, start)
     theta = afresh if theta is start else _best_of(problem, [afresh, theta])
-    return maximise_from(problem, theta, scoring=False)
+    optimum = maximise_from(problem, theta, scoring=False)
+    # The coarse function may lack the peak that the start was on.
+    if problem.value(start) > optimum.value + _RIPPLE_HEIGHT:
+        return maximise_from(problem, start, scoring=False)
+    return optimum
 
 
 @shows_progress("searching")

@@ -203,6 +203,17 @@ def test_merton_on_the_sp500_matches_the_exact_fit():
     )
 
 
+@pytest.mark.slow
+def test_a_start_on_the_higher_of_two_peaks_stays_there():
+    prices = np.log(sp500.load()["Adj Close"])["2017":]
+    best = exact.mle(
+        lambda *theta: exact.merton(np.diff(prices), 1 / 252, *theta), [0.1, 0.03, 200, 1e-3, 0.01]
+    )
+    likelihood = npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252)
+    result = npsml.fit(likelihood, best.params, cov="outer product", n_shock_sets=0)
+    assert (np.abs(result.params - best.params) < 0.5 * best.std_errors).all()  # the other is at 4
+
+
 def test_too_low_a_cap_on_jumps_is_reported():
     y = npsml.models.merton().simulate(MERTON | {"intensity": 1.0}, 300)
     with pytest.warns(npsml.SimulationWarning, match="Raise max_count"):
