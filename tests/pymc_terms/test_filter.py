@@ -56,6 +56,7 @@ def mixture(weights, means, variances):
     return mean, weights @ (variances + means**2) - mean**2
 
 
+@pytest.mark.slow
 def test_states_and_forecasts_carry_the_posteriors_uncertainty(posterior):
     model, idata, runs, weights = posterior
     means = np.array([run.means[:, 0] for run in runs])

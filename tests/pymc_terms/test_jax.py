@@ -73,6 +73,7 @@ def check_gradient_by_unit(is_hidden):
     assert jax_value_and_gradient(context, [point + 1])[0] == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_hidden", [False, True])
 def test_a_gradient_in_each_units_parameters(apart, is_hidden):
     apart(check_gradient_by_unit, is_hidden)
