@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
+import pymc_npsml as npsml
 from benchmarks import exact
 
 from .common import assert_matches_mle
@@ -93,13 +94,16 @@ def test_brock_hommes():
 
 
 def test_jumps():
-    example = run("more/jumps")
+    with pytest.warns(npsml.SimulationWarning, match="1 rival"):
+        example = run("more/jumps")
     fits = example.fits
     returns = np.diff(example.prices)
     jumps = functools.partial(exact.merton, returns, 1 / 252)
-    assert_matches_mle(example.frequent, jumps, [0.1, 0.08, 80, 0.001, 0.01], 0.5, errors=0.2)
+    assert_matches_mle(fits["jumps"], jumps, [0.1, 0.08, 80, 0.001, 0.01], 0.5, errors=0.2)
     # The exact likelihood has the lower peak too.
-    assert_matches_mle(fits["jumps"], jumps, fits["jumps"].params.tolist())
+    rival = fits["jumps"].optima.iloc[1, :-1]
+    lower = exact.mle(jumps, rival.tolist())
+    assert (np.abs(rival - lower.params) < 0.1 * lower.std_errors).all()
     # A half is what a log-likelihood falls over one standard error.
     assert fits["jumps"].value == pytest.approx(jumps(*fits["jumps"].params).sum(), abs=0.5)
     normal = stats.norm.logpdf(returns, returns.mean(), returns.std()).sum()

@@ -20,12 +20,9 @@ fits = {
 print(fits["jumps"], {name: f"AIC {fit.aic:.1f}" for name, fit in fits.items()}, sep="\n\n")
 
 # %%
-# A mixture can have a peak for each way to share out the variance, and a fit finds only one. To
-# look for another, we hold the intensity at a jump on most days, and then let it go. That peak is a
-# little higher. The data cannot choose between them, so each fit's errors understate the doubt.
-held = npsml.fit(lik, fixed={"intensity": 200})
-frequent = npsml.fit(lik, held.params)
-print(frequent)
+# A mixture can have a peak for each way to share out the variance, and the fit warns that it met
+# two. The data cannot choose between them, so the standard errors understate the doubt.
+print(fits["jumps"].optima)
 
 # %%
 # Jumps mend the tails, but they cannot make volatility cluster.

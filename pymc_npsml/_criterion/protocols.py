@@ -238,6 +238,19 @@ class Timed(Criterion):
         """Return the power of that factor by which each parameter must change to keep the law."""
 
 
+class Jumping(Criterion):
+    """May be a mixture over the number of a diffusion's jumps."""
+
+    @property
+    @abstractmethod
+    def has_jumps(self) -> bool:
+        """Whether it is."""
+
+    @abstractmethod
+    def expected_jumps(self, theta: Floats) -> float:
+        """Return about the mean number of jumps in a step, at one vector of parameters."""
+
+
 class SelfStarting(Criterion):
     """Knows better start values than a blind search would find."""
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from .._models.parameters import Parameters
 from .._optimize.curvature import Curvature
+from .._optimize.maximise import RIVAL
 from .covariance import Uncertainty
-
-RIVAL = 5.0  # how far below the best a maximum still matters, as a log-likelihood
 
 
 def describe_search(

@@ -12,14 +12,13 @@ from .._criterion.options import identity
 from .._models.parameters import Parameters, inside
 from .._numerics.sobol import unit_sobol
 from .._optimize.curvature import Curvature
-from .._optimize.maximise import is_new
+from .._optimize.maximise import RIVAL, is_new
 from .._peaks.cautions import describe_exploration
 from .._peaks.charts import cloud_around
 from .._peaks.exploration import FOR_FIT, Exploration, NoLikelihoodError
 from .._peaks.search import Top, find_top, first_cloud, height_of
 from .._running.storage import Location
 from .._running.tasks import Runner
-from .findings import RIVAL
 
 _TIE = 0.5  # by which a checked maximum may be lower, and still come first
 _APART = 2.0  # standard errors

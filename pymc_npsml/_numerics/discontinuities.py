@@ -44,8 +44,10 @@ def find_discontinuities(evaluate: _Evaluate, theta: Floats, rule: DifferenceRul
     terms = evaluate(theta)
     with np.errstate(all="ignore"):
         for j in np.flatnonzero(rule.wanted).tolist():
-            section = _section(evaluate, theta, j, terms, rule, ACROSS_JUMPS)
-            found[j] = _slopes_fall_short(section) and _has_jump(section)
+            section, step = _section(evaluate, theta, j, terms, rule, ACROSS_JUMPS)
+            # A parameter with almost no effect gets a vast span, in which any bend looks sharp.
+            excess = math.ceil(math.log2(max(step / ACROSS_JUMPS.first, 1)))
+            found[j] = _slopes_fall_short(section) and _has_jump(section, _BISECTIONS + excess)
     return found
 
 
@@ -59,7 +61,7 @@ def has_ripples(evaluate: _Evaluate, theta: Floats, rule: DifferenceRule) -> boo
     control = StepControl(first=change, least=change / 2, ideal=change, most=2 * change)
     with np.errstate(all="ignore"):
         for j in np.flatnonzero(rule.wanted).tolist():
-            section = _section(evaluate, theta, j, terms, rule, control)
+            section, _ = _section(evaluate, theta, j, terms, rule, control)
             values = np.array([section(node) for node in np.linspace(0, 1, 5)])
             first, fourth = (_sizes(np.diff(values, k, axis=0)[0]) for k in (1, 4))
             if np.linalg.norm(fourth) > _ROUGH * (first @ first) + _SMALLEST_JUMP:
@@ -85,8 +87,11 @@ def _section(
     terms: Floats,
     rule: DifferenceRule,
     control: StepControl,
-) -> _Section:
-    """Return the scaled terms along a move of parameter j that changes them as asked."""
+) -> tuple[_Section, float]:
+    """Return the scaled terms along a step in parameter j that changes them as asked.
+
+    The step's length comes second.
+    """
     scale = 1 + np.abs(terms) / LARGE_TERM
     step = control.first
     for _ in range(MAX_ATTEMPTS):
@@ -96,7 +101,7 @@ def _section(
             break
         step = rescale(step, change, control.ideal)
     span = moved - theta
-    return lambda fraction: evaluate(theta + fraction * span) / scale
+    return lambda fraction: evaluate(theta + fraction * span) / scale, step
 
 
 def _slopes_fall_short(section: _Section) -> bool:
@@ -115,14 +120,14 @@ def _bend(left: Floats, middle: Floats, right: Floats) -> float:
     return float(_sizes(left - 2 * middle + right).max())
 
 
-def _has_jump(section: _Section) -> bool:
+def _has_jump(section: _Section, bisections: int) -> bool:
     """Close in on the sharpest bend. A continuous one fades on the way; a jump does not."""
     start = 0.0
     width = 1.0
     left = section(0.0)
     middle = section(0.5)
     right = section(1.0)
-    for _ in range(_BISECTIONS):
+    for _ in range(bisections):
         width /= 2
         lower_half = (left, section(start + 0.5 * width), middle)
         upper_half = (middle, section(start + 1.5 * width), right)

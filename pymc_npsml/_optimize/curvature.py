@@ -27,6 +27,8 @@ _STEP_ACROSS_JUMPS = 1.5
 _SLOPE_ACROSS_RIPPLES = 0.5  # shorter, since a skewed peak tilts it
 _SHARE_OF_ROOM = 0.3  # so that two steps together stay within the bounds
 _SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
+_SHARP = 10.0  # a curvature that calls for shorter steps
+_SHORTER = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ def measure_curvature(problem: Problem, theta: Floats) -> Curvature:
     at_bound = near_bound & (problem.inward(theta) * gradient <= _AT_BOUND * lengths)
     axes, flat = _find_axes(root, ~at_bound)
     information = _second_differences(problem, theta, axes)
-    return Curvature(theta, value, at_bound, flat, axes, gradient @ axes, information)
+    curvature = Curvature(theta, value, at_bound, flat, axes, gradient @ axes, information)
+    return curvature if curvature.concave else _over_shorter_steps(problem, curvature)
 
 
 def with_information_of(
@@ -141,6 +144,22 @@ def curvature_root(
     )
 
 
+def _over_shorter_steps(problem: Problem, curvature: Curvature) -> Curvature:
+    """Measure again if the function bends far more than its scores say; keep that if it is concave.
+
+    A parameter with almost no effect, such as the rate of tiny jumps, has vast units. The error of
+    a step along it then swamps the other directions' curvature.
+    """
+    information = curvature.information
+    if problem.is_discontinuous or not np.isfinite(information).all():
+        return curvature
+    if np.linalg.norm(information, 2) < _SHARP:
+        return curvature
+    shorter = _second_differences(problem, curvature.theta, curvature.axes, share=_SHORTER)
+    again = replace(curvature, information=shorter)
+    return again if again.concave else curvature
+
+
 def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
     """Return the axes of the free parameters, and which of those lie on a flat direction."""
     lengths = np.linalg.norm(root, axis=0)
@@ -162,7 +181,7 @@ def _limit_steps(problem: Problem, theta: Floats, axes: Floats, step: float) -> 
 
 
 def _second_differences(
-    problem: Problem, theta: Floats, axes: Floats, step: float | None = None
+    problem: Problem, theta: Floats, axes: Floats, step: float | None = None, share: float = 1.0
 ) -> Floats:
     """Return the negative Hessian along the axes, from points that stay within the bounds."""
     if not axes.size:
@@ -174,7 +193,7 @@ def _second_differences(
     centre = np.clip(theta, problem.lower + margin, problem.upper - margin)
     wide = _STEP_ACROSS_RIPPLES if problem.only_ripples else _STEP_ACROSS_JUMPS
     usual = wide if problem.is_discontinuous else _STEP
-    steps = _limit_steps(problem, centre, axes, step or usual)
+    steps = share * _limit_steps(problem, centre, axes, step or usual)
     top = problem.terms(centre)
 
     def fall(move: Floats) -> float:

@@ -16,11 +16,14 @@ from .._checks import silenced
 from .._progress import shows_progress
 from .curvature import Curvature, measure_curvature, spanning_ripples
 from .edges import bounded_by_edges
+from .jump_rates import has_vague_jump_rate, starts_by_jump_rate
 from .local_search import nelder_mead, quasi_newton
 from .problem import Problem
 from .restarts import other_starts
 from .scoring import fisher_scoring, scoring_with_restarts
 from .start import search_for_start
+
+RIVAL = 5.0  # how far below the best a maximum still matters, as a log-likelihood
 
 # How near the maximum counts as converged, in standard errors. Jumps blur it by far more.
 _NEAR = 0.01
@@ -96,6 +99,11 @@ def _maximise_with_restarts(problem: Problem, given: Floats) -> list[Curvature]:
     is_staircase = problem.is_discontinuous and not problem.only_ripples
     if is_staircase or not np.isnan(given).any():
         return [optimum]
+    maxima = _from_other_starts(problem, optimum, given)
+    return _from_other_jump_rates(problem, maxima, given) if problem.has_jumps else maxima
+
+
+def _from_other_starts(problem: Problem, optimum: Curvature, given: Floats) -> list[Curvature]:
     coarse = problem.coarse()
     is_regular = _is_regular(problem, optimum)
     ends = [
@@ -113,6 +121,31 @@ def _maximise_with_restarts(problem: Problem, given: Floats) -> list[Curvature]:
     if not _is_regular(problem, other):
         return [optimum]
     return [other, optimum] if is_new(other.theta, [optimum]) else [other]
+
+
+def _from_other_jump_rates(
+    problem: Problem, maxima: list[Curvature], given: Floats
+) -> list[Curvature]:
+    """Add the maxima at other rates of jumps that are higher than the best, or nearly as high."""
+    if _is_regular(problem, maxima[0]) and not has_vague_jump_rate(problem, maxima[0]):
+        return maxima
+    # Few draws cannot resolve frequent jumps, so the coarse function lacks those peaks.
+    ends = [
+        fisher_scoring(problem, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
+        for start in starts_by_jump_rate(problem, maxima[0].theta, given)
+        if problem.is_finite(start)
+    ]
+    for end in sorted(ends, key=problem.value, reverse=True):
+        best = maxima[0]
+        is_higher = problem.value(end) > best.value + _RIPPLE_HEIGHT
+        if not is_higher and (problem.value(end) < best.value - RIVAL or not is_new(end, maxima)):
+            continue
+        found = maximise_from(problem, end, scoring=False)
+        if not _is_regular(problem, best) and found.value > best.value + _RIPPLE_HEIGHT:
+            maxima = [found]
+        elif _is_regular(problem, found) and is_new(found.theta, maxima):
+            maxima = sorted([*maxima, found], key=lambda optimum: -optimum.value)
+    return maxima
 
 
 def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:

@@ -3,14 +3,14 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._arrays import Floats, Ints
 from .._criterion.core import Criterion, Linearisation, evaluate, holding, known_discontinuities
 from .._criterion.inspection import explain_failure, look_for_discontinuities
-from .._criterion.protocols import Coarsenable, Edged, Filter, SelfStarting, Timed
+from .._criterion.protocols import Coarsenable, Edged, Filter, Jumping, SelfStarting, Timed
 
 __all__ = ["Linearisation", "Problem", "TypicalValues"]
 
@@ -88,10 +88,8 @@ class Problem:
         """Return the function's own start values, if it has any."""
         return self._criterion.starts(given) if isinstance(self._criterion, SelfStarting) else []
 
-    def holding(self, j: int, value: float) -> "Problem":
-        """Return the function with one more parameter held."""
-        values = np.full(self.lower.size, np.nan)
-        values[j] = value
+    def holding(self, values: Floats) -> "Problem":
+        """Return the function with more parameters held, at those values that are not NaN."""
         return Problem(holding(self._criterion, values))
 
     def within(self, lower: Floats, upper: Floats) -> "Problem":
@@ -106,6 +104,15 @@ class Problem:
         if isinstance(criterion, Edged):
             return criterion.rows_outside(theta[None])
         return np.empty(0, np.int64)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the function is a mixture over the number of a diffusion's jumps."""
+        return isinstance(self._criterion, Jumping) and self._criterion.has_jumps
+
+    def expected_jumps(self, theta: Floats) -> float:
+        """Return the mean number of jumps in a step, if the function ``has_jumps``."""
+        return cast(Jumping, self._criterion).expected_jumps(theta)
 
     def coarse(self) -> "Problem":
         """Return a cheaper function with nearly the same maximum, or else this one."""

@@ -53,4 +53,5 @@ def _along_profile(problem: Problem, theta: Floats, j: int, inward: float) -> Fl
     moved[j] += inward * problem.inward(theta)[j]
     if not problem.is_finite(moved):
         return moved
-    return fisher_scoring(problem.holding(j, moved[j]), moved, _TOLERANCE, _STEPS_WHILE_HELD)
+    held = np.where(np.arange(theta.size) == j, moved, np.nan)
+    return fisher_scoring(problem.holding(held), moved, _TOLERANCE, _STEPS_WHILE_HELD)

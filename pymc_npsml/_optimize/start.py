@@ -53,7 +53,7 @@ def search_for_start(problem: Problem, given: Floats) -> Floats:
     if not free:
         return given
     typical = problem.likely_sizes()
-    grids = {j: _grid(problem.lower[j], problem.upper[j], typical) for j in free}
+    grids = {j: start_grid(problem.lower[j], problem.upper[j], typical) for j in free}
     best, theta = _best_point(problem, _first_points(problem, given, typical))
     for _ in range(_MOVES_PER_PARAMETER * len(free)):
         moves = [_best_move(problem, theta, best, j, grid) for j, grid in grids.items()]
@@ -108,7 +108,8 @@ def _best_move(
     return ranks[nearest], trials[nearest]
 
 
-def _grid(lower: float, upper: float, typical: Floats) -> Floats:
+def start_grid(lower: float, upper: float, typical: Floats) -> Floats:
+    """Return the values to try for one parameter, in rising order."""
     if np.isfinite(lower) and np.isfinite(upper):
         values = lower + _FRACTIONS * (upper - lower)
     elif np.isfinite(lower):

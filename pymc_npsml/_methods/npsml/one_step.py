@@ -22,10 +22,7 @@ from ..._checks import warn
 from ..._criterion.core import Criterion, Description, Options, known_discontinuities
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
-from ..._criterion.protocols import (
-    REFINEMENT,
-    Variation,
-)
+from ..._criterion.protocols import REFINEMENT, Jumping, Variation
 from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.simulator import ContinuousTime, Simulator
@@ -33,7 +30,7 @@ from ..._models.trials import trial_points
 from ..._numerics.columns import CONTINUOUS
 from ..._running.pickling import replaced
 from .. import reports
-from .draws import least_draws
+from .draws import least_draws, max_jumps
 from .driven import DrivenLikelihood, outside_in
 from .engine import Driver, Engine, interpolating_starts, make_engine
 from .interpolation import LEAST_ROWS, Interpolation
@@ -55,10 +52,11 @@ _SLIGHT_MOVE = 0.01  # of an edge, beside the largest that a parameter makes
 _ECONOMIES = (4, 2)  # by which a sampler's draws may be divided
 _SKETCH_SUBSTEPS = 2
 _SKETCH_DRAWS = 8
+_ROWS_FOR_JUMPS = 16
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
 
-class OneStepLikelihood(DrivenLikelihood):
+class OneStepLikelihood(DrivenLikelihood, Jumping):
     """The inside of `NPSML` without a hidden state."""
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
@@ -240,6 +238,23 @@ class OneStepLikelihood(DrivenLikelihood):
         """Whether the simulation error may be more than negligible."""
         return not self.settings.precise or bool(known_discontinuities(self).any())
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the model is a diffusion with jumps."""
+        return max_jumps(self.simulator) > 0
+
+    def expected_jumps(self, theta: Floats) -> float:
+        """Average over a few rows from all over the data."""
+        order = self._rows.order
+        picked = np.linspace(0, order.size - 1, _ROWS_FOR_JUMPS).astype(int)
+        return float(self._jumps_in(order[picked], theta).mean())
+
+    def _jumps_in(self, rows: Ints, theta: Floats) -> Floats:
+        given = self._rows.given[rows]
+        times, elapsed = given[:, -2:].T
+        simulator = cast(DiffusionSimulator, self.simulator)
+        return np.asarray(simulator.intensities(theta, given[:, :-2], times) * elapsed)
+
     # Describing
 
     @cached_property
@@ -265,12 +280,9 @@ class OneStepLikelihood(DrivenLikelihood):
         notes += reports.describe_terms(results, self.data.frame, bool(self.settings.trim))
         if self._interpolates:
             notes += _check_interpolation(self.terms(theta), results)
-        simulator = self.simulator
-        if isinstance(simulator, DiffusionSimulator) and simulator.max_jumps and len(theta) == 1:
-            given = self._rows.given[self._rows.order]
-            times, elapsed = given[:, -2:].T
-            expected = simulator.intensities(theta[0], given[:, :-2], times) * elapsed
-            notes += reports.describe_jumps(simulator.max_jumps, expected)
+        if self.has_jumps and len(theta) == 1:
+            expected = self._jumps_in(self._rows.order, theta[0])
+            notes += reports.describe_jumps(max_jumps(self.simulator), expected)
         return notes
 
     def _describe_folds(self, theta: Floats) -> list[str]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from arch.data import sp500
+from arch.data import nasdaq, sp500
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -12,6 +12,8 @@ from scipy import integrate, stats
 import pymc_npsml as npsml
 from benchmarks import exact, peers
 from pymc_npsml._criterion.public import core_of
+from pymc_npsml._optimize.curvature import measure_curvature
+from pymc_npsml._optimize.problem import Problem
 
 from ...common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
 
@@ -212,6 +214,37 @@ def test_a_start_on_the_higher_of_two_peaks_stays_there():
     likelihood = npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252)
     result = npsml.fit(likelihood, best.params, cov="outer product", n_shock_sets=0)
     assert (np.abs(result.params - best.params) < 0.5 * best.std_errors).all()  # the other is at 4
+
+
+@pytest.mark.slow
+def test_a_search_that_loses_its_jumps_gets_them_back():
+    prices = np.log(nasdaq.load()["Adj Close"])["2006":"2007"]
+    result = npsml.fit(npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252))
+    best = exact.mle(
+        lambda *theta: exact.merton(np.diff(prices), 1 / 252, *theta), [0.5, 0.05, 400, 0, 0.007]
+    )
+    assert result.converged
+    assert (np.abs(result.params - best.params) < 0.25 * best.std_errors).all()
+
+
+def test_jumps_too_rare_to_matter_are_no_staircase():
+    prices = np.log(nasdaq.load()["Adj Close"])["2006":"2007"]
+    problem = Problem(core_of(npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252)))
+    assert not problem.look_for_discontinuities(np.array([0.1, 0.16, 1e-5, 0.0, 0.01]))
+
+
+@pytest.mark.slow
+def test_jumps_too_small_to_see_leave_the_peak_concave():
+    # Kristensen and Shin's design: a jump is 2% of a step's standard deviation.
+    truth = [0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02]
+    y = npsml.models.jump_diffusion(substeps=100).simulate(truth, 1001, random_seed=2)
+    problem = Problem(core_of(npsml.NPSML(npsml.models.jump_diffusion(), y, random_seed=2)))
+    top = np.array([0.0228, -0.0201, 0.0235, 0.1169, 0.0226, -0.6158, 0.7334])
+    curvature = measure_curvature(problem, top)
+    assert curvature.concave
+    # The log variance is an AR(1), whose scale has the standard error of a normal sample's.
+    errors = np.sqrt(np.diag(curvature.in_parameters(np.linalg.inv(curvature.information))))
+    assert errors[3] == pytest.approx(top[3] / math.sqrt(2000), rel=0.15)
 
 
 def test_too_low_a_cap_on_jumps_is_reported():

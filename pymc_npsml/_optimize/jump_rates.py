@@ -1,0 +1,65 @@
+"""Starts for a model with jumps, whose peaks differ in how often it jumps.
+
+A few large jumps, or many small ones beside a small diffusion, can explain the same tails. No path
+uphill leads from one to the other, and a search that loses its jumps cannot get them back.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import optimize
+
+from .._arrays import Floats
+from .curvature import Curvature
+from .problem import Problem
+from .scoring import fisher_scoring
+from .start import search_for_start, start_grid
+
+_COUNTS = (0.02, 0.2, 1.5)  # jumps in a step: rare, common, and most of the variance
+_VAGUE = 0.1  # a standard error of that count, as a share of it
+_SHORT_STEP = 0.01  # standard errors
+_TOLERANCE = 0.5  # standard errors
+_STEPS_WHILE_HELD = 8
+
+
+def has_vague_jump_rate(problem: Problem, optimum: Curvature) -> bool:
+    """Return whether the data leave the number of jumps in doubt."""
+    count = problem.expected_jumps(optimum.theta)
+    moved = np.clip(optimum.theta + _SHORT_STEP * optimum.axes.T, problem.lower, problem.upper)
+    changes = [problem.expected_jumps(point) - count for point in moved]
+    return bool(np.linalg.norm(changes) / _SHORT_STEP > _VAGUE * count)
+
+
+def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Iterator[Floats]:
+    """Yield a start for each of a few rates, if a parameter that was not ``given`` sets it."""
+    typical = problem.likely_sizes()
+    grids = {
+        j: start_grid(problem.lower[j], problem.upper[j], typical)
+        for j in np.flatnonzero(np.isnan(given)).tolist()
+    }
+    counts = {j: [_count_at(v, problem, theta, j) for v in grid] for j, grid in grids.items()}
+    movers = [j for j in grids if len(set(counts[j])) > 1]
+    coarse = problem.coarse()
+    for wanted in _COUNTS:
+        for j in movers:
+            crossings = np.flatnonzero(np.diff(np.sign(np.subtract(counts[j], wanted))))
+            if not crossings.size:
+                continue
+            ends = grids[j][crossings[0] :][:2]
+            held = np.full(theta.size, np.nan)
+            held[movers] = theta[movers]
+            held[j] = optimize.bisect(_excess, *ends, (problem, theta, j, wanted), rtol=1e-3)
+            start = search_for_start(coarse, np.where(np.isnan(held), given, held))
+            if coarse.is_finite(start):
+                yield fisher_scoring(coarse.holding(held), start, _TOLERANCE, _STEPS_WHILE_HELD)
+            break
+
+
+def _count_at(value: float, problem: Problem, theta: Floats, j: int) -> float:
+    moved = theta.copy()
+    moved[j] = value
+    return float(np.nan_to_num(problem.expected_jumps(moved)))
+
+
+def _excess(value: float, problem: Problem, theta: Floats, j: int, wanted: float) -> float:
+    return _count_at(value, problem, theta, j) - wanted
