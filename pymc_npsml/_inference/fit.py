@@ -16,6 +16,7 @@ from .._criterion.protocols import Filter
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._optimize.curvature import Curvature
 from .._optimize.global_search import LOCAL_SEARCHES, SEARCHES, find_optima, with_rivals
+from .._optimize.jump_rates import with_unknown_jump_rate_flat
 from .._optimize.maximise import is_maximum, maximise, maximise_from
 from .._optimize.problem import Problem
 from .._progress import shows_progress
@@ -158,7 +159,8 @@ def _conclude(
     If the criterion was ``smoothed``, the optima are its surface's.
     """
     core = core_of(criterion)
-    best = optima[0]
+    best = with_unknown_jump_rate_flat(Problem(restricted), optima[0])
+    optima = [best, *optima[1:]]
     parameters = restricted.parameters
     names = list(parameters.names)
     converged = smoothed.converged if smoothed else is_maximum(Problem(restricted), best)

@@ -1,13 +1,14 @@
-"""Starts for a model with jumps, whose peaks differ in how often it jumps.
+"""The rate of a model's jumps: starts at other rates, and a rate that the data leave open.
 
 A few large jumps, or many small ones beside a small diffusion, can explain the same tails. No path
 uphill leads from one to the other, and a search that loses its jumps cannot get them back.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from .._arrays import Floats
 from .curvature import Curvature
@@ -16,7 +17,12 @@ from .scoring import fisher_scoring
 from .start import search_for_start, start_grid
 
 _COUNTS = (0.02, 0.2, 1.5)  # jumps in a step: rare, common, and most of the variance
-_VAGUE = 0.1  # a standard error of that count, as a share of it
+# Standard errors of that count by the scores, as multiples of it.
+_VAGUE = 0.1
+_UNKNOWN = 5.0
+# A parameter's move with the count, as a share of its standard error or of its way to a bound. A
+# lesser one would add under 5% to that error.
+_ON_RIDGE = 0.3
 _SHORT_STEP = 0.01  # standard errors
 _TOLERANCE = 0.5  # standard errors
 _STEPS_WHILE_HELD = 8
@@ -24,10 +30,32 @@ _STEPS_WHILE_HELD = 8
 
 def has_vague_jump_rate(problem: Problem, optimum: Curvature) -> bool:
     """Return whether the data leave the number of jumps in doubt."""
-    count = problem.expected_jumps(optimum.theta)
-    moved = np.clip(optimum.theta + _SHORT_STEP * optimum.axes.T, problem.lower, problem.upper)
-    changes = [problem.expected_jumps(point) - count for point in moved]
-    return bool(np.linalg.norm(changes) / _SHORT_STEP > _VAGUE * count)
+    count, slopes = _count_and_slopes(problem, optimum)
+    return bool(np.linalg.norm(slopes) > _VAGUE * count)
+
+
+def with_unknown_jump_rate_flat(problem: Problem, optimum: Curvature) -> Curvature:
+    """Return a maximum with the number of jumps as a flat direction, if the data say nothing of it.
+
+    Jumps that are small beside the diffusion show only in their variance. The draws' noise and the
+    cap on their count then make a peak along that ridge, whose curvature is no standard error.
+    """
+    if not problem.has_jumps:
+        return optimum
+    count, slopes = _count_and_slopes(problem, optimum)
+    error = np.linalg.norm(slopes)
+    if not error > _UNKNOWN * count:
+        return optimum
+    rest = linalg.null_space(slopes[None])
+    sizes = np.minimum(optimum.scales, problem.room(optimum.theta))
+    on_ridge = np.abs(optimum.axes @ slopes) / error > _ON_RIDGE * sizes
+    return replace(
+        optimum,
+        flat=optimum.flat | on_ridge,
+        axes=optimum.axes @ rest,
+        gradient=optimum.gradient @ rest,
+        information=rest.T @ optimum.information @ rest,
+    )
 
 
 def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Iterator[Floats]:
@@ -53,6 +81,14 @@ def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Itera
             if coarse.is_finite(start):
                 yield fisher_scoring(coarse.holding(held), start, _TOLERANCE, _STEPS_WHILE_HELD)
             break
+
+
+def _count_and_slopes(problem: Problem, optimum: Curvature) -> tuple[float, Floats]:
+    """Return the mean number of jumps in a step, and its slope along each axis."""
+    count = problem.expected_jumps(optimum.theta)
+    moved = np.clip(optimum.theta + _SHORT_STEP * optimum.axes.T, problem.lower, problem.upper)
+    changes = np.array([problem.expected_jumps(point) - count for point in moved])
+    return count, changes / _SHORT_STEP
 
 
 def _count_at(value: float, problem: Problem, theta: Floats, j: int) -> float:

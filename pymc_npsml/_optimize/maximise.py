@@ -137,11 +137,12 @@ def _from_other_jump_rates(
     ]
     for end in sorted(ends, key=problem.value, reverse=True):
         best = maxima[0]
-        is_higher = problem.value(end) > best.value + _RIPPLE_HEIGHT
-        if not is_higher and (problem.value(end) < best.value - RIVAL or not is_new(end, maxima)):
+        is_regular = _is_regular(problem, best)
+        is_rival = is_regular and problem.value(end) > best.value - RIVAL and is_new(end, maxima)
+        if not is_rival and not problem.value(end) > best.value + _RIPPLE_HEIGHT:
             continue
         found = maximise_from(problem, end, scoring=False)
-        if not _is_regular(problem, best) and found.value > best.value + _RIPPLE_HEIGHT:
+        if not is_regular and found.value > best.value + _RIPPLE_HEIGHT:
             maxima = [found]
         elif _is_regular(problem, found) and is_new(found.theta, maxima):
             maxima = sorted([*maxima, found], key=lambda optimum: -optimum.value)

@@ -12,7 +12,6 @@ from scipy import integrate, stats
 import pymc_npsml as npsml
 from benchmarks import exact, peers
 from pymc_npsml._criterion.public import core_of
-from pymc_npsml._optimize.curvature import measure_curvature
 from pymc_npsml._optimize.problem import Problem
 
 from ...common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
@@ -233,18 +232,20 @@ def test_jumps_too_rare_to_matter_are_no_staircase():
     assert not problem.look_for_discontinuities(np.array([0.1, 0.16, 1e-5, 0.0, 0.01]))
 
 
-@pytest.mark.slow
-def test_jumps_too_small_to_see_leave_the_peak_concave():
+@pytest.mark.long
+def test_jumps_too_small_to_see_are_named_and_the_rest_keep_their_errors():
     # Kristensen and Shin's design: a jump is 2% of a step's standard deviation.
     truth = [0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02]
     y = npsml.models.jump_diffusion(substeps=100).simulate(truth, 1001, random_seed=2)
-    problem = Problem(core_of(npsml.NPSML(npsml.models.jump_diffusion(), y, random_seed=2)))
-    top = np.array([0.0228, -0.0201, 0.0235, 0.1169, 0.0226, -0.6158, 0.7334])
-    curvature = measure_curvature(problem, top)
-    assert curvature.concave
+    likelihood = npsml.NPSML(npsml.models.jump_diffusion(), y, random_seed=2)
+    on_the_ridge = [0.0228, -0.0201, 0.0235, 0.1169, 0.0226, -0.6158, 0.7334]
+    with pytest.warns(npsml.SimulationWarning, match="Not identified.*: jump_sd, intensity"):
+        result = npsml.fit(likelihood, on_the_ridge)
+    assert result.converged
+    assert result.criterion.n_sim == likelihood.n_sim  # no draws are spent on the ridge
     # The log variance is an AR(1), whose scale has the standard error of a normal sample's.
-    errors = np.sqrt(np.diag(curvature.in_parameters(np.linalg.inv(curvature.information))))
-    assert errors[3] == pytest.approx(top[3] / math.sqrt(2000), rel=0.15)
+    expected = result.params["alpha2"] / math.sqrt(2000)
+    assert result.std_errors["alpha2"] == pytest.approx(expected, rel=0.15)
 
 
 def test_too_low_a_cap_on_jumps_is_reported():
