@@ -5,9 +5,11 @@ shock would call the simulator some seventy times, and could not reach the far t
 
 The function is copied, with the draw replaced by its arguments. Those are a tuple, so the copy
 compiles only if no branch does arithmetic with the draw. It is also traced on the data's own rows,
-to see that the draw takes a plain shock which nothing else uses. If not, the model stays as it is.
+and at extreme parameters and shocks, to see that the draw takes a plain shock which nothing else
+uses. If not, the model stays as it is.
 """
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,11 +26,15 @@ from .._numerics.table import DT
 from .kernels.discrete_time import UNIFORM
 from .observation import Observation
 from .outcomes import Discrete, Family
+from .parameters import Parameters
+from .shocks import transform
 from .trials import Function
 
 _Draw = TypeVar("_Draw", bound=Function)
 
-_EXTREMES = (1e-9, 1 - 1e-9)  # of a uniform, which show any comparison with it
+_EXTREMES = (1e-9, 1 - 1e-9)  # of a uniform
+_FAR_SHOCK = 6.0  # as a standard normal
+_FAR = 1e3  # a parameter's distance from a lone bound or from zero, and the inverse of a near one
 _ARGUMENTS: dict[str, Function] = {
     "poisson": lambda u, rate: (rate,),
     "binomial": lambda u, n, p: (n if np.floor(n) == n else np.nan, p),
@@ -87,6 +93,28 @@ def rows_to_try(data: Data, lags: int, made_up: Floats) -> Floats:
     return np.vstack([made_up, x[np.unique([*spread, *x.argmin(axis=0), *x.argmax(axis=0)])]])
 
 
+def with_extremes(
+    cases: Sequence[dict[str, Any]], parameters: Parameters, kinds: Floats
+) -> list[dict[str, Any]]:
+    """Add a copy of each case with some parameters and shocks far out, to reach rare branches."""
+    lower, upper = parameters.lower, parameters.upper
+    margin = np.minimum(upper - lower, 1.0) / _FAR
+    low = np.where(np.isfinite(lower), lower + margin, np.minimum(upper, 0.0) - _FAR)
+    high = np.where(np.isfinite(upper), upper - margin, np.maximum(lower, 0.0) + _FAR)
+    far_shocks = transform(np.tile([-_FAR_SHOCK, _FAR_SHOCK], (kinds.size, 1)), kinds).T
+    rng = np.random.default_rng(0)
+
+    def mixed(*choices: Any) -> Floats:
+        return np.asarray(np.choose(rng.integers(len(choices), size=len(choices[0])), choices))
+
+    copies = []
+    # Few rows are gone through several times.
+    for case in itertools.islice(itertools.cycle(cases), max(len(cases), _MOST_ROWS)):
+        theta = parameters.named(mixed(np.array(case["theta"]), low, high))
+        copies.append(case | {"theta": theta, "eps": mixed(case["eps"], *far_shocks)})
+    return [*cases, *copies]
+
+
 def find_families(
     function: Function, observation: Observation, kinds: Floats, cases: Sequence[dict[str, Any]]
 ) -> Iterator[Families]:
@@ -107,14 +135,15 @@ def find_families(
 
 
 def ignores(function: Function, cases: Sequence[dict[str, Any]], shocks: list[int]) -> bool:
-    """Return whether a function's results stay the same with extreme values of some shocks."""
+    """Return whether a function's results stay the same with other values of some uniforms."""
+    rng = np.random.default_rng(0)
     for case in cases:
         results = []
-        for u in _EXTREMES:
+        for u in (*_EXTREMES, rng.random(len(shocks))):
             eps = np.array(case["eps"])
             eps[shocks] = u
             results.append(results_of(function, case | {"eps": eps}) or [])
-        if not np.array_equal(results[0], results[1], equal_nan=True):
+        if not all(np.array_equal(results[0], other, equal_nan=True) for other in results[1:]):
             return False
     return True
 
@@ -124,7 +153,7 @@ def results_of(function: Function, case: dict[str, Any]) -> list[Any] | None:
     try:
         with np.errstate(all="ignore"):
             return leaves(function(*case.values()))
-    except (ArithmeticError, LookupError, NameError, ValueError):
+    except (ArithmeticError, AssertionError, LookupError, NameError, RuntimeError, ValueError):
         return None
 
 

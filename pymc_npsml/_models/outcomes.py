@@ -48,8 +48,9 @@ class Continuous(Outcome):
 class Discrete(Outcome):
     """A value that a draw must equal exactly (Kristensen and Shin's eq. 5).
 
-    It suits any discrete simulator. If the value is monotone in a shock, the likelihood is smooth,
-    and otherwise a staircase. One that comes straight from `draws` has its law's own probability.
+    It suits any discrete simulator. If the value is monotone in its only shock, or in a uniform
+    among several, the likelihood is smooth, and otherwise a staircase. One that comes straight from
+    `draws` has its law's own probability.
     """
 
 

@@ -16,7 +16,7 @@ from .._data import Data
 from .._numerics.table import N_BOOKKEEPING, UNIT
 from .._running.pickling import replaced
 from .covariates import TrialRows
-from .drawn import Families, find_families, ignores, results_of, rows_to_try
+from .drawn import Families, find_families, ignores, results_of, rows_to_try, with_extremes
 from .hidden import HiddenStateSimulator
 from .kernels.state_space import HiddenModel, Start, state_space_paths
 from .observation import Observation
@@ -141,6 +141,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
             self.observation, self.lags * self.n_columns + data.n_covariates
         )
         steps = list(self._trial_steps(made_up, rows_to_try(data, self.lags, made_up)))
+        steps = with_extremes(steps, self.parameters, self.shock_kinds)
         observing, advancing = (
             [{name: step[name] for name in ("theta", *self.arguments[role])} for step in steps]
             for role in ("observe", "advance")

@@ -16,7 +16,7 @@ from .._numerics.table import N_BOOKKEEPING
 from .._running.pickling import replaced
 from .corners import Corners, find_corners
 from .covariates import TrialRows
-from .drawn import Families, find_families, rows_to_try
+from .drawn import Families, find_families, rows_to_try, with_extremes
 from .kernels.discrete_time import Stepper, apply_step, transition_paths, transition_series
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
@@ -100,6 +100,7 @@ class TransitionSimulator(DirectSimulator):
             {"theta": self.parameters.named(point), "x": x, "eps": eps}
             for x, (point, eps) in zip(rows_to_try(data, self.lags, made_up), others, strict=False)
         ]
+        cases = with_extremes(cases, self.parameters, self.shock_kinds)
         return find_families(self._function, self.observation, self.shock_kinds, cases)
 
     def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:

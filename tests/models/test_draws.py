@@ -15,6 +15,7 @@ from pymc_npsml import draws
 from pymc_npsml._compile.backend import BACKEND
 from pymc_npsml._compile.interface import Argument, theta_type
 from pymc_npsml._compile.loops import each_draw, inline
+from pymc_npsml._models.api import simulator_of
 from pymc_npsml.draws import binomial as imported_binomial
 
 POSITIVE = (0, None)
@@ -207,6 +208,11 @@ def truncated_in_some_rows(theta, x, eps):
     return draws.poisson(u, 200 * theta.p)
 
 
+def truncated_if_rare(theta, x, eps):
+    u = math.exp(-1) + (1 - math.exp(-1)) * eps[0] if theta.p < 0.01 else eps[0]
+    return draws.poisson(u, 200 * theta.p)
+
+
 def drawn_again(theta, x, eps):
     count = draws.poisson(eps[0], 200 * theta.p)
     return count if count else draws.poisson(eps[1], 200 * theta.p)
@@ -217,6 +223,7 @@ def drawn_again(theta, x, eps):
     [
         (truncated, 1, 1 / (1 - math.exp(-1)), 1e-7),
         (truncated_in_some_rows, 1, 1 / (1 - math.exp(-1)), 1e-7),
+        (truncated_if_rare, 1, 1 / (1 - math.exp(-1)), 1e-7),
         (drawn_again, 2, 1 + math.exp(-1), 0.1),
     ],
 )
@@ -228,6 +235,21 @@ def test_a_draw_whose_shock_is_changed_or_that_is_looked_at_keeps_its_own_law(
     np.testing.assert_allclose(
         lik.pointwise([0.005]), np.log(factor * stats.poisson.pmf(y, 1)), atol=tolerance
     )
+
+
+def high_now_and_then(theta, x, eps):
+    u = 0.999 + 0.001 * eps[0] if eps[1] > 0.995 else eps[0]
+    return draws.poisson(u, 8 * theta.p)
+
+
+def tripled_in_the_middle(theta, x, eps):
+    return draws.poisson(eps[0], 8 * theta.p * (3 if 0.3 < eps[0] < 0.7 else 1))
+
+
+@pytest.mark.parametrize("step", [high_now_and_then, tripled_in_the_middle])
+def test_a_shock_that_only_some_branches_touch_is_not_dropped(step):
+    simulator = simulator_of(counts(step, ["uniform"] * 2))
+    assert simulator.with_families(simulator.read([3.0, 4, 12], None, None, None)) is simulator
 
 
 def test_trials_that_are_not_whole_have_no_likelihood():
