@@ -159,11 +159,12 @@ def _conclude(
     If the criterion was ``smoothed``, the optima are its surface's.
     """
     core = core_of(criterion)
-    best = with_unknown_jump_rate_flat(Problem(restricted), optima[0])
+    problem = Problem(restricted)
+    converged = smoothed.converged if smoothed else is_maximum(problem, optima[0])
+    best = with_unknown_jump_rate_flat(problem, optima[0]) if converged else optima[0]
     optima = [best, *optima[1:]]
     parameters = restricted.parameters
     names = list(parameters.names)
-    converged = smoothed.converged if smoothed else is_maximum(Problem(restricted), best)
     uncertainty = measure_uncertainty(restricted, best, request)
     findings = describe_search(parameters, optima, converged, uncertainty)
     scored = core if smoothed else restricted  # a surface has no rows

@@ -23,7 +23,7 @@ _UNKNOWN = 5.0
 # A parameter's move with the count, as a share of its standard error or of its way to a bound. A
 # lesser one would add under 5% to that error.
 _ON_RIDGE = 0.3
-_SHORT_STEP = 0.01  # standard errors
+_STEPS = 10.0 ** -np.arange(2, 16)  # in standard errors, of which the first short one is taken
 _TOLERANCE = 0.5  # standard errors
 _STEPS_WHILE_HELD = 8
 
@@ -65,15 +65,16 @@ def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Itera
         j: start_grid(problem.lower[j], problem.upper[j], typical)
         for j in np.flatnonzero(np.isnan(given)).tolist()
     }
-    counts = {j: [_count_at(v, problem, theta, j) for v in grid] for j, grid in grids.items()}
-    movers = [j for j in grids if len(set(counts[j])) > 1]
+    scans = {j: _scan(problem, theta, j, grid) for j, grid in grids.items()}
+    movers = [j for j, (_, counts) in scans.items() if np.unique(counts).size > 1]
     coarse = problem.coarse()
     for wanted in _COUNTS:
         for j in movers:
-            crossings = np.flatnonzero(np.diff(np.sign(np.subtract(counts[j], wanted))))
+            values, counts = scans[j]
+            crossings = np.flatnonzero(np.diff(np.sign(counts - wanted)))
             if not crossings.size:
                 continue
-            ends = grids[j][crossings[0] :][:2]
+            ends = values[crossings[0] :][:2]
             held = np.full(theta.size, np.nan)
             held[movers] = theta[movers]
             held[j] = optimize.bisect(_excess, *ends, (problem, theta, j, wanted), rtol=1e-3)
@@ -86,16 +87,30 @@ def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Itera
 def _count_and_slopes(problem: Problem, optimum: Curvature) -> tuple[float, Floats]:
     """Return the mean number of jumps in a step, and its slope along each axis."""
     count = problem.expected_jumps(optimum.theta)
-    moved = np.clip(optimum.theta + _SHORT_STEP * optimum.axes.T, problem.lower, problem.upper)
-    changes = np.array([problem.expected_jumps(point) - count for point in moved])
-    return count, changes / _SHORT_STEP
+    slopes = np.zeros(optimum.axes.shape[1])
+    for k, axis in enumerate(optimum.axes.T):
+        # The standard error of the logarithm of a vanishing rate is vast.
+        for step in _STEPS:
+            moved = np.clip(optimum.theta + step * axis, problem.lower, problem.upper)
+            change = problem.expected_jumps(moved) - count
+            if abs(change) <= _VAGUE * count:
+                slopes[k] = change / step
+                break
+    return count, slopes
+
+
+def _scan(problem: Problem, theta: Floats, j: int, grid: Floats) -> tuple[Floats, Floats]:
+    """Return the values of parameter j at which the model works, and the counts there."""
+    counts = np.array([_count_at(value, problem, theta, j) for value in grid])
+    works = np.isfinite(counts)
+    return grid[works], counts[works]
 
 
 def _count_at(value: float, problem: Problem, theta: Floats, j: int) -> float:
     moved = theta.copy()
     moved[j] = value
-    return float(np.nan_to_num(problem.expected_jumps(moved)))
+    return problem.expected_jumps(moved)
 
 
 def _excess(value: float, problem: Problem, theta: Floats, j: int, wanted: float) -> float:
-    return _count_at(value, problem, theta, j) - wanted
+    return float(np.nan_to_num(_count_at(value, problem, theta, j))) - wanted

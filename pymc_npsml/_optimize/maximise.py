@@ -142,9 +142,12 @@ def _from_other_jump_rates(
         if not is_rival and not problem.value(end) > best.value + _RIPPLE_HEIGHT:
             continue
         found = maximise_from(problem, end, scoring=False)
+        # At a bound, as with jumps of one size, a maximum counts only if it is the highest.
+        is_top = found.value > best.value and is_maximum(problem, found)
         if not is_regular and found.value > best.value + _RIPPLE_HEIGHT:
-            maxima = [found]
-        elif _is_regular(problem, found) and is_new(found.theta, maxima):
+            sound = [optimum for optimum in maxima if _is_regular(problem, optimum)]
+            maxima = [found, *(optimum for optimum in sound if is_new(optimum.theta, [found]))]
+        elif (is_top or _is_regular(problem, found)) and is_new(found.theta, maxima):
             maxima = sorted([*maxima, found], key=lambda optimum: -optimum.value)
     return maxima
 

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 import pymc_npsml as npsml
 from benchmarks import exact, peers
 from pymc_npsml._criterion.public import core_of
+from pymc_npsml._optimize.jump_rates import starts_by_jump_rate
 from pymc_npsml._optimize.problem import Problem
 
 from ...common import CIR_TRUTH, POSITIVE, REAL, ar_data, assert_matches_mle, cir_data
@@ -224,6 +225,33 @@ def test_a_search_that_loses_its_jumps_gets_them_back():
     )
     assert result.converged
     assert (np.abs(result.params - best.params) < 0.25 * best.std_errors).all()
+
+
+def in_logs(max_count):
+    return npsml.Diffusion(
+        lambda theta, y, t: theta.mu,
+        lambda theta, y, t: math.exp(theta.log_sigma),
+        {"mu": REAL, "log_sigma": REAL, "log_rate": REAL, "jump_sd": POSITIVE},
+        substeps=1,
+        jumps=npsml.Jumps(
+            lambda theta, y, t: np.exp(theta.log_rate),
+            lambda theta, y, t, eps: theta.jump_sd * eps[0],
+            max_count=max_count,
+        ),
+    )
+
+
+@pytest.mark.slow
+def test_parameters_in_logs_get_a_start_at_each_rate_and_survive_data_without_jumps():
+    y = np.random.default_rng(0).standard_normal(150).cumsum()
+    likelihood = npsml.NPSML(in_logs(3), y, n_sim=64)
+    theta, given = np.array([0.0, 0.0, -3.0, 1.0]), np.full(4, np.nan)
+    starts = np.array(list(starts_by_jump_rate(Problem(core_of(likelihood)), theta, given)))
+    np.testing.assert_allclose(np.exp(starts[:, 2]), [0.02, 0.2, 1.5], rtol=0.01)
+    assert (starts[:, 1] != 0).all()  # the diffusion overflows at some values, but sets no rate
+    with pytest.warns(npsml.SimulationWarning, match="log_rate"):
+        result = npsml.fit(likelihood, fixed={"jump_sd": 5.0})
+    assert math.exp(result.params["log_sigma"]) == pytest.approx(np.diff(y).std(), rel=0.005)
 
 
 def test_jumps_too_rare_to_matter_are_no_staircase():
