@@ -1,5 +1,6 @@
 """The Monte Carlo designs of the five papers, and a few of our own, with their published RMSEs."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ from . import exact
 from .estimators import Exact, Ours
 
 REAL, POSITIVE, WEEK = (None, None), (0, None), {"dt": 1 / 52}
+EXACT = "exact MLE"
 PAPERS_SNE = {"lags": 1, "split": False, "bandwidth": "amse", "n_sim": 5, "pooled": False}
 JOINT_SNE = PAPERS_SNE | {"kind": "joint", "weights": "density"}
 
@@ -23,8 +25,7 @@ JOINT_SNE = PAPERS_SNE | {"kind": "joint", "weights": "density"}
 class Design:
     """A model, its true parameters and the estimators to compare. The first is our default.
 
-    ``published`` holds RMSEs. ``more`` gives some estimators more samples, which extend the same
-    ones.
+    ``published`` holds RMSEs.
     """
 
     title: str
@@ -36,11 +37,14 @@ class Design:
     estimators: dict[str, Any]
     published: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    more: dict[str, int] = field(default_factory=dict)
 
 
 def _rmse(truth: dict[str, float], means: list[float], sds: list[float]) -> np.ndarray:
     return np.hypot(np.subtract(means, list(truth.values())), sds)
+
+
+def _defaults(model: Any, *methods: Any, **layout: Any) -> dict[str, Any]:
+    return {method.__name__: Ours(method, model, layout) for method in methods}
 
 
 def kristensen_shin() -> Iterator[Design]:
@@ -52,8 +56,7 @@ def kristensen_shin() -> Iterator[Design]:
     yield Design(
         "CIR",
         "Kristensen and Shin's Table 1: 300 monthly steps, sampled exactly. The published exact "
-        "MLE "
-        "is about twice as precise as the design allows, so no published row is shown.",
+        "MLE is about twice as precise as the design allows, so no published row is shown.",
         model,
         truth,
         301,
@@ -61,55 +64,51 @@ def kristensen_shin() -> Iterator[Design]:
         {
             "NPSML": Ours(NPSML, model, month),
             "paper's settings": Ours(NPSML, model, paper, {n: (v, v) for n, v in truth.items()}),
-            "exact MLE": Exact(lambda y, *theta: exact.cir(y, 1 / 12, *theta), truth),
+            EXACT: Exact(lambda y, *theta: exact.cir(y, 1 / 12, *theta), truth),
         },
         options={"simulate": lambda rng: exact.sample_cir(301, 1 / 12, 0.06, 0.5, 0.15, rng)},
-        more={"paper's settings": 100},
     )
     names = ["mu", "alpha0", "alpha1", "alpha2", "jump_sd", "rho", "intensity"]
     truth = dict(zip(names, [0.0304, -0.012, 0.0145, 0.1153, 0.015, -0.6125, 0.02], strict=True))
-    model, at_truth = npsml.models.jump_diffusion(), {n: (v, v) for n, v in truth.items()}
-    paper = {"n_sim": 1000, "bandwidth": "silverman", "undersmooth": 0.8, "sampling": "antithetic"}
     means = [0.0305, -0.0148, 0.0161, 0.1147, 0.0199, -0.7291, 0.0169]
     yield Design(
         "Bivariate jump-diffusion",
         "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about "
         "2% of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
-        "`intensity`, and fits drift along that ridge. The paper publishes no RMSE; its row is "
-        "the "
-        "size of its bias, which an RMSE cannot be under. It is far nearer on the jumps.",
+        "`intensity`. The paper starts at the truth, and publishes no RMSE. Its row is the size of "
+        "its bias, which an RMSE cannot be under.",
         npsml.models.jump_diffusion(substeps=100),
         truth,
         1001,
-        10,
-        {"NPSML": Ours(NPSML, model), "paper's settings": Ours(NPSML, model, paper, at_truth)},
+        100,
+        {"NPSML": Ours(NPSML, npsml.models.jump_diffusion())},
         {"bias alone": _rmse(truth, means, [0] * 7)},
-        more={"paper's settings": 2},
     )
 
 
-def _vasicek(b2: float, size: int, n_samples: int, published: dict[str, Any]) -> Design:
-    model = npsml.Diffusion(
+def _vasicek(b2: float, size: int, published: dict[str, Any]) -> Design:
+    diffusion = functools.partial(
+        npsml.Diffusion,
         lambda theta, y, t: theta.b1 - theta.b2 * y,
         lambda theta, y, t: theta.a1,
         {"b1": REAL, "b2": POSITIVE, "a1": POSITIVE},
-        substeps=5,
         initial=lambda theta: theta.b1 / theta.b2,
     )
+    model = diffusion()
     truth = {"b1": 6 * b2, "b2": b2, "a1": 3.0}
     near = {"b1": (3 * b2, 9 * b2), "b2": (0.2 * b2, 1.8 * b2), "a1": (1.5, 4.5)}
-    estimators = {
-        "SNE": Ours(SNE, model, WEEK),
-        "paper's settings": Ours(SNE, model, WEEK | PAPERS_SNE, near),
-        "paper's settings, joint": Ours(SNE, model, WEEK | JOINT_SNE, near),
-        "exact MLE": Exact(lambda y, b1, b2, a1: exact.vasicek(y, 1 / 52, b1 / b2, b2, a1), truth),
-    }
-    if b2 != 0.5:
-        del estimators["paper's settings, joint"]
+    estimators = _defaults(model, NPSML, SNE, **WEEK)
+    if "J-SNE" in published:  # the paper's main table
+        euler = diffusion(substeps=5)
+        estimators["paper's settings"] = Ours(SNE, euler, WEEK | PAPERS_SNE, near)
+        estimators["paper's settings, joint"] = Ours(SNE, euler, WEEK | JOINT_SNE, near)
+    estimators[EXACT] = Exact(
+        lambda y, b1, b2, a1: exact.vasicek(y, 1 / 52, b1 / b2, b2, a1), truth
+    )
     source = "2009, Table 3" if b2 == 0.5 else "2003, Table 2D, in percent"
     about = f"Altissimo and Mele {source}: `di = (b1 - b2 i) dt + a1 dW`, seen weekly."
     title = f"Vasicek, {size:,} weeks" + (f", b2 = {b2:g}" if b2 != 0.5 else "")
-    return Design(title, about, model, truth, size, n_samples, estimators, published, WEEK)
+    return Design(title, about, model, truth, size, 100, estimators, published, WEEK)
 
 
 def altissimo_mele() -> Iterator[Design]:
@@ -120,48 +119,40 @@ def altissimo_mele() -> Iterator[Design]:
         "J-SNE": _rmse(truth, [3.20, 0.55, 2.89], [1.11, 0.25, 0.41]),
         "MLE": _rmse(truth, [3.74, 0.62, 3.01], [1.21, 0.20, 0.07]),
     }
-    yield _vasicek(0.5, 1000, 100, published)
-    yield _vasicek(0.5, 500, 40, {"CD-SNE": _rmse(truth, [2.95, 0.48, 3.14], [1.03, 0.24, 0.42])})
-    yield _vasicek(1.0, 1000, 30, {"CD-SNE": [math.nan, 0.1413, 0.13]})
-    yield _vasicek(5.0, 1000, 30, {"CD-SNE": [math.nan, 0.7987, 0.13]})
+    yield _vasicek(0.5, 1000, published)
+    yield _vasicek(0.5, 500, {"CD-SNE": _rmse(truth, [2.95, 0.48, 3.14], [1.03, 0.24, 0.42])})
+    yield _vasicek(1.0, 1000, {"CD-SNE": [math.nan, 0.1413, 0.13]})
+    yield _vasicek(5.0, 1000, {"CD-SNE": [math.nan, 0.7987, 0.13]})
 
     model = npsml.models.stochastic_volatility()
     truth = {"phi": 0.95, "sigma_b": 0.025, "sigma_e": 0.26}
     near = {"phi": (0.9, 0.99), "sigma_b": (0.015, 0.035), "sigma_e": (0.15, 0.35)}
-    far = {"phi": (-0.5, 0.5), "sigma_b": (0.1, 1.0), "sigma_e": (1.0, 2.0)}
-    estimators: dict[str, Any] = {"ParticleFilter": Ours(ParticleFilter, model)}
-    for method in (SNM, SNE, NPSML):
-        estimators[f"{method.__name__}, paper's starts"] = Ours(method, model, starts=near)
-        estimators[f"{method.__name__}, far starts"] = Ours(method, model, starts=far)
+    estimators = _defaults(model, ParticleFilter, SNM, SNE, NPSML)
     estimators["paper's settings"] = Ours(SNE, model, PAPERS_SNE, near)
-    estimators["exact MLE"] = Exact(exact.stochastic_volatility, truth)
+    estimators[EXACT] = Exact(exact.stochastic_volatility, truth)
     yield Design(
         "Stochastic volatility",
-        "Altissimo and Mele 2009, Table 1: 500 returns. Far starts have `phi` from -0.5 to 0.5, "
-        "`sigma_b` from 0.1 to 1 and `sigma_e` from 1 to 2. The exact MLE filters on a grid.",
+        "Altissimo and Mele 2009, Table 1: 500 returns. The exact MLE filters on a grid.",
         model,
         truth,
         500,
         100,
         estimators,
         {"CD-SNE": _rmse(truth, [0.909, 0.024, 0.229], [0.102, 0.003, 0.131])},
-        more={"ParticleFilter": 200, "SNM, paper's starts": 200, "exact MLE": 200},
     )
 
     model = npsml.models.two_asset_volatility()
     truth = {"phi": 0.95, "sigma_b1": 0.025, "sigma_b2": 0.025, "sigma_e": 0.26}
-    near = {name: near[name.rstrip("12")] for name in truth}
     yield Design(
         "Two assets with one volatility",
         "Altissimo and Mele 2009, Table 2: 500 pairs of returns.",
         model,
         truth,
         500,
-        20,
+        100,
         {
-            "SNE": Ours(SNE, model),
-            "paper's settings": Ours(SNE, model, PAPERS_SNE, near),
-            "exact MLE": Exact(
+            **_defaults(model, ParticleFilter, SNE),
+            EXACT: Exact(
                 lambda y, phi, a, b, e: exact.stochastic_volatility(y, phi, [a, b], e), truth
             ),
         },
@@ -170,24 +161,14 @@ def altissimo_mele() -> Iterator[Design]:
 
     model = npsml.models.short_rate_volatility()
     truth = {"b1": 3, "b2": 0.5, "a1": 3, "b3": 1, "a2": 0.3}
-    near = {
-        "b1": (1.5, 4.5),
-        "b2": (0.1, 0.9),
-        "a1": (1.5, 4.5),
-        "b3": (0.5, 1.5),
-        "a2": (0.1, 0.5),
-    }
     design = Design(
         "Short rate with hidden volatility, 1,000 weeks",
-        "Altissimo and Mele 2009, Table 4, from the paper's starts.",
+        "Altissimo and Mele 2009, Table 4. There is no exact likelihood.",
         model,
         truth,
         1000,
-        20,
-        {
-            "SNE": Ours(SNE, model, WEEK, near),
-            "paper's settings": Ours(SNE, model, WEEK | PAPERS_SNE, near),
-        },
+        100,
+        _defaults(model, ParticleFilter, SNE, **WEEK),
         {"CD-SNE": _rmse(truth, [3.03, 0.48, 3.05, 1.11, 0.34], [0.93, 0.22, 0.40, 0.59, 0.20])},
         WEEK,
     )
@@ -199,7 +180,6 @@ def altissimo_mele() -> Iterator[Design]:
         design,
         title=design.title.replace("1,000", "500"),
         size=500,
-        n_samples=10,
         published=published,
     )
     yield replace(
@@ -207,7 +187,6 @@ def altissimo_mele() -> Iterator[Design]:
         title=f"{design.title}, b3 = 0.4",
         about="Altissimo and Mele 2003, Table 3C, in percent.",
         truth=truth | {"b3": 0.4},
-        n_samples=10,
         published={"CD-SNE": [math.nan, 0.1470, 0.26, 0.2748, 0.1266]},
     )
 
@@ -241,8 +220,7 @@ def creel_kristensen() -> Iterator[Design]:
     yield Design(
         "Linear model",
         "Creel and Kristensen's eq. 2.16: 30 rows. The paper's RMSEs are 1.003 and 1.004 times "
-        "OLS's. "
-        "Both estimators move one for one with the true values, so these are held fixed.",
+        "OLS's. Both estimators move one for one with the true values, so these are held fixed.",
         model,
         truth,
         30,
@@ -250,11 +228,8 @@ def creel_kristensen() -> Iterator[Design]:
         {
             "SNM": Ours(snm, given),
             "paper's settings": Ours(snm, given, paper),
-            "exact MLE": Exact(
-                lambda y, b1, b2: stats.norm.logpdf(y[:, 1], b1 + b2 * y[:, 0]), truth
-            ),
+            EXACT: Exact(lambda y, b1, b2: stats.norm.logpdf(y[:, 1], b1 + b2 * y[:, 0]), truth),
         },
-        more={"paper's settings": 20},
     )
     model = npsml.StateSpace(
         lambda theta, state, eps: theta.alpha + theta.beta * state + theta.sigma * eps[0],
@@ -269,20 +244,14 @@ def creel_kristensen() -> Iterator[Design]:
         "lags": 1,
         "bandwidth": "scott",
     }
-    for size, n_samples in ((500, 30), (2000, 10)):
-        yield Design(
-            f"Log-volatility, {size:,} returns",
-            "Creel and Kristensen's eq. 3.1. The draft that we have lacks its tables.",
-            model,
-            truth,
-            size,
-            n_samples,
-            {
-                "SNM": Ours(SNM, model),
-                "paper's settings": Ours(SNM, model, paper | {"n_sim": -(-5000 // size)}),
-                "exact MLE": Exact(_log_volatility_terms, truth),
-            },
-        )
+    for size in (500, 2000):
+        estimators = _defaults(model, ParticleFilter, SNM)
+        if size == 500:
+            estimators["paper's settings"] = Ours(SNM, model, paper | {"n_sim": 10})
+        estimators[EXACT] = Exact(_log_volatility_terms, truth)
+        about = "Creel and Kristensen's eq. 3.1. The draft that we have lacks its tables."
+        title = f"Log-volatility, {size:,} returns"
+        yield Design(title, about, model, truth, size, 100, estimators)
 
 
 def martinoli() -> Iterator[Design]:
@@ -292,16 +261,16 @@ def martinoli() -> Iterator[Design]:
     yield Design(
         "MA(1)",
         "Martinoli's section 5.1: 1,000 observations. The paper's results are in a figure only. "
-        "Its "
-        "settings here are 201 points and degree 3.",
+        "Its settings here are 201 points and degree 3.",
         model,
         {"ma": 0.5},
         1000,
         200,
         {
+            **_defaults(model, ParticleFilter),
             "SNPMD": Ours(SNPMD, model, box, quasi=True),
             "paper's settings": Ours(SNPMD, model, box | paper | {"n_points": 201, "degree": 3}),
-            "exact MLE": Exact(exact.ma1, {"ma": 0.5}),
+            EXACT: Exact(exact.ma1, {"ma": 0.5}),
         },
     )
     model = npsml.StateSpace(
@@ -319,9 +288,9 @@ def martinoli() -> Iterator[Design]:
         500,
         100,
         {
-            "SNPMD": Ours(SNPMD, model),
+            **_defaults(model, ParticleFilter, SNPMD),
             "paper's settings": Ours(SNPMD, model, paper | {"n_points": 21, "degree": 2}),
-            "exact MLE": Exact(
+            EXACT: Exact(
                 lambda y, phi, s: _log_volatility_terms(np.exp(y / 2), -0.5, phi, s), truth
             ),
         },
@@ -337,8 +306,9 @@ def ours() -> Iterator[Design]:
         {"phi": (-1, 1), "sigma": POSITIVE, "noise": POSITIVE},
     )
     truth = {"phi": 0.8, "sigma": 1.0, "noise": 1.0}
-    estimators: dict[str, Any] = {m.__name__: Ours(m, model, quasi=True) for m in (SNE, SNM, NPSML)}
-    estimators["exact MLE"] = Exact(exact.noisy_ar1, truth)
+    estimators = _defaults(model, ParticleFilter)
+    estimators |= {m.__name__: Ours(m, model, quasi=True) for m in (SNE, SNM, NPSML)}
+    estimators[EXACT] = Exact(exact.noisy_ar1, truth)
     about = "1,000 observations. The exact MLE is from Kalman's filter."
     yield Design("AR(1) seen with noise", about, model, truth, 1000, 100, estimators)
 
@@ -349,9 +319,7 @@ def ours() -> Iterator[Design]:
     truth = {"mu": 0.2, "rho": 0.6, "sigma": 0.8}
     estimators = {
         "NPSML": Ours(NPSML, model),
-        "exact MLE": Exact(
-            lambda y, mu, rho, s: stats.norm.logpdf(y[1:], mu + rho * y[:-1], s), truth
-        ),
+        EXACT: Exact(lambda y, mu, rho, s: stats.norm.logpdf(y[1:], mu + rho * y[:-1], s), truth),
     }
     yield Design("AR(1)", "300 observations.", model, truth, 300, 300, estimators)
     heavy = npsml.Transition(step, model.params, shocks=["t(5)"])

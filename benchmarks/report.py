@@ -1,6 +1,5 @@
-"""What the benchmarks share: timing, Monte Carlo studies, and printing."""
+"""What the benchmarks share: timing, running in parallel, and printing."""
 
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -16,7 +15,6 @@ from pymc_npsml._inference.adjustment import make_adjustment
 from pymc_npsml._inference.result import estimate_of
 from pymc_npsml._running.tasks import Runner
 
-CHECKPOINTS = Path(os.environ.get("NPSML_STUDIES", ".studies"))
 _PEAKS: list[int] = []
 
 
@@ -59,13 +57,6 @@ def peak_memory(*, since_last_call: bool = False) -> int:
     _PEAKS.append(round(int(status["VmHWM"].split()[0]) / 1024))
     Path("/proc/self/clear_refs").write_text("5")  # which has Linux forget that peak
     return _PEAKS[-1] if since_last_call else max(_PEAKS)
-
-
-def study(name: str, *arguments: Any, **options: Any) -> Any:
-    """Run `recover` on all cores, resuming from the checkpoint of this name if there is one."""
-    CHECKPOINTS.mkdir(exist_ok=True)
-    path = CHECKPOINTS / "".join(c if c.isalnum() else "-" for c in name)
-    return npsml.recover(*arguments, n_jobs=-1, checkpoint=path, progressbar=False, **options)
 
 
 def in_parallel(task: Callable[[Any], Any], items: Sequence[Any]) -> np.ndarray:

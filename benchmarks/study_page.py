@@ -1,0 +1,143 @@
+"""The accuracy page: a summary of all the Monte Carlo designs, and then a table for each."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .designs import EXACT, Design
+from .report import markdown
+
+Results = dict[str, Any]  # a `Recovery` for each of a design's estimators
+
+_WIDTH = 100
+_WORSE = 1.02  # the ratio of RMSEs that counts as a loss
+_SUMMARY = """# Accuracy
+
+Each design draws many samples from a known truth, and fits them all. This table has the method that
+you would use for it, with default options and no start. A range is over the parameters, and a ratio
+under 1 is in our favour.
+"""
+_METHOD = """## Method
+
+`make study` writes this page from one version of the code, on samples that nothing was tuned on. It
+takes many hours on two cores, and resumes if it is stopped.
+
+Each table below gives RMSEs, with their Monte Carlo errors in brackets, and the share of 90%
+intervals that cover the truth. For $n$ samples that share has an error of about $30 / \\sqrt{n}$
+points. All rows of a table see the same samples. Fits that did not converge are counted, and a fit
+without an interval counts as one that missed.
+
+A method's name alone means its defaults, with no start. A paper's settings are reached through
+[options](../how-to/choose.md), and start at or near the truth in the designs of Kristensen and Shin
+and of Altissimo and Mele. The exact MLE starts at the truth, and a sample in which it has no
+checked maximum is left out of its row. Quasi-posterior intervals have flat priors, and are computed
+from `QuasiLikelihood`'s density by importance sampling.
+
+Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are
+well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with
+the parameters, and our search, which looks further than theirs, sometimes follows it far from the
+data.
+"""
+
+
+def page(studies: Sequence[tuple[Design, Results]]) -> str:
+    """Return the whole page."""
+    rows = {design.title: _summary_row(design, results) for design, results in studies}
+    columns = [
+        "method",
+        "samples (converged)",
+        "RMSE over the exact MLE's",
+        "over the published",
+        "90% intervals cover, %",
+        "the exact MLE's do",
+    ]
+    summary = markdown(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
+    return "\n".join([_SUMMARY, f"{summary}\n", _METHOD, *(section(*each) for each in studies)])
+
+
+def section(design: Design, results: Results) -> str:
+    """Return one design's part of the page."""
+    rows = {
+        label: _row(found, getattr(design.estimators[label], "quasi", False))
+        for label, found in results.items()
+    }
+    for label, values in design.published.items():
+        rows[f"published {label}"] = ["", *("" if np.isnan(v) else f"{v:.3g}" for v in values), ""]
+    truths = [f"`{name}` = {value:g}" for name, value in design.truth.items()]
+    columns = ["samples (converged)", *truths, "coverage, %"]
+    table = markdown(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
+    about = textwrap.fill(design.about, _WIDTH)
+    verdict = textwrap.fill(_verdict(design, results), _WIDTH)
+    return f"## {design.title}\n\n{about}\n\n{table}\n\n{verdict}".strip() + "\n"
+
+
+def _summary_row(design: Design, results: Results) -> list[str]:
+    label, ours = next(iter(results.items()))
+    exact = results.get(EXACT)
+    published = next(iter(_published_rmses(design).values()), None)
+    return [
+        label,
+        _count(ours),
+        "" if exact is None else _span(_paired_ratio(ours, exact)[0], ".2f"),
+        "" if published is None else _span(ours.to_frame().rmse / published, ".2f"),
+        _span(100 * _coverage(ours), ".0f"),
+        "" if exact is None else _span(100 * _coverage(exact), ".0f"),
+    ]
+
+
+def _row(found: Any, quasi: bool) -> list[str]:
+    table = found.to_frame()
+    shares = [_coverage(found), table.coverage] if quasi else [_coverage(found)]
+    coverage = "; quasi-posterior ".join(", ".join(f"{100 * s:.0f}" for s in row) for row in shares)
+    cells = [
+        f"{rmse:.3g} ({float(f'{round(error, 9):.1g}'):g})"
+        for rmse, error in zip(table.rmse, table.rmse_error, strict=True)
+    ]
+    return [_count(found), *cells, coverage if found.std_errors.notna().any().any() else ""]
+
+
+def _verdict(design: Design, results: Results) -> str:
+    """Compare the first row with the exact MLE on their common samples, and say where it loses."""
+    label, ours = next(iter(results.items()))
+    sentences = []
+    if EXACT in results:
+        ratios = zip(*_paired_ratio(ours, results[EXACT]), strict=True)
+        listed = ", ".join(f"{ratio:.3f} ({error:.3f})" for ratio, error in ratios)
+        sentences.append(f"The RMSE of {label} is {listed} times the exact MLE's.")
+    rmse = ours.to_frame().rmse
+    rivals = {f"published {name}": rmse / row for name, row in _published_rmses(design).items()}
+    rivals |= {name: _paired_ratio(ours, results[name])[0] for name in results if "paper" in name}
+    for name, ratio in rivals.items():
+        if worse := [f"`{parameter}`" for parameter in ratio.index[ratio > _WORSE]]:
+            sentences.append(f"{label} loses to the {name} on {', '.join(worse)}.")
+    return " ".join(sentences)
+
+
+def _published_rmses(design: Design) -> dict[str, np.ndarray]:
+    return {name: np.array(row) for name, row in design.published.items() if "bias" not in name}
+
+
+def _paired_ratio(ours: Any, theirs: Any) -> tuple[pd.Series, pd.Series]:
+    """Return the ratio of two RMSEs on their common samples, and its error by the delta method."""
+    a, b = ((found.estimates - found.truth).dropna() ** 2 for found in (ours, theirs))
+    a, b = a.align(b, join="inner")
+    ratio = np.sqrt(a.mean() / b.mean())
+    return ratio, ratio * (a / a.mean() - b / b.mean()).sem() / 2
+
+
+def _coverage(found: Any) -> pd.Series:
+    misses = (found.estimates.dropna() - found.truth).abs()
+    return (misses < special.ndtri(0.95) * found.std_errors.loc[misses.index]).mean()
+
+
+def _count(found: Any) -> str:
+    return f"{len(found.estimates.dropna())} ({found.converged.sum()})"
+
+
+def _span(values: pd.Series, style: str) -> str:
+    low, high = format(values.min(), style), format(values.max(), style)
+    return low if low == high else f"{low} to {high}"
