@@ -14,6 +14,7 @@ from .._criterion.inspection import (
     is_surprising,
     look_for_discontinuities,
     makes_draws,
+    origin,
     term_jacobian,
     underlying,
 )
@@ -43,8 +44,9 @@ def check_draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
     source = underlying(criterion)
     if isinstance(source, FullLikelihood):
         yield from _check_rows(source.report(theta), source.data.frame)
-        if isinstance(source, Adjustable) and source.n_sim < _LEAST_DRAWS:
-            message = f"{source.n_sim} draws are too few to show a density's tails."
+        built = origin(source)  # a sampler's fewer draws were checked against that one's
+        if isinstance(built, Adjustable) and built.n_sim < _LEAST_DRAWS:
+            message = f"{built.n_sim} draws are too few to show a density's tails."
             yield Check.of("draws", False, message, "Raise n_sim, or leave it out.")
     elif isinstance(criterion, Fallible):
         failed = criterion.failed_share(theta)

@@ -212,3 +212,16 @@ def test_one_row_or_one_category_has_a_posterior():
     assert model.compile_logp(**QUICK)({"mu": 0.8}) == pytest.approx(expected, abs=0.02)
     with pytest.raises(ValueError, match="constant"):
         npsml.NPSML(probit, np.ones(12))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_sim", "is_faulted"), [(None, False), (16, True)])
+def test_diagnose_faults_few_draws_only_if_the_user_chose_them(n_sim, is_faulted):
+    vasicek = npsml.models.vasicek()
+    y = vasicek.simulate([1.0, 0.8, 1.5], 60, dt=0.25, random_seed=0)
+    with pm.Model() as model:
+        params = {"mu": 1.0, "kappa": pm.HalfNormal("kappa"), "sigma": 1.5}
+        npsml.SimulatedLikelihood("y", vasicek, params, observed=y, dt=0.25, n_sim=n_sim)
+    found = npsml.diagnose(posterior(kappa=(0.8, 0.03)), model)
+    assert "16.0 effective draws" in found.checks.message["reach"]
+    assert ("draws" in found.problems) == is_faulted
