@@ -20,6 +20,7 @@ _COUNTS = (0.02, 0.2, 1.5)  # jumps in a step: rare, common, and most of the var
 # Standard errors of that count by the scores, as multiples of it.
 _VAGUE = 0.1
 _UNKNOWN = 5.0
+_COMMON = 0.1  # jumps in a step. Rarer ones are in too few rows for the scores to be a guide
 # A parameter's move with the count, as a share of its standard error or of its way to a bound. A
 # lesser one would add under 5% to that error.
 _ON_RIDGE = 0.3
@@ -44,7 +45,7 @@ def with_unknown_jump_rate_flat(problem: Problem, optimum: Curvature) -> Curvatu
         return optimum
     count, slopes = _count_and_slopes(problem, optimum)
     error = np.linalg.norm(slopes)
-    if not error > _UNKNOWN * count:
+    if not (count > _COMMON and error > _UNKNOWN * count):
         return optimum
     rest = linalg.null_space(slopes[None])
     sizes = np.minimum(optimum.scales, problem.room(optimum.theta))

@@ -137,14 +137,13 @@ def _from_other_jump_rates(
     ]
     for end in sorted(ends, key=problem.value, reverse=True):
         best = maxima[0]
-        is_regular = _is_regular(problem, best)
-        is_rival = is_regular and problem.value(end) > best.value - RIVAL and is_new(end, maxima)
+        is_rival = problem.value(end) > best.value - RIVAL and is_new(end, maxima)
         if not is_rival and not problem.value(end) > best.value + _RIPPLE_HEIGHT:
             continue
         found = maximise_from(problem, end, scoring=False)
         # At a bound, as with jumps of one size, a maximum counts only if it is the highest.
         is_top = found.value > best.value and is_maximum(problem, found)
-        if not is_regular and found.value > best.value + _RIPPLE_HEIGHT:
+        if not _is_regular(problem, best) and found.value > best.value + _RIPPLE_HEIGHT:
             sound = [optimum for optimum in maxima if _is_regular(problem, optimum)]
             maxima = [found, *(optimum for optimum in sound if is_new(optimum.theta, [found]))]
         elif (is_top or _is_regular(problem, found)) and is_new(found.theta, maxima):

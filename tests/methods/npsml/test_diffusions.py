@@ -1,5 +1,6 @@
 """Diffusions and jumps, against exact transition densities."""
 
+import functools
 import math
 
 import numpy as np
@@ -225,6 +226,15 @@ def test_a_search_that_loses_its_jumps_gets_them_back():
     )
     assert result.converged
     assert (np.abs(result.params - best.params) < 0.25 * best.std_errors).all()
+
+
+@pytest.mark.slow
+def test_a_few_large_jumps_keep_their_errors_though_the_scores_say_little():
+    prices = np.log(nasdaq.load()["Adj Close"])["2001":"2002"]
+    start = [-0.5, 0.36, 4.5, 0.05, 0.035]
+    result = npsml.fit(npsml.NPSML(npsml.models.merton(), prices, dt=1 / 252), start)
+    terms = functools.partial(exact.merton, np.diff(prices), 1 / 252)
+    assert_matches_mle(result, terms, start)
 
 
 def in_logs(max_count):
