@@ -1,4 +1,4 @@
-"""Merton's model on real prices: does a fit with no start end on the highest exact peak?
+"""See whether a fit of Merton's model to real prices, with no start, ends on the highest peak.
 
 Tune the search on the windows that begin a year earlier or later than these.
 """
