@@ -7,6 +7,15 @@ from .._optimize.curvature import Curvature
 from .._optimize.maximise import RIVAL
 from .covariance import Uncertainty
 
+# A standard error, as a share of the estimate, at which a Hessian's steps are a few last digits.
+_ROUNDING = 100 * np.finfo(float).eps
+
+
+def is_lost_in_rounding(optimum: Curvature, uncertainty: Uncertainty) -> bool:
+    """Return whether a peak is too narrow to be told from the rounding of its parameters."""
+    variances = np.diag(uncertainty.sampling)
+    return bool(((variances > 0) & (variances < (_ROUNDING * optimum.theta) ** 2)).any())
+
 
 def describe_search(
     parameters: Parameters, optima: list[Curvature], converged: bool, uncertainty: Uncertainty
@@ -20,6 +29,8 @@ def describe_search(
         cause = "the criterion does not fall away in every direction"
         if best.concave and best.axes.size:
             cause = f"a maximum seems to lie {best.distance:.2g} standard errors away"
+        if is_lost_in_rounding(best, uncertainty):
+            cause = "the peak is as narrow as rounding, as when a model fits the data exactly"
         findings["convergence"] = (
             f"The fit has not converged: {cause}. Try another start, tighter bounds or more draws."
         )

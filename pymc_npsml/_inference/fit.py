@@ -26,7 +26,7 @@ from .clustering import describe_clustering
 from .covariance import measure_uncertainty
 from .errors import LARGE, Errors
 from .estimate import About
-from .findings import describe_search
+from .findings import describe_search, is_lost_in_rounding
 from .refinement import describe_excess, refine
 from .request import CURVATURE_COVARIANCES, Request, request_covariance
 from .result import Fit, estimate_of
@@ -166,6 +166,7 @@ def _conclude(
     parameters = restricted.parameters
     names = list(parameters.names)
     uncertainty = measure_uncertainty(restricted, best, request)
+    converged = converged and not is_lost_in_rounding(best, uncertainty)
     findings = describe_search(parameters, optima, converged, uncertainty)
     scored = core if smoothed else restricted  # a surface has no rows
     if uncertainty.method in _OF_INDEPENDENT_SCORES and (

@@ -29,6 +29,7 @@ _SHARE_OF_ROOM = 0.3  # so that two steps together stay within the bounds
 _SHRINKINGS = 4  # of the steps to a tenth, where the model fails further out
 _SHARP = 10.0  # a curvature that calls for shorter steps
 _SHORTER = 0.1
+_ALIKE = 2.0  # the ratio within which the two must agree on that curvature
 
 
 @dataclass(frozen=True)
@@ -153,11 +154,14 @@ def _over_shorter_steps(problem: Problem, curvature: Curvature) -> Curvature:
     information = curvature.information
     if problem.is_discontinuous or not np.isfinite(information).all():
         return curvature
-    if np.linalg.norm(information, 2) < _SHARP:
+    sharpest = np.linalg.norm(information, 2)
+    if sharpest < _SHARP:
         return curvature
     shorter = _second_differences(problem, curvature.theta, curvature.axes, share=_SHORTER)
     again = replace(curvature, information=shorter)
-    return again if again.concave else curvature
+    # Rounding or a kink would look far sharper over the shorter steps.
+    is_sound = again.concave and 1 / _ALIKE < np.linalg.norm(shorter, 2) / sharpest < _ALIKE
+    return again if is_sound else curvature
 
 
 def _find_axes(root: Floats, free: Bools) -> tuple[Floats, Bools]:
