@@ -18,6 +18,7 @@ _CELLS_PER_UNIT = 32
 _N_CELLS = 1280
 TABLE_END = _N_CELLS / _CELLS_PER_UNIT  # 40, where the normal density underflows
 _SLOPE_STEP = 1e-4
+_QUANTILE_SLOPE = math.sqrt(2 * math.pi) / 4  # in the log odds, at the median
 
 
 def tabulate(function: Callable[[Floats], Floats]) -> Floats:
@@ -71,6 +72,14 @@ def softplus(x: float) -> float:
     # The logarithm of a sum so near 1 would round the small term away.
     rest = small * (1.0 - 0.5 * small) if small < 1e-5 else log(1.0 + small)
     return rest + (x if x > 0.0 else 0.0)
+
+
+@scalar
+def half_normal(z: float) -> float:
+    """Return the quantile of ``|Z|`` that z is of a standard normal Z."""
+    odds = softplus(normal_log_odds(z) + math.log(2.0))
+    # Near zero the table keeps absolute digits only, and a model may take the logarithm.
+    return _QUANTILE_SLOPE * odds if odds < 1e-5 else normal_quantile(odds)
 
 
 @scalar

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._arrays import Floats
+from ..._arrays import Floats, frozen
 from ..._criterion.inspection import is_surprising
 from ..._data import Data, Frame
 from ..._numerics.columns import CONTINUOUS
@@ -17,6 +17,7 @@ from .engine import Engine
 from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.rows import LOG_DENSITY, Rows
 from .probing import Trial
+from .signs import is_even
 from .solvability import MOST_OTHER_ROOTS, round_trip
 
 _FEW_PARTICLES = 10  # effective ones, with which a row's density is uncertain by a third
@@ -71,6 +72,13 @@ def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[s
             f"At these parameters {frame.names[folded[0]]!r} both rises and falls with "
             f"eps[{roles.count_pivots[folded[0]]}], so the filter finds too low a probability for "
             "it. Pass kernel=True, to count the draws that equal it."
+        ]
+    unsigned = trials[0].process.unsigned
+    signed = [trial.with_unsigned(frozen(0 * unsigned, np.int64)) for trial in trials]
+    if uneven := [j for j in np.flatnonzero(unsigned) if not is_even(signed, j)]:
+        return [
+            f"At these parameters the sign of eps[{uneven[0]}] matters, but the filter draws it "
+            "from its positive half, so its density is wrong. Pass kernel=True."
         ]
     if (roles.pivots == NOT_SOLVED).all():
         return []

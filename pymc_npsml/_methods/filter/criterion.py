@@ -74,7 +74,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         if layout.advance_reads_x:
             cautions.require_covariates(data, hidden.lags)
         rows = arrange(layout, data.table)
-        trials = make_trials(hidden, self._process, rows)
+        trials = make_trials(hidden, make_process(hidden, data), rows)
         paths = follow_paths(trials, rows)
         self.structure = find_structure(hidden, trials, paths, solves=not options["kernel"])
         self._layout = layout._replace(
@@ -88,7 +88,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     @cached_property
     def _process(self) -> Process:
-        return make_process(self._filtered, self.data)
+        return make_process(self._filtered, self.data)._replace(unsigned=self.structure.unsigned)
 
     @cached_property
     def engine(self) -> Engine:

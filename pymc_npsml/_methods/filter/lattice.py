@@ -11,7 +11,7 @@ from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.columns import CHOICE, DISCRETE
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .probing import Trial, differ
-from .solvability import FAR, Shocks, affects, has_index, round_trip
+from .solvability import FAR, Shocks, affects, needs_kernel, round_trip
 
 _NONE = frozen(np.empty(0), np.int64)
 NO_LATTICE = Lattice(False, _NONE, _NONE, _NONE, False, False, False)
@@ -67,7 +67,7 @@ def _lay_out(
     has_own = (reads.sum(axis=1) == solved | counted).all() and (
         reads.sum(axis=0) + shocks.moves <= 1
     ).all()
-    needs_draws = (columns.kind == CHOICE) | (has_index(columns) & ~solved)
+    needs_draws = (columns.kind == CHOICE) | needs_kernel(columns, roles)
     needs_draws |= (columns.kind == DISCRETE) & ~(counted & (own_shocks == roles.count_pivots))
     alone = roles._replace(
         solvable=frozen(reads[solved].any(axis=0), np.int64),

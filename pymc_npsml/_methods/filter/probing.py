@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..._arrays import Bools, Floats, frozen
+from ..._arrays import Bools, Floats, Ints, frozen
 from ..._data import Data
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.kernels.discrete_time import NORMAL, UNIFORM
@@ -42,7 +42,8 @@ def make_process(simulator: HiddenStateSimulator, data: Data) -> Process:
     tables = np.empty((0, 0, 4))
     if not np.isin(kinds, (NORMAL, UNIFORM)).all():
         tables = np.array([_student_table(1.0 if k in (NORMAL, UNIFORM) else k) for k in kinds])
-    return Process(simulator.hidden_model(data.n_covariates), dynamics, kinds, frozen(tables))
+    model = simulator.hidden_model(data.n_covariates)
+    return Process(model, dynamics, kinds, frozen(tables), frozen(np.zeros(kinds.size), np.int64))
 
 
 def _student_table(degrees: float) -> Floats:
@@ -104,6 +105,10 @@ class Trial:
     def with_shocks(self, z: Floats) -> "Trial":
         """Return the draws with other shocks."""
         return replace(self, z=np.ascontiguousarray(z))
+
+    def with_unsigned(self, unsigned: Ints) -> "Trial":
+        """Return the draws with these shocks from the positive half of their law."""
+        return replace(self, process=self.process._replace(unsigned=unsigned))
 
     def with_shock(self, j: int, z: Floats | float) -> "Trial":
         """Return the draws with other values of one shock."""

@@ -16,7 +16,7 @@ from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
 from .kernels.step import count_coordinates
 from .lattice import NO_LATTICE
 from .points import bootstrap_points, lattice_steps, least_particles, make_blocks, make_points
-from .solvability import has_index
+from .solvability import needs_kernel
 from .structure import Structure
 
 METHODS = ("auto", "grid", "particles", "bootstrap")
@@ -94,8 +94,7 @@ def max_jumps(simulator: HiddenStateSimulator) -> int:
 
 def count_kernels(simulator: HiddenStateSimulator, structure: Structure) -> int:
     """Return how many columns get a kernel."""
-    unsolved = structure.roles.pivots == NOT_SOLVED
-    return int((has_index(simulator.observation.columns) & unsolved).sum())
+    return int(needs_kernel(simulator.observation.columns, structure.roles).sum())
 
 
 def make_plan(

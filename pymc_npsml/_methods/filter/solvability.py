@@ -1,7 +1,7 @@
 """Which shocks a row can be solved for.
 
 The test is a round trip: simulate a row, solve for its shocks as the filter would, and see whether
-they come back. They do not if the row has two roots, as a squared shock gives. The widest set of
+they come back. They do not if the row has two roots, as a squared state gives. The widest set of
 shocks that passes is used, and a column for which none does gets a kernel.
 """
 
@@ -72,6 +72,11 @@ def affects(a: Floats, b: Floats) -> Bools:
 def has_index(columns: Columns) -> Bools:
     """Return which columns need either a shock to be solved for or a kernel."""
     return np.isin(columns.kind, (CONTINUOUS, THRESHOLD, CHOICE))
+
+
+def needs_kernel(columns: Columns, roles: Roles) -> Bools:
+    """Return which columns have no shock that can be solved for, and need one."""
+    return np.asarray(has_index(columns) & (roles.pivots == NOT_SOLVED))
 
 
 def find_roles(trials: Sequence[Trial], shocks: Shocks, solves: bool) -> Roles:

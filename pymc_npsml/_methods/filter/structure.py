@@ -16,6 +16,7 @@ from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
 from .lattice import NO_LATTICE, find_lattice
 from .probing import Trial, differ
+from .signs import find_unsigned
 from .solvability import (
     NUDGE,
     Shocks,
@@ -35,7 +36,7 @@ class NoDensityError(ValueError):
 
 
 class Structure(NamedTuple):
-    """A model's structure. Fields that ``Particles`` or ``Layout`` have too are as there.
+    """A model's structure. Fields of ``Process``, ``Particles`` or ``Layout`` are as there.
 
     A shock ``drives`` the state if it moves it or starts it. The model ``defies_guide`` if a
     row's explanations may be far apart, or end at an edge. Without a lattice, ``off_grid`` says
@@ -43,6 +44,7 @@ class Structure(NamedTuple):
     """
 
     roles: Roles
+    unsigned: Ints
     drives: Bools
     supports: Floats
     touches: Bools
@@ -71,6 +73,11 @@ def find_structure(
     every = [*trials, *paths]
     shocks = find_effects(every)
     _require_noise(simulator, shocks)
+    unsigned = frozen(find_unsigned(every, shocks.used & solves), np.int64)
+    if unsigned.any():
+        trials = [trial.with_unsigned(unsigned) for trial in trials]
+        paths = [path.with_unsigned(unsigned) for path in paths]
+        every = [*trials, *paths]
     roles = find_roles(trials, shocks, solves)
     roles = with_count_pivots(every, shocks, roles) if solves else roles
     is_constant = not any(changes(trial.states, trial.following).any() for trial in every)
@@ -82,6 +89,7 @@ def find_structure(
     )
     return Structure(
         roles=roles,
+        unsigned=unsigned,
         drives=shocks.moves | shocks.starts,
         supports=supports,
         touches=touches,

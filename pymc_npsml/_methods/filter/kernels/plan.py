@@ -13,12 +13,14 @@ class Process(NamedTuple):
     """The model. Every shock is made from a standard normal.
 
     ``shock_tables[j]`` turns that into shock j's kind (see ``step``), unless the kind is normal.
+    A shock that is ``unsigned`` is drawn from the positive half of its law.
     """
 
     model: HiddenModel
     dynamics: Dynamics
     shock_kinds: Floats
     shock_tables: Floats
+    unsigned: Ints
 
 
 class Roles(NamedTuple):

@@ -35,7 +35,13 @@ from ...._numerics.euler import (
     intensity_row,
     make_paths,
 )
-from ...._numerics.normal import hashed_normal, hashed_uniform, look_up, normal_log_odds
+from ...._numerics.normal import (
+    half_normal,
+    hashed_normal,
+    hashed_uniform,
+    look_up,
+    normal_log_odds,
+)
 from ...._numerics.vectors import add_scaled, copy, copy_rows, fill
 from .plan import Process
 
@@ -132,6 +138,10 @@ def make_shocks(process: Process, z: Floats, n: int, inputs: Floats) -> None:
         kind = process.shock_kinds[j]
         normals = z[j]
         shocks = inputs[shock_row(process.model) + j]
+        if process.unsigned[j]:
+            for i in range(n):
+                shocks[i] = half_normal(normals[i])
+            normals = shocks
         if kind == NORMAL:
             copy(shocks, normals[:n])
         elif kind == UNIFORM:
