@@ -1,5 +1,6 @@
-"""PyTensor's backends, and a graph to run on them."""
+"""PyTensor's backends, a graph to run on them, and a posterior of given draws."""
 
+import arviz as az
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -17,3 +18,8 @@ def graph(criterion, theta=None):
     core = core_of(criterion)
     value = CriterionOp(core, (True,) * p)(theta, own_table(core)).sum()
     return theta, value, pytensor.grad(value, theta)
+
+
+def posterior_of(draws):
+    is_first_generation = az.__version__.startswith("0.")
+    return az.from_dict(draws if is_first_generation else {"posterior": draws})

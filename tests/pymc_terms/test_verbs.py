@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_npsml as npsml
 
 from ..common import AR1, NOISY, NORMAL, REAL, ar_data, assert_mean
-from .common import MODES
+from .common import MODES, posterior_of
 
 Y = ar_data(60)
 STEPS = np.random.default_rng(2).uniform(0.1, 0.5, 60)
@@ -42,9 +42,7 @@ def logp(model):
 
 def posterior(**moments):
     rng = np.random.default_rng(0)
-    draws = {name: rng.normal(*pair, (2, 200)) for name, pair in moments.items()}
-    is_first_generation = az.__version__.startswith("0.")
-    return az.from_dict(draws if is_first_generation else {"posterior": draws})
+    return posterior_of({name: rng.normal(*pair, (2, 200)) for name, pair in moments.items()})
 
 
 def findings(idata, model):

@@ -1,0 +1,61 @@
+"""Checkpoints of the runs around a peak. Each was written once, and cut short as by a kill."""
+
+import json
+import shutil
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_npsml as npsml
+
+from ..common import STORED
+from ..pymc_terms.common import posterior_of
+
+IN_BED = np.array([3.0, 5, 11, 14, 17, 12, 13, 7, 5, 2])
+WAVES = np.sin(np.arange(200)) + np.sin(0.3 * np.arange(200))
+KNOWN = {"rho": 0.8, "dispersion": 0.1}
+
+
+def rough_fit(checkpoint):
+    lik = npsml.ParticleFilter(npsml.models.sir(50, 2, substeps=1), IN_BED)
+    result = npsml.fit(lik, fixed=KNOWN, checkpoint=checkpoint)
+    return result.params, result.std_errors.fillna(1)
+
+
+def surrogate(checkpoint):
+    lik = npsml.NPSML(npsml.models.vasicek(), WAVES, dt=1.0)
+    result = npsml.fit(npsml.Surrogate(lik, checkpoint=checkpoint))
+    return result.params, result.std_errors
+
+
+def reweighting(checkpoint):
+    lik = npsml.ParticleFilter(npsml.models.ma1(), 100 * np.diff(npsml.datasets.tbill()))
+    draws = np.linspace(0, 0.3, 100)
+    with pm.Model():
+        surface = npsml.Surrogate(lik, {"ma": (-0.3, 0.6)})
+        npsml.QuasiLikelihood("y", surface, {"ma": pm.Uniform("ma", -0.3, 0.6)})
+        idata = npsml.reweight(posterior_of({"ma": draws[None]}), checkpoint=checkpoint)
+    return idata.posterior["ma"].mean().item(), draws.std()
+
+
+RUNS = {"rough-fit-1.txt": rough_fit, "peak-1.txt": surrogate, "reweighting-1.txt": reweighting}
+
+
+def tasks(path):
+    """Return each record's stage, less the digest of its inputs, and its index."""
+    records = [json.loads(line.split(" ", 1)[1]) for line in path.read_text().splitlines()[1:]]
+    return [(stage.rsplit(" ", 1)[0], index) for stage, index, *_ in records]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_of_format_version_1_resumes_and_repeats_no_task(name, tmp_path):
+    path = shutil.copy(STORED / name, tmp_path / name)
+    recorded = tasks(path)
+    resumed, _ = RUNS[name](path)
+    added = tasks(path)[len(recorded) :]
+    assert added
+    assert set(added).isdisjoint(recorded)
+    fresh, spread = RUNS[name](None)
+    assert np.all(np.abs(resumed - fresh) < 0.25 * spread)
