@@ -132,6 +132,10 @@ class Filter(FullLikelihood):
         """Return the bootstrap filter, if a fit that meets ripples may take it instead."""
 
     @abstractmethod
+    def with_usual_burn_in(self) -> "Filter | None":
+        """Return the filter with other covariates in its burn-in, if those could matter."""
+
+    @abstractmethod
     def unbiased(self, n: int, k: int) -> "Filter":
         """Return the k-th of some independent filters with n particles and no bias."""
 

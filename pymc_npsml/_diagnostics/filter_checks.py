@@ -25,6 +25,11 @@ _REMEDY = (
     "The state's distribution may have a shape that smooth particles lose, such as two modes in "
     'several components. Raise n_sim, or pass method="bootstrap".'
 )
+_REMEDY_ON_GRID = (
+    "Where the grid serves, as report(theta) shows, it is the bootstrap filter that may be lost: "
+    "at an outlier, or a start far from the data. Where it does not, raise n_sim, or pass "
+    'method="bootstrap".'
+)
 
 
 def check_filter(
@@ -79,7 +84,8 @@ def check_filter(
             f", and {list(reaches)[worst]} by {shifts[worst]:.2f} ± {noise[worst]:.2f} standard "
             "errors"
         )
-    yield Check.of("filter bias", passed, f"{finding}.", _REMEDY)
+    is_grid = smooth.description.facts["filter"] == "grid"
+    yield Check.of("filter bias", passed, f"{finding}.", _REMEDY_ON_GRID if is_grid else _REMEDY)
 
 
 def _reach(parameters: Parameters, theta: Floats, move: Floats) -> float:

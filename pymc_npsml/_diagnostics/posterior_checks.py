@@ -11,6 +11,7 @@ from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
 from .._criterion.protocols import Edged, Emulator, Reseedable
 from .._inference.budget import with_more_substeps
+from .._inference.burn_in import describe_held_covariates
 from .._inference.clustering import describe_clustering
 from .._pymc.posterior import PosteriorTerm, simulated_terms
 from .._pymc.reweighting import KEPT_SHARE, PARETO_K, describe_edge, describe_weights
@@ -69,6 +70,8 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
         cov = np.cov(term.thetas[:, 0].T) * np.outer(varies, varies)
         if message := describe_clustering(criterion, theta, cov):
             yield Check("clustering", False, message)
+        if message := describe_held_covariates(criterion, theta, cov):
+            yield Check("burn-in", False, message)
     if term.adjustment is None and not criterion.description.calibrated:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
 

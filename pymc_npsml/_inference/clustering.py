@@ -8,6 +8,7 @@ from .._arrays import Bools, Floats
 from .._criterion.core import Criterion
 from .._criterion.inspection import is_rough, row_scores
 from .._criterion.protocols import FullLikelihood
+from .secants import pulls
 
 _LEVEL = 0.001
 _TOO_SMALL = 1.3  # a clustered standard error over a plain one
@@ -50,17 +51,9 @@ def describe_clustering(criterion: Criterion, theta: Floats, cov: Floats) -> str
 def _influence(criterion: Criterion, theta: Floats, cov: Floats, known: Bools) -> Floats:
     """Return each row's pull on each known estimate, in any unit.
 
-    A rough filter has no scores, so its rows are compared a standard error to either side. Their
-    noise is nearly independent, and can only make the rows seem less alike.
+    A rough filter has no scores. Its rows' noise is nearly independent, and can only make them seem
+    less alike.
     """
-    own = cov[np.ix_(known, known)]
-    if not is_rough(criterion):
-        return np.asarray(row_scores(criterion, theta)[:, known] @ own)
-    moves = np.zeros((len(own), known.size))
-    moves[:, known] = own / np.sqrt(np.diag(own))[:, None]
-    parameters = criterion.parameters
-    room = np.minimum(theta - parameters.lower, parameters.upper - theta)[:, known]
-    moves /= np.maximum(2 * np.abs(moves[:, known]) / room, 1).max(axis=1, keepdims=True)
-    with np.errstate(invalid="ignore"):
-        rises = [criterion.terms(theta + move) - criterion.terms(theta - move) for move in moves]
-    return np.nan_to_num(np.transpose(rises), posinf=0.0, neginf=0.0)
+    if is_rough(criterion):
+        return pulls(criterion, theta, cov, known)
+    return np.asarray(row_scores(criterion, theta)[:, known] @ cov[np.ix_(known, known)])

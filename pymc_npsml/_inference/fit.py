@@ -22,6 +22,7 @@ from .._optimize.problem import Problem
 from .._progress import shows_progress
 from .._running.storage import Location
 from .budget import measure_errors
+from .burn_in import describe_held_covariates
 from .clustering import describe_clustering
 from .covariance import measure_uncertainty
 from .errors import LARGE, Errors
@@ -173,6 +174,8 @@ def _conclude(
         message := describe_clustering(scored, best.theta[None], uncertainty.sampling)
     ):
         findings["clustering"] = message
+    if message := describe_held_covariates(scored, best.theta[None], uncertainty.sampling):
+        findings["burn-in"] = message
     if smoothed and smoothed.notes:
         findings["surface"] = " ".join(smoothed.notes)
     values = [optimum.value if smoothed else criterion(optimum.theta) for optimum in optima]

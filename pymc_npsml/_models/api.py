@@ -357,7 +357,7 @@ class BlackBox(Model):
     ----------
     simulate : callable
         ``simulate(theta, size, rng)`` returns ``size`` rows. ``theta`` is a named tuple, and
-        ``rng`` a NumPy generator that must be the only source of randomness.
+        ``rng`` a NumPy generator. Except under `SNPMD`, it must be the only source of randomness.
     params : mapping
         Each parameter's ``(lower, upper)`` bounds, with None for no bound.
     outcomes, outliers : optional

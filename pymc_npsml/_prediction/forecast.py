@@ -43,7 +43,7 @@ def forecast(
     result, model, n_draws, name, random_seed
         As for `states`.
     steps : int
-        The number of rows to draw.
+        The number of rows to draw. To reach given times, pass their differences as ``dt``.
     covariates : array-like, optional
         Their values at each step, if the model has any. For a panel, either one table for all
         units, or each unit's in turn, in the order in which units first appear in the data.

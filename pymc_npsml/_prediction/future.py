@@ -35,7 +35,7 @@ def _read_covariates(data: Data, covariates: Any, n_units: int, steps: int) -> F
         if k:
             raise ValueError(
                 f"The model takes {k} covariate(s). Pass their future values as covariates=, with "
-                "one row for each step."
+                "one row for each step. To plot the forecast, give its draws to plots.forecast."
             )
         return np.empty(0)
     if not k:

@@ -92,6 +92,16 @@ def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[s
     ]
 
 
+def describe_lost_start(burn_in: int, report: pd.DataFrame) -> list[str]:
+    """Point to the burn-in if every row is impossible or certain, as after an epidemic's end."""
+    if not burn_in or np.isfinite(report["log_density"].replace(0.0, np.nan)).any():
+        return []
+    return [
+        f"The state takes burn_in={burn_in} steps before the first row. If it starts at initial, "
+        "as an epidemic does, pass burn_in=0."
+    ]
+
+
 def describe_burn_in(engine: Engine, rows: Rows, theta: Floats) -> list[str]:
     """Say so if the state has not forgotten its start by the first row."""
     plan = engine.plan

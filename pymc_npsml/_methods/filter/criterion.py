@@ -40,6 +40,7 @@ from .points import least_particles
 from .probing import follow_paths, make_process, make_trials
 from .settings import Settings, count_kernels, make_plan, max_jumps
 from .structure import find_structure
+from .usual_rows import usual_rows
 
 _SHORT = 300  # rows
 _COARSENING = 8
@@ -206,6 +207,17 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         other.origin = self
         return other
 
+    def with_usual_burn_in(self) -> Self | None:
+        """Take the covariates of a usual early row of each unit."""
+        simulator = self.simulator
+        is_driven = isinstance(simulator, StateSpaceSimulator) and simulator.takes_x("advance")
+        if not (is_driven and simulator.burn_in) or self.structure.is_constant:
+            return None
+        before = usual_rows(self._rows)
+        if np.array_equal(before, self._rows.before):
+            return None
+        return replaced(self, _rows=self._rows._replace(before=before))
+
     def unbiased(self, n: int, k: int) -> Self:
         """Return the k-th bootstrap filter with n particles."""
         n = max(n, least_particles(max_jumps(self.simulator)))
@@ -318,7 +330,10 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def explain_failure(self, theta: Floats) -> str:
         """Name the first row without a density."""
-        causes = reports.describe_impossible(self.report(theta), self.data.frame)
+        report = self.report(theta)
+        causes = reports.describe_impossible(report, self.data.frame)
+        if causes and not self.structure.is_constant:
+            causes += cautions.describe_lost_start(self.simulator.burn_in, report)
         return " ".join([*causes, *self._describe_rows(theta)])
 
     def _describe_rows(self, theta: Floats) -> list[str]:

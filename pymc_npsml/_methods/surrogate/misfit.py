@@ -44,6 +44,8 @@ def describe_surface(evaluations: Evaluations, box: Parameters, optimum: Floats)
             f"The surface's optimum is on the boundary in {names}. Widen the bounds, if the model "
             "allows."
         )
+        if not surface.traits.standardised:
+            notes[-1] += " If they are wide already, see plots.surface, and try another distance."
     return notes
 
 

@@ -44,6 +44,7 @@ from .rows import (
     LOG_DENSITY,
     N_RESULTS,
     Rows,
+    read_start_x,
     read_x,
     same_parameters,
     starts_alike,
@@ -160,11 +161,17 @@ def _run(
     for k in range(first, end):
         r = rows.order[k]
         values = thetas[r % len(thetas)] if len(thetas) > 1 else thetas[0]
+        if k == first:
+            if model.n_x:
+                read_start_x(rows, model.lags, unit, nodes.x)
+            _open_unit(plan, rows, thetas, r, level, reach, grid)
         if model.n_x:
             read_x(rows, model.lags, k, nodes.x)
-        if k == first:
-            _open_unit(plan, rows, thetas, r, level, reach, grid)
-        elif len(thetas) > 1 and not same_parameters(thetas[:, 0], r, rows.order[k - 1]):
+        if (
+            k > first
+            and len(thetas) > 1
+            and not same_parameters(thetas[:, 0], r, rows.order[k - 1])
+        ):
             forget(nodes, True)
         elif plan.lattice.advance_reads_x:
             forget(nodes, False)

@@ -39,7 +39,15 @@ from .directions import Axes, find_directions, make_axes
 from .guide import Guide, Target, count_probes, fit_guide, make_guide, place, reset_guide, steer
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import Particles, Plan
-from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows, read_x, starts_alike
+from .rows import (
+    EFFECTIVE_DRAWS,
+    FAILED_SHARE,
+    LOG_DENSITY,
+    Rows,
+    read_start_x,
+    read_x,
+    starts_alike,
+)
 from .step import Step, count_coordinates, count_steps, is_diffusion, make_shocks, set_noise
 
 # Directions are found at this point of the cloud. At its centre a slope may vanish by symmetry.
@@ -143,8 +151,8 @@ def filter_unit(
     for k in range(first, rows.starts[unit + 1]):
         r = rows.order[k]
         values = theta[r % len(theta)]
-        read_x(rows, process.model.lags, k, work.x)
         if k == first:
+            read_start_x(rows, process.model.lags, unit, work.x)
             unclaimed = _open_unit(plan, rows, theta, r, work)
             if len(history):
                 _record_start(plan.particles, work, history[0])
@@ -154,6 +162,7 @@ def filter_unit(
             n_steps = count_steps(process, rows.table[r, DT])
             h = rows.table[r, DT] / (n_steps * dynamics.substeps)
             substeps = Substeps(dynamics.substeps, h, rows.times[rows.order[k - 1]], h, False)
+        read_x(rows, process.model.lags, k, work.x)
         outcome = Outcome(-math.inf, 0.0, 0.0)
         for j in range(n_steps):  # a long interval takes several steps of the usual length
             if not unclaimed > -math.inf:

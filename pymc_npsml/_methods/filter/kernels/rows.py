@@ -44,14 +44,16 @@ class Rows(NamedTuple):
     """A table's units.
 
     Unit u has the rows ``order[starts[u]:starts[u + 1]]``, and its state starts at the place
-    ``firsts[u]`` in that order, once it has its lags. ``seen`` holds the values to be weighed, and
-    ``pinned`` those that set a component of the state; both have NaN elsewhere.
+    ``firsts[u]`` in that order, once it has its lags. Until then it has the covariates of the
+    table's row ``before[u]``. ``seen`` holds the values to be weighed, and ``pinned`` those that
+    set a component of the state; both have NaN elsewhere.
     """
 
     table: Floats
     order: Ints
     starts: Ints
     firsts: Ints
+    before: Ints
     times: Floats
     seen: Floats
     pinned: Floats
@@ -78,6 +80,7 @@ def arrange(layout: Layout, table: Floats) -> Rows:
         table,
         np.empty(n, np.int64),
         np.zeros(n_units + 1, np.int64),
+        np.empty(n_units, np.int64),
         np.empty(n_units, np.int64),
         times,
         np.full((n, d), np.nan),
@@ -119,6 +122,7 @@ def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
         )
         first += 1
     rows.firsts[unit] = first
+    rows.before[unit] = rows.order[min(first, end - 1)]
     for c in range(d):
         loose[c] = layout.wanders[c]
     for place in range(first, end):
@@ -147,6 +151,14 @@ def read_x(rows: Rows, lags: int, place: int, x: Floats) -> None:
     for lag in range(lags):
         copy(x[lag * d :], rows.table[rows.order[place - 1 - lag], :d])
     copy(x[lags * d :], rows.table[rows.order[place], d:DT])
+
+
+@kernel
+def read_start_x(rows: Rows, lags: int, unit: int, x: Floats) -> None:
+    """Write the x of a unit's start and burn-in."""
+    d = rows.components.size
+    read_x(rows, lags, rows.firsts[unit], x)
+    copy(x[lags * d :], rows.table[rows.before[unit], d:DT])
 
 
 @kernel
