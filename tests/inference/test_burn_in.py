@@ -10,6 +10,7 @@ import pytest
 import pymc_npsml as npsml
 from pymc_npsml import draws
 from pymc_npsml._criterion.public import core_of
+from pymc_npsml._inference.burn_in import describe_held_covariates
 
 from ..common import POSITIVE, REAL
 from ..pymc_terms.common import posterior_of
@@ -68,6 +69,15 @@ def test_an_unusual_first_covariate_is_reported_and_the_remedy_works():
 def test_covariates_that_were_much_the_same_before_get_no_note(x):
     y = HELD.simulate(TRUTH, 300, covariates=x, random_seed=2)
     assert not npsml.fit(npsml.ParticleFilter(HELD, y, covariates=x)).notes
+
+
+@pytest.mark.parametrize(("first", "is_reported"), [(1.5, True), (0.05, False)])
+def test_a_rough_filters_noise_is_not_taken_for_its_start(first, is_reported):
+    y, x = driven(first, 100)
+    result = npsml.fit(npsml.ParticleFilter(STATIONARY, y, covariates=x))
+    rough = core_of(npsml.ParticleFilter(HELD, y, covariates=x, method="bootstrap"))
+    message = describe_held_covariates(rough, result.params.to_numpy()[None], result.cov.to_numpy())
+    assert bool(message) == is_reported
 
 
 def test_an_epidemic_that_ends_in_its_burn_in_is_told_so():

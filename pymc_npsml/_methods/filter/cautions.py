@@ -75,7 +75,7 @@ def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[s
         ]
     unsigned = trials[0].process.unsigned
     signed = [trial.with_unsigned(frozen(0 * unsigned, np.int64)) for trial in trials]
-    if uneven := [j for j in np.flatnonzero(unsigned) if not is_even(signed, j)]:
+    if uneven := [j for j in np.flatnonzero(unsigned).tolist() if not is_even(signed, j)]:
         return [
             f"At these parameters the sign of eps[{uneven[0]}] matters, but the filter draws it "
             "from its positive half, so its density is wrong. Pass kernel=True."

@@ -1,7 +1,7 @@
 """Which shocks a row can be solved for.
 
 The test is a round trip: simulate a row, solve for its shocks as the filter would, and see whether
-they come back. They do not if the row has two roots, as a squared state gives. The widest set of
+they come back. They do not if the row has two roots, as a square gives. The widest set of
 shocks that passes is used, and a column for which none does gets a kernel.
 """
 

@@ -155,15 +155,15 @@ def test_two_modes_survive_in_particles():
     assert (abs(states) > np.sqrt(y.max()) / 2).all()
 
 
-def test_the_kernel_counts_both_roots_of_a_squared_shock():
-    model = on_ar1(lambda theta, s, eps: s + math.log(eps[1] ** 2))
+def test_a_shock_with_two_unlike_roots_is_not_solved_for():
+    model = on_ar1(lambda theta, s, eps: s + math.log((eps[1] + 0.5) ** 2))
     y = model.simulate(THETA, 100, random_seed=2)
 
     def density(value, s, _):
-        return np.exp(value - s) * stats.chi2.pdf(np.exp(value - s), 1)
+        return np.exp(value - s) * stats.ncx2.pdf(np.exp(value - s), 1, 0.25)
 
-    # To take one of its two roots would halve each density.
-    report = npsml.ParticleFilter(model, y, kernel=True).report(THETA)
+    # To take one of its two roots would about halve each density.
+    report = npsml.ParticleFilter(model, y).report(THETA)
     errors = report.log_density - scalar_state(y, *THETA, density)
     # A row that few particles explain, which a fit names, leaves a rough state for a few more.
     is_sound = report.effective_draws.rolling(5, min_periods=1).min() > 10
