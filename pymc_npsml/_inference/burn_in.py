@@ -5,7 +5,6 @@ they drive for hundreds of steps starts far from anywhere that it would really b
 """
 
 import numpy as np
-from scipy import stats
 
 from .._arrays import Floats
 from .._criterion.core import Criterion
@@ -13,7 +12,10 @@ from .._criterion.protocols import Filter
 from .errors import LARGE
 from .secants import pulls
 
-_CHANCE = 3.0  # times a rough filter's noise
+# A rough filter is run several times. Its runs' spread is about twice their mean's error.
+_RUNS = 4
+_PARTICLES = 4096
+_CHANCE = 2.0  # times that spread
 
 
 def describe_held_covariates(criterion: Criterion, theta: Floats, cov: Floats) -> str | None:
@@ -24,12 +26,19 @@ def describe_held_covariates(criterion: Criterion, theta: Floats, cov: Floats) -
     other = criterion.with_usual_burn_in()
     if other is None:
         return None
-    changes = pulls(other, theta, cov, known) - pulls(criterion, theta, cov, known)
-    shifts = np.abs(changes.sum(axis=0))
-    limit = np.full(shifts.size, LARGE)
-    if not criterion.is_smooth:  # most rows have forgotten the start, and differ by noise alone
-        noise = np.sqrt(len(changes)) * stats.median_abs_deviation(changes, scale="normal")
-        limit = np.maximum(limit, _CHANCE * noise)
+    pairs = [(other, criterion)]
+    if not criterion.is_smooth:
+        pairs = [
+            (other.unbiased(_PARTICLES, k), criterion.unbiased(_PARTICLES, k)) for k in range(_RUNS)
+        ]
+    runs = np.array(
+        [
+            (pulls(usual, theta, cov, known) - pulls(held, theta, cov, known)).sum(axis=0)
+            for usual, held in pairs
+        ]
+    )
+    shifts = np.abs(runs.mean(axis=0))
+    limit = np.maximum(LARGE, _CHANCE * runs.std(axis=0))
     worst = int(np.argmax(shifts / limit))
     if shifts[worst] < limit[worst]:
         return None

@@ -71,13 +71,20 @@ def test_covariates_that_were_much_the_same_before_get_no_note(x):
     assert not npsml.fit(npsml.ParticleFilter(HELD, y, covariates=x)).notes
 
 
-@pytest.mark.parametrize(("first", "is_reported"), [(1.5, True), (0.05, False)])
-def test_a_rough_filters_noise_is_not_taken_for_its_start(first, is_reported):
-    y, x = driven(first, 100)
-    result = npsml.fit(npsml.ParticleFilter(STATIONARY, y, covariates=x))
-    rough = core_of(npsml.ParticleFilter(HELD, y, covariates=x, method="bootstrap"))
-    message = describe_held_covariates(rough, result.params.to_numpy()[None], result.cov.to_numpy())
-    assert bool(message) == is_reported
+def test_a_rough_filter_tells_its_start_from_its_noise():
+    def note(y, x, seed=0):
+        smooth = npsml.ParticleFilter(HELD, y, covariates=x)
+        rough = npsml.ParticleFilter(HELD, y, covariates=x, method="bootstrap", random_seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of the same finding
+            result = npsml.fit(smooth)
+        theta = result.params.to_numpy()[None]
+        return describe_held_covariates(core_of(rough), theta, result.cov.to_numpy())
+
+    assert note(*driven(2.0, 100))
+    trend = np.linspace(0, 0.1, 100)
+    y = HELD.simulate(TRUTH, 100, covariates=trend, random_seed=2)
+    assert not any(note(y, trend, seed) for seed in range(3))
 
 
 def test_an_epidemic_that_ends_in_its_burn_in_is_told_so():
