@@ -1,9 +1,10 @@
 """Run every Monte Carlo design and write ``docs/methods/accuracy.md``.
 
 ``python -m benchmarks.study WORD...`` runs and prints only the designs whose titles hold a word.
-A stopped study resumes, but only on the same source, so that one page never mixes two versions.
+A stopped study resumes, but only on the same code, so that one page never mixes two versions.
 """
 
+import ast
 import hashlib
 import os
 import sys
@@ -23,9 +24,18 @@ _DIGITS = 12
 
 
 def source_digest() -> str:
-    """Return a name for the package's source as it stands."""
+    """Return a name for the package's code as it stands."""
     files = sorted(Path(npsml.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:_DIGITS]
+    return hashlib.sha256("".join(map(_code_of, files)).encode()).hexdigest()[:_DIGITS]
+
+
+def _code_of(file: Path) -> str:
+    """Return a module without its comments and docstrings, which change no result."""
+    tree = ast.parse(file.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value.value = None
+    return ast.dump(tree)
 
 
 def run(design: Design, folder: Path) -> Results:

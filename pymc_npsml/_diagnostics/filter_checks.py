@@ -10,7 +10,7 @@ from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
 from .._criterion.inspection import underlying
 from .._criterion.protocols import Filter
-from .._models.parameters import Parameters
+from .._inference.secants import moves_to_bound
 from .check import LEVEL, MATERIAL, Check
 
 _DRAWS = 2**22  # in one run of the bootstrap filter, as far as the next two allow
@@ -43,8 +43,8 @@ def check_filter(
     smooth = underlying(criterion)
     if not (isinstance(smooth, Filter) and smooth.is_smooth):
         return
-    reaches = {name: _reach(smooth.parameters, theta, move) for name, move in moves.items()}
-    reaches = {name: reach for name, reach in reaches.items() if reach > 0}
+    rooms = {name: moves_to_bound(smooth.parameters, theta, move) for name, move in moves.items()}
+    reaches = {name: min(_REACH, _SHARE_OF_ROOM * room) for name, room in rooms.items() if room > 0}
     points = [theta]
     for name, reach in reaches.items():
         points += [theta + reach * moves[name], theta - reach * moves[name]]
@@ -86,11 +86,3 @@ def check_filter(
         )
     is_grid = smooth.description.facts["filter"] == "grid"
     yield Check.of("filter bias", passed, f"{finding}.", _REMEDY_ON_GRID if is_grid else _REMEDY)
-
-
-def _reach(parameters: Parameters, theta: Floats, move: Floats) -> float:
-    """Return how many of a move fit on either side, well within the bounds."""
-    room = np.minimum(theta - parameters.lower, parameters.upper - theta)
-    is_moved = np.broadcast_to(move != 0, room.shape)
-    fitting = room[is_moved] / np.broadcast_to(np.abs(move), room.shape)[is_moved]
-    return float(min(_REACH, _SHARE_OF_ROOM * fitting.min(initial=np.inf)))

@@ -1,5 +1,6 @@
 """The checks of a fit."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._inference.estimate import Estimate
 from .._inference.fit import ROUNDING_SLACK
 from .._inference.hypotheses import overidentification
 from .._inference.refinement import describe_excess
+from .._inference.secants import standard_moves
 from .check import LEVEL, MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
 from .filter_checks import check_filter
@@ -53,11 +55,9 @@ def check_fit(estimate: Estimate) -> Iterator[Check]:
 def _standard_moves(estimate: Estimate) -> dict[str, Floats]:
     """Return the move along each parameter's profile that is one standard error long."""
     covariance = np.nan_to_num(estimate.quadratic.inverse_curvature)
-    return {
-        name: covariance[j] / np.sqrt(covariance[j, j])
-        for j, name in enumerate(estimate.parameters.names)
-        if covariance[j, j] > 0
-    }
+    known = np.diag(covariance) > 0
+    names = itertools.compress(estimate.parameters.names, known)
+    return dict(zip(names, standard_moves(covariance, known), strict=True))
 
 
 def _check_simulation_error(estimate: Estimate) -> Iterator[Check]:

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 from .._arrays import Floats
 from .curvature import Curvature
 from .problem import Problem
-from .scoring import fisher_scoring
+from .scoring import adapted_to
 from .start import search_for_start, start_grid
 
 _COUNTS = (0.02, 0.2, 1.5)  # jumps in a step: rare, common, and most of the variance
@@ -25,8 +25,6 @@ _COMMON = 0.1  # jumps in a step. Rarer ones are in too few rows for the scores 
 # lesser one would add under 5% to that error.
 _ON_RIDGE = 0.3
 _STEPS = 10.0 ** -np.arange(2, 16)  # in standard errors, of which the first short one is taken
-_TOLERANCE = 0.5  # standard errors
-_STEPS_WHILE_HELD = 8
 
 
 def has_vague_jump_rate(problem: Problem, optimum: Curvature) -> bool:
@@ -81,7 +79,7 @@ def starts_by_jump_rate(problem: Problem, theta: Floats, given: Floats) -> Itera
             held[j] = optimize.bisect(_excess, *ends, (problem, theta, j, wanted), rtol=1e-3)
             start = search_for_start(coarse, np.where(np.isnan(held), given, held))
             if coarse.is_finite(start):
-                yield fisher_scoring(coarse.holding(held), start, _TOLERANCE, _STEPS_WHILE_HELD)
+                yield adapted_to(coarse, held, start)
             break
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Floats
 from .curvature import Curvature
 from .problem import Problem
-from .scoring import fisher_scoring
+from .scoring import adapted_to
 from .start import plain_starts, spread_starts
 
 # A standard error from which an estimate is vague: as a share of its range, or of its distance from
@@ -20,8 +20,6 @@ from .start import plain_starts, spread_starts
 _VAGUE_IN_RANGE = 0.05
 _VAGUE_BESIDE_BOUND = 1 / 3
 _HOP = 8.0  # the factor on that distance
-_TOLERANCE = 0.5  # standard errors
-_STEPS_WHILE_HELD = 8
 
 
 def other_starts(
@@ -54,4 +52,4 @@ def _along_profile(problem: Problem, theta: Floats, j: int, inward: float) -> Fl
     if not problem.is_finite(moved):
         return moved
     held = np.where(np.arange(theta.size) == j, moved, np.nan)
-    return fisher_scoring(problem.holding(held), moved, _TOLERANCE, _STEPS_WHILE_HELD)
+    return adapted_to(problem, held, moved)

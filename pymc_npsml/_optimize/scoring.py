@@ -10,6 +10,9 @@ from .._arrays import Floats
 from .problem import Linearisation, Problem
 
 _MOST_STEPS = 40
+# For the other parameters to adapt to a held one, where only a start is wanted.
+_ADAPTED = 0.5  # standard errors
+_STEPS_TO_ADAPT = 8
 
 # The damping is added to the information's correlations. It follows the usual trust-region rule:
 # less if a step gains most of what the quadratic promised, and more if it gains little or loses.
@@ -61,6 +64,11 @@ def fisher_scoring(
         elif not gain > _POOR_GAIN * promised:
             damping *= _AFTER_POOR_STEP
     return theta
+
+
+def adapted_to(problem: Problem, held: Floats, theta: Floats) -> Floats:
+    """Return a start in which the other parameters have roughly adapted to the ``held`` ones."""
+    return fisher_scoring(problem.holding(held), theta, _ADAPTED, _STEPS_TO_ADAPT)
 
 
 def scoring_with_restarts(problem: Problem, theta: Floats, tolerance: float) -> Floats:

@@ -40,12 +40,10 @@ def describe_surface(evaluations: Evaluations, box: Parameters, optimum: Floats)
         notes.append("The optimum lies where most points failed. Narrow the bounds.")
     room = np.minimum(optimum - box.lower, box.upper - optimum)
     if names := ", ".join(np.array(box.names)[room < _ON_BOUNDARY * (box.upper - box.lower)]):
-        notes.append(
-            f"The surface's optimum is on the boundary in {names}. Widen the bounds, if the model "
-            "allows."
-        )
+        remedy = "Widen the bounds, if the model allows."
         if not surface.traits.standardised:
-            notes[-1] += " If they are wide already, see plots.surface, and try another distance."
+            remedy += " If they are wide already, see plots.surface, and try another distance."
+        notes.append(f"The surface's optimum is on the boundary in {names}. {remedy}")
     return notes
 
 
