@@ -132,8 +132,8 @@ class Filter(FullLikelihood):
         """Return the bootstrap filter, if a fit that meets ripples may take it instead."""
 
     @abstractmethod
-    def with_usual_burn_in(self) -> "Filter | None":
-        """Return the filter with other covariates in its burn-in, if those could matter."""
+    def with_other_past(self, k: int) -> "Filter | None":
+        """Return the filter with the k-th other covariates in its burn-in, if any could matter."""
 
     @abstractmethod
     def unbiased(self, n: int, k: int) -> "Filter":

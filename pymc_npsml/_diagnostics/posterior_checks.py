@@ -1,6 +1,7 @@
 """The checks of a posterior. This module imports PyMC and ArviZ, and is itself imported late."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import arviz as az
@@ -9,10 +10,12 @@ from scipy import special
 
 from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
+from .._criterion.inspection import is_rough
 from .._criterion.protocols import Edged, Emulator, Reseedable
 from .._inference.budget import with_more_substeps
-from .._inference.burn_in import describe_held_covariates
+from .._inference.burn_in import describe_held_covariates, describe_other_past, other_pasts
 from .._inference.clustering import describe_clustering
+from .._inference.errors import LARGE
 from .._pymc.posterior import PosteriorTerm, simulated_terms
 from .._pymc.reweighting import KEPT_SHARE, PARETO_K, describe_edge, describe_weights
 from .check import MATERIAL, MORE_DRAWS, Check
@@ -70,8 +73,10 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
         cov = np.cov(term.thetas[:, 0].T) * np.outer(varies, varies)
         if message := describe_clustering(criterion, theta, cov):
             yield Check("clustering", False, message)
-        if message := describe_held_covariates(criterion, theta, cov):
+        if is_rough(criterion) and (message := describe_held_covariates(criterion, theta, cov)):
             yield Check("burn-in", False, message)
+    if not is_rough(criterion):
+        yield from _check_burn_in(term)
     if term.adjustment is None and not criterion.description.calibrated:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
 
@@ -102,28 +107,56 @@ def _standard_moves(term: PosteriorTerm) -> dict[str, Floats]:
 def _check_finer(
     term: PosteriorTerm, refined: Criterion, what: str, times: str, remedy: str
 ) -> Check:
-    """Weight the posterior's draws by how a criterion with more of something differs."""
+    """Check how a criterion with more of something would move the posterior."""
+    effect = _reweight(term, refined)
+    # Other paths move a mean by their known share of the noise, which the adjustment includes.
+    limit = 2 * MATERIAL if term.criterion.description.simulation_share else MATERIAL
+    finding = f"{times} the {what} would {effect}."
+    return Check.of(f"more {what}", effect.is_under(limit), finding, remedy)
+
+
+def _check_burn_in(term: PosteriorTerm) -> Iterator[Check]:
+    """Yield a failure if other covariates before the data would move the posterior."""
+    for other in other_pasts(term.criterion):
+        if not (effect := _reweight(term, other)).is_under(LARGE):
+            yield Check("burn-in", False, describe_other_past(f"that could {effect}"))
+            return
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """The largest ``shift`` of a mean by some weights, and the share of draws that they keep."""
+
+    name: str
+    shift: float
+    kept: float
+
+    def is_under(self, limit: float) -> bool:
+        return self.shift < limit and self.kept > _LEAST_KEPT
+
+    def __str__(self) -> str:
+        return (
+            f"move the mean of {self.name} by {self.shift:.2g} posterior standard deviations; "
+            f"reweighting keeps {self.kept:.0%} of the sample"
+        )
+
+
+def _reweight(term: PosteriorTerm, rival: Criterion) -> _Effect:
+    """Weight the posterior's draws by how another criterion differs."""
     criterion = term.criterion
     own = np.array([value_at(criterion, theta) for theta in term.thetas])
-    other = np.array([value_at(refined, theta) for theta in term.thetas])
+    other = np.array([value_at(rival, theta) for theta in term.thetas])
     if term.adjustment is not None:
         other -= np.median(other - own)  # a constant between the two must not be stretched
         own = term.adjustment(term.thetas[:, 0], own)
         other = term.adjustment(term.thetas[:, 0], other)
     weights = special.softmax(other - own)
-    kept = 1 / (weights @ weights) / weights.size
 
     draws = term.thetas.reshape(len(term.thetas), -1)
     sds = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), np.inf)
     shifts = np.abs(weights @ draws - draws.mean(axis=0)) / sds
     name = criterion.parameters.names[int(shifts.argmax()) % len(criterion.parameters)]
-    # Other paths move a mean by their known share of the noise, which the adjustment includes.
-    limit = 2 * MATERIAL if criterion.description.simulation_share else MATERIAL
-    finding = (
-        f"{times} the {what} would move the mean of {name} by {shifts.max():.2g} posterior "
-        f"standard deviations; reweighting keeps {kept:.0%} of the sample."
-    )
-    return Check.of(f"more {what}", shifts.max() < limit and kept > _LEAST_KEPT, finding, remedy)
+    return _Effect(name, shifts.max(), 1 / (weights @ weights) / weights.size)
 
 
 def _check_sampler(idata: Any) -> Iterator[Check]:

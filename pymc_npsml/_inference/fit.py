@@ -143,6 +143,7 @@ def fit(
         result = _in_place_of_ripples(
             criterion, restricted, given, optima, request, tasks
         ) or _fit_smooth(criterion, restricted, given, optima, request)
+    result = _with_burn_in_checked(result)
     for note in result.notes:
         warn(note)
     return result.bootstrap(random_seed=random_seed) if refits else result
@@ -174,8 +175,6 @@ def _conclude(
         message := describe_clustering(scored, best.theta[None], uncertainty.sampling)
     ):
         findings["clustering"] = message
-    if message := describe_held_covariates(scored, best.theta[None], uncertainty.sampling):
-        findings["burn-in"] = message
     if smoothed and smoothed.notes:
         findings["surface"] = " ".join(smoothed.notes)
     values = [optimum.value if smoothed else criterion(optimum.theta) for optimum in optima]
@@ -319,6 +318,17 @@ def _with_enough_draws(
         optima = with_rivals(problem, maximise_from(problem, optima[0].theta), optima[1:])
         result = _conclude(with_core(criterion, core), restricted, optima, request)
     return result
+
+
+def _with_burn_in_checked(result: Fit) -> Fit:
+    """Return the fit with a finding, if it rests on the covariates that a burn-in held."""
+    estimate = estimate_of(result)
+    restricted = holding(estimate.criterion, estimate.held())
+    cov = estimate.quadratic.inverse_curvature
+    if not (note := describe_held_covariates(restricted, estimate.theta[None], cov)):
+        return result
+    about = replace(estimate.about, findings=estimate.about.findings | {"burn-in": note})
+    return _with_note(replace(result, _about=about), note)
 
 
 def _with_note(result: Fit, note: str) -> Fit:

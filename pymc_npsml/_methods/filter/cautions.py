@@ -16,7 +16,7 @@ from .count_pivots import folded_counts
 from .engine import Engine
 from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.rows import LOG_DENSITY, Rows
-from .probing import Trial
+from .probing import Trial, follow_paths
 from .signs import is_even
 from .solvability import MOST_OTHER_ROOTS, round_trip
 
@@ -61,6 +61,21 @@ def describe_hard_rows(report: pd.DataFrame, frame: Frame, n: int) -> list[str]:
     return notes
 
 
+def describe_signs(trials: Sequence[Trial], rows: Rows) -> list[str]:
+    """Say so if the sign of an unsigned shock matters, near the start or further along a path."""
+    unsigned = trials[0].process.unsigned
+    if not unsigned.any():
+        return []
+    signed = [trial.with_unsigned(frozen(0 * unsigned, np.int64)) for trial in trials]
+    signed += follow_paths(signed, rows)
+    return [
+        f"At these parameters the sign of eps[{j}] matters, but the filter draws it from its "
+        "positive half, so its density is wrong. Pass kernel=True."
+        for j in np.flatnonzero(unsigned).tolist()
+        if not is_even(signed, j)
+    ]
+
+
 def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[str]:
     """Say so if a continuous column has atoms, or if a row has more than one root."""
     columns = trials[0].process.model.columns
@@ -72,13 +87,6 @@ def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[s
             f"At these parameters {frame.names[folded[0]]!r} both rises and falls with "
             f"eps[{roles.count_pivots[folded[0]]}], so the filter finds too low a probability for "
             "it. Pass kernel=True, to count the draws that equal it."
-        ]
-    unsigned = trials[0].process.unsigned
-    signed = [trial.with_unsigned(frozen(0 * unsigned, np.int64)) for trial in trials]
-    if uneven := [j for j in np.flatnonzero(unsigned).tolist() if not is_even(signed, j)]:
-        return [
-            f"At these parameters the sign of eps[{uneven[0]}] matters, but the filter draws it "
-            "from its positive half, so its density is wrong. Pass kernel=True."
         ]
     if (roles.pivots == NOT_SOLVED).all():
         return []

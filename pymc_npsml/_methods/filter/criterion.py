@@ -36,11 +36,12 @@ from .engine import Engine
 from .history import History
 from .kernels.plan import Process
 from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange
+from .pasts import with_other_past
 from .points import least_particles
 from .probing import follow_paths, make_process, make_trials
 from .settings import Settings, count_kernels, make_plan, max_jumps
+from .signs import beside_ends
 from .structure import find_structure
-from .usual_rows import usual_rows
 
 _SHORT = 300  # rows
 _COARSENING = 8
@@ -71,6 +72,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
             components=frozen([NO_COMPONENT] * hidden.n_columns, np.int64),
             wanders=frozen([False] * hidden.n_columns, np.int64),
             starts_at_first_row=isinstance(hidden, HiddenDiffusionSimulator) and not hidden.burn_in,
+            ends=frozen(np.full((hidden.n_columns, 2), np.nan)),
         )
         if layout.advance_reads_x:
             cautions.require_covariates(data, hidden.lags)
@@ -79,7 +81,9 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         paths = follow_paths(trials, rows)
         self.structure = find_structure(hidden, trials, paths, solves=not options["kernel"])
         self._layout = layout._replace(
-            components=self.structure.components, wanders=self.structure.wanders
+            components=self.structure.components,
+            wanders=self.structure.wanders,
+            ends=frozen(beside_ends(self.structure.ends, data.table[:, : hidden.n_columns])),
         )
         self._rows = arrange(self._layout, data.table)
         reports.require_terms(data, self.term_rows.size, simulator)
@@ -207,16 +211,14 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         other.origin = self
         return other
 
-    def with_usual_burn_in(self) -> Self | None:
-        """Take the covariates of a usual early row of each unit."""
+    def with_other_past(self, k: int) -> Self | None:
+        """Take each unit's early covariates in a random order."""
         simulator = self.simulator
         is_driven = isinstance(simulator, StateSpaceSimulator) and simulator.takes_x("advance")
         if not (is_driven and simulator.burn_in) or self.structure.is_constant:
             return None
-        before = usual_rows(self._rows)
-        if np.array_equal(before, self._rows.before):
-            return None
-        return replaced(self, _rows=self._rows._replace(before=before))
+        rows = with_other_past(self._rows, k)
+        return None if rows is None else replaced(self, _rows=rows)
 
     def unbiased(self, n: int, k: int) -> Self:
         """Return the k-th bootstrap filter with n particles."""
@@ -337,10 +339,11 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         return " ".join([*causes, *self._describe_rows(theta)])
 
     def _describe_rows(self, theta: Floats) -> list[str]:
-        # On a bound, such as a scale of zero, ties are no fault of the model.
-        if not ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all():
-            return []
         trials = make_trials(self._filtered, self._process, self._rows, theta[[0, -1] * 2])
+        notes = cautions.describe_signs(trials, self._rows)
+        # On a bound, such as a scale of zero, ties are no fault of the model.
+        if notes or not ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all():
+            return notes
         return cautions.describe_rows(trials, self.structure.roles, self.data.frame)
 
     def _describe_model(self, theta: Floats) -> list[str]:

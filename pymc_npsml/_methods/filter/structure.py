@@ -16,7 +16,7 @@ from .kernels.plan import NOT_SOLVED, Lattice, Roles
 from .kernels.rows import NO_COMPONENT
 from .lattice import NO_LATTICE, find_lattice
 from .probing import Trial, differ
-from .signs import find_unsigned
+from .signs import find_ends, find_unsigned
 from .solvability import (
     NUDGE,
     Shocks,
@@ -40,11 +40,12 @@ class Structure(NamedTuple):
 
     A shock ``drives`` the state if it moves it or starts it. The model ``defies_guide`` if a
     row's explanations may be far apart, or end at an edge. Without a lattice, ``off_grid`` says
-    why.
+    why. A column's support ``ends`` where an unsigned shock is zero.
     """
 
     roles: Roles
     unsigned: Ints
+    ends: Floats
     drives: Bools
     supports: Floats
     touches: Bools
@@ -74,6 +75,7 @@ def find_structure(
     shocks = find_effects(every)
     _require_noise(simulator, shocks)
     unsigned = frozen(find_unsigned(every, shocks.used & solves), np.int64)
+    ends = find_ends(every, unsigned > 0)
     if unsigned.any():
         trials = [trial.with_unsigned(unsigned) for trial in trials]
         paths = [path.with_unsigned(unsigned) for path in paths]
@@ -90,6 +92,7 @@ def find_structure(
     return Structure(
         roles=roles,
         unsigned=unsigned,
+        ends=ends,
         drives=shocks.moves | shocks.starts,
         supports=supports,
         touches=touches,

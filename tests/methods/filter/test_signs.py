@@ -102,3 +102,25 @@ def test_a_sign_that_matters_only_at_the_estimates_is_reported():
     y = model.simulate([0.98, 0.3], 200, random_seed=5)
     with pytest.warns(npsml.SimulationWarning, match=r"sign of eps\[1\] matters"):
         npsml.fit(npsml.ParticleFilter(model, y), fixed={"phi": 0.98})
+
+
+@pytest.mark.slow
+def test_a_sign_that_matters_only_at_the_datas_level_is_reported_on_a_bound_too():
+    model = npsml.StateSpace(
+        lambda theta, s, eps: theta.mu + 0.9 * (s - theta.mu) + 0.4 * eps[0],
+        lambda theta, s, eps: theta.c + s + math.log(eps[1] ** 2) + 2.0 * (s > 50 and eps[1] < 0),
+        {"mu": (None, None), "c": (0, None)},
+    )
+    y = model.simulate([60.0, 0.0], 100)
+    with pytest.warns(npsml.SimulationWarning, match=r"sign of eps\[1\] matters"):
+        npsml.fit(npsml.ParticleFilter(model, y), {"mu": 60.0}, fixed={"c": 0.0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_size_of_exactly_zero_has_its_density(unit):
+    model = on_ar1(lambda theta, s, eps: unit * math.exp(s) * abs(eps[1]))
+    y = model.simulate(THETA, 100, random_seed=6)
+    y[40] = 0.0
+    terms = scalar_state(y, *THETA, lambda y, s, _: stats.halfnorm.pdf(y, scale=unit * np.exp(s)))
+    np.testing.assert_allclose(npsml.ParticleFilter(model, y).pointwise(THETA), terms, atol=2e-3)

@@ -44,10 +44,10 @@ from .rows import (
     LOG_DENSITY,
     N_RESULTS,
     Rows,
-    read_start_x,
     read_x,
     same_parameters,
     starts_alike,
+    vary_x,
 )
 from .runs import largest_by_run, of_node, sum_by_run
 
@@ -162,9 +162,7 @@ def _run(
         r = rows.order[k]
         values = thetas[r % len(thetas)] if len(thetas) > 1 else thetas[0]
         if k == first:
-            if model.n_x:
-                read_start_x(rows, model.lags, unit, nodes.x)
-            _open_unit(plan, rows, thetas, r, level, reach, grid)
+            _open_unit(plan, rows, thetas, unit, level, reach, grid)
         if model.n_x:
             read_x(rows, model.lags, k, nodes.x)
         if (
@@ -194,16 +192,17 @@ def _run(
 
 @kernel
 def _open_unit(
-    plan: Plan, rows: Rows, thetas: Floats, r: int, level: int, reach: float, grid: Grid
+    plan: Plan, rows: Rows, thetas: Floats, unit: int, level: int, reach: float, grid: Grid
 ) -> None:
     """Lay out the grid, start the state on it, and burn it in."""
+    r = rows.order[rows.firsts[unit]]
     nodes = grid.nodes
     n_runs = nodes.n_runs
     window = grid.window
     values = thetas[r % len(thetas)]
     sds = grid.spare
     for run in range(n_runs):
-        mean, start_sd, move_sd = start_moments(plan, values[run], nodes)
+        mean, start_sd, move_sd = start_moments(plan, values[run], rows, unit, nodes)
         widest = _MOVE_SPACING * move_sd if plan.lattice.moving.size else _START_SPACING * start_sd
         nodes.origins[run] = mean
         nodes.spacings[run] = widest * _REFINEMENT**level
@@ -222,7 +221,10 @@ def _open_unit(
     _start(of_node(sds, 0, n_runs), reach, n_runs, window)
     cutoff = math.exp(-0.5 * reach**2)
     burn_in = 0 if plan.lattice.is_linear else plan.process.model.burn_in
-    for _ in range(burn_in):
+    for step in range(burn_in, 0, -1):
+        if rows.varying.size:
+            vary_x(rows, unit, step, nodes.x)
+            forget(nodes, False)
         if window.tally[_CROWDING] < 1.0:
             _advance(plan, values, reach, cutoff, grid)
     if window.tally[_CROWDING] < 1.0:

@@ -24,6 +24,7 @@ from ...._numerics.euler import Substeps
 from ...._numerics.vectors import LOG_2PI, dot, fill, fill_rows
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import Plan
+from .rows import Rows, read_x, vary_x
 from .runs import first_nodes, of_node
 from .step import Step, make_shocks
 
@@ -131,7 +132,9 @@ def set_frame(nodes: Nodes, first: int) -> None:
 
 
 @kernel
-def start_moments(plan: Plan, theta: Floats, nodes: Nodes) -> tuple[float, float, float]:
+def start_moments(
+    plan: Plan, theta: Floats, rows: Rows, unit: int, nodes: Nodes
+) -> tuple[float, float, float]:
     """Return the start's mean and standard deviation, and that of a move from its mean.
 
     A linear state's start is that after its burn-in, since it stays normal.
@@ -139,6 +142,8 @@ def start_moments(plan: Plan, theta: Floats, nodes: Nodes) -> tuple[float, float
     model = plan.process.model
     inputs = nodes.draws.batch.inputs
     starting = plan.lattice.starting
+    if model.n_x:
+        read_x(rows, model.lags, rows.firsts[unit], nodes.x)
     _set_inputs(plan, nodes, starting.size + 1)
     for a in range(starting.size):
         inputs[shock_row(model) + starting[a], a + 1] = 1.0
@@ -147,20 +152,34 @@ def start_moments(plan: Plan, theta: Floats, nodes: Nodes) -> tuple[float, float
     variance = 0.0
     for a in range(starting.size):
         variance += (inputs[0, a + 1] - mean) ** 2
-    _set_inputs(plan, nodes, 1)
-    _find_moves(plan, theta, nodes, 1)
-    drift = nodes.moments[0, 0] - mean
-    move_variance = nodes.moments[1, 0]
+    drift, slope, move_variance = _linear_move(plan, theta, mean, nodes)
+    move_sd = math.sqrt(move_variance)
     if plan.lattice.is_linear and plan.lattice.moving.size:
-        span = abs(mean) + math.sqrt(move_variance)
-        inputs[0, 0] = mean + span
-        _find_moves(plan, theta, nodes, 1)
-        slope = (nodes.moments[0, 0] - mean - drift) / span
-        for _ in range(model.burn_in):
+        for step in range(model.burn_in, 0, -1):
+            if rows.varying.size:
+                vary_x(rows, unit, step, nodes.x)
+                drift, slope, move_variance = _linear_move(plan, theta, mean, nodes)
             mean += drift
             drift *= slope
             variance = slope**2 * variance + move_variance
-    return mean, math.sqrt(variance), math.sqrt(move_variance)
+    return mean, math.sqrt(variance), move_sd
+
+
+@kernel
+def _linear_move(
+    plan: Plan, theta: Floats, state: float, nodes: Nodes
+) -> tuple[float, float, float]:
+    """Return the mean change from a state, the next state's slope in it, and its variance."""
+    inputs = nodes.draws.batch.inputs
+    _set_inputs(plan, nodes, 1)
+    inputs[0, 0] = state
+    _find_moves(plan, theta, nodes, 1)
+    drift = nodes.moments[0, 0] - state
+    variance = nodes.moments[1, 0]
+    span = abs(state) + math.sqrt(variance)
+    inputs[0, 0] = state + span
+    _find_moves(plan, theta, nodes, 1)
+    return drift, (nodes.moments[0, 0] - state - drift) / span, variance
 
 
 @kernel

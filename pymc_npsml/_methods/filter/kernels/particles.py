@@ -44,9 +44,9 @@ from .rows import (
     FAILED_SHARE,
     LOG_DENSITY,
     Rows,
-    read_start_x,
     read_x,
     starts_alike,
+    vary_x,
 )
 from .step import Step, count_coordinates, count_steps, is_diffusion, make_shocks, set_noise
 
@@ -152,8 +152,8 @@ def filter_unit(
         r = rows.order[k]
         values = theta[r % len(theta)]
         if k == first:
-            read_start_x(rows, process.model.lags, unit, work.x)
-            unclaimed = _open_unit(plan, rows, theta, r, work)
+            read_x(rows, process.model.lags, k, work.x)
+            unclaimed = _open_unit(plan, rows, theta, unit, work)
             if len(history):
                 _record_start(plan.particles, work, history[0])
             n_steps = 1
@@ -206,8 +206,9 @@ def _standing(plan: Plan, time: float, moves: bool) -> Substeps:
 
 
 @kernel
-def _open_unit(plan: Plan, rows: Rows, theta: Floats, r: int, work: Work) -> float:
-    """Start the state and burn it in, up to the step into row r. Return the log mass left."""
+def _open_unit(plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work) -> float:
+    """Start the state and burn it in, up to the first row's step. Return the log mass left."""
+    r = rows.order[rows.firsts[unit]]
     process = plan.process
     model = process.model
     particles = plan.particles
@@ -225,6 +226,7 @@ def _open_unit(plan: Plan, rows: Rows, theta: Floats, r: int, work: Work) -> flo
         # that a longer burn-in ends with the same draws.
         for j in range(model.burn_in - is_diffusion(process), 0, -1):
             if lost > -math.inf:
+                vary_x(rows, unit, j, work.x)
                 visit = Visit(step, work.nothing, work.nothing, number - j)
                 lost += _visit(plan, rows, visit, work, work.cloud.quantiles[:0]).log_density
         copy_cloud(work.opened, work.cloud)

@@ -21,6 +21,7 @@ GRID_SHARE = 3
 N_RESULTS = 4
 
 NO_COMPONENT = -1
+EARLY_ROWS = 20  # of a unit: enough to show what is usual, and too few for a trend to go far
 
 
 class Layout(NamedTuple):
@@ -30,6 +31,8 @@ class Layout(NamedTuple):
     component's level, as with a log price, the column ``wanders``: its first value says nothing
     about the parameters, and pins the component. Without a burn-in, the first row pins all such
     components, and has no density in any column.
+
+    A value that equals ``ends[c, 0]`` is weighed as ``ends[c, 1]``, just inside its support.
     """
 
     n_columns: int
@@ -38,22 +41,26 @@ class Layout(NamedTuple):
     components: Ints
     wanders: Ints
     starts_at_first_row: bool
+    ends: Floats
 
 
 class Rows(NamedTuple):
     """A table's units.
 
     Unit u has the rows ``order[starts[u]:starts[u + 1]]``, and its state starts at the place
-    ``firsts[u]`` in that order, once it has its lags. Until then it has the covariates of the
-    table's row ``before[u]``. ``seen`` holds the values to be weighed, and ``pinned`` those that
-    set a component of the state; both have NaN elsewhere.
+    ``firsts[u]`` in that order, once it has its lags. ``seen`` holds the values to be weighed,
+    and ``pinned`` those that set a component of the state; both have NaN elsewhere.
+
+    A burn-in holds the first row's covariates. But those in the table's columns ``varying``, which
+    are usually none, it takes from the unit's early rows, by one of the ``picks`` at each step.
     """
 
     table: Floats
     order: Ints
     starts: Ints
     firsts: Ints
-    before: Ints
+    varying: Ints
+    picks: Ints
     times: Floats
     seen: Floats
     pinned: Floats
@@ -81,7 +88,8 @@ def arrange(layout: Layout, table: Floats) -> Rows:
         np.empty(n, np.int64),
         np.zeros(n_units + 1, np.int64),
         np.empty(n_units, np.int64),
-        np.empty(n_units, np.int64),
+        np.empty(0, np.int64),
+        np.empty(0, np.int64),
         times,
         np.full((n, d), np.nan),
         np.full((n, d), np.nan),
@@ -122,7 +130,6 @@ def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
         )
         first += 1
     rows.firsts[unit] = first
-    rows.before[unit] = rows.order[min(first, end - 1)]
     for c in range(d):
         loose[c] = layout.wanders[c]
     for place in range(first, end):
@@ -135,6 +142,8 @@ def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
         copy(rows.seen[r], row[:d])
         is_start = layout.starts_at_first_row and place == first
         for c in range(d):
+            if row[c] == layout.ends[c, 0]:
+                rows.seen[r, c] = layout.ends[c, 1]
             if layout.components[c] != NO_COMPONENT and (is_start or loose[c]):
                 rows.pinned[r, c] = row[c]
                 rows.seen[r, c] = math.nan
@@ -154,11 +163,14 @@ def read_x(rows: Rows, lags: int, place: int, x: Floats) -> None:
 
 
 @kernel
-def read_start_x(rows: Rows, lags: int, unit: int, x: Floats) -> None:
-    """Write the x of a unit's start and burn-in."""
-    d = rows.components.size
-    read_x(rows, lags, rows.firsts[unit], x)
-    copy(x[lags * d :], rows.table[rows.before[unit], d:DT])
+def vary_x(rows: Rows, unit: int, step: int, x: Floats) -> None:
+    """Write the varying covariates of the step that is so many before a unit's first."""
+    first = rows.firsts[unit]
+    n_early = min(rows.starts[unit + 1] - first, EARLY_ROWS)
+    for column in rows.varying:
+        r = rows.order[first + rows.picks[step % rows.picks.size] % n_early]
+        row = rows.table[r, :DT]
+        x[x.size - row.size + column] = row[column]
 
 
 @kernel
