@@ -195,22 +195,21 @@ def kernel_sums() -> Iterator[Ratio]:
 
 
 def threads_and_op() -> Iterator[Ratio]:
-    """Two threads beside one, and PyMC's gradient beside the criterion's own."""
+    """Two threads beside one, and PyMC's gradient beside the evaluations that it takes."""
     y = exact.sample_cir(5001, peers.DT, *THETA, seed=0)
     liks = {n: likelihood(y, n_sim=512, interpolate=False, threads=n) for n in (1, 2)}
     times = median_times({str(n): functools.partial(lik, THETA) for n, lik in liks.items()})
     yield Ratio(
         "two threads, 5,000 steps, `interpolate=False`", "one thread", times["2"], times["1"], 1.7
     )
-    model, lik = samplers.simulated(CIR, RATES), likelihood(RATES)
+    # Left to itself, a term takes fewer draws than a criterion.
+    model = samplers.simulated(CIR, RATES, n_sim=512, interpolate=False)
+    lik = likelihood(RATES, n_sim=512, interpolate=False)
     through = model.logp_dlogp_function(ravel_inputs=True)
     through.set_extra_values({})
-    times = median_times(
-        {"Op": lambda: through(np.log(THETA)), "direct": lambda: lik.gradient(THETA)}, 200
-    )
-    yield Ratio(
-        "a gradient through the Op", "called directly", times["Op"], times["direct"], 1 / 1.1
-    )
+    times = median_times({"Op": lambda: through(np.log(THETA)), "value": lambda: lik(THETA)}, 200)
+    beside = "its four evaluations, called directly"
+    yield Ratio("a gradient through the Op", beside, times["Op"], 4 * times["value"], 1 / 1.1)
 
 
 def default_posteriors() -> Iterator[Ratio]:
