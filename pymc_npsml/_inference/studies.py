@@ -76,14 +76,20 @@ class Recovery:
 
     def summary(self) -> str:
         """Return the table as text, which a notebook shows as a table."""
+        return self._page().as_summary()
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self._page().as_html()
+
+    def _page(self) -> Page:
         n = len(self.estimates)
         level = f"{100 * (1 - self.alpha):g}%"
         heading = f"{n} samples, {self.converged.sum()} converged; coverage of {level} intervals"
         notes = [describe_failures(self.failures, n, "samples")] if self.failures else []
-        return Page([heading], self.to_frame(), notes).as_summary()
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+        return Page([heading], self.to_frame(), notes)
 
 
 @dataclass(frozen=True)

@@ -26,3 +26,4 @@ def test_a_study_tabulates_an_estimator_with_known_properties():
     assert abs(row.rmse - math.sqrt(0.08)) < 4 * row.rmse_error
     assert abs(row.coverage - np.diff(stats.norm.cdf([-2.645, 0.645]))[0]) < 4 * row.coverage_error
     assert len(study.failures) == study.estimates["a"].isna().sum() > 0
+    assert f"<td>{row.rmse:.5g}</td>" in study._repr_html_() == study.summary()._repr_html_()
