@@ -1,10 +1,15 @@
 """Sphinx's settings. Sphinx-Gallery runs ``examples/`` and writes the tutorials from them."""
 
 import logging
+import warnings
 
 import pymc_npsml
 
-logging.basicConfig()  # or else the theme's import makes every library log its details
+# Or else the theme's import makes every library log its details, and Dask does so in any case.
+logging.basicConfig()
+logging.root.handlers[0].setLevel(logging.WARNING)
+# A tutorial shows its warnings without the path of the machine that built it.
+warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
 
 project = "pymc-npsml"
 release = pymc_npsml.__version__
@@ -36,6 +41,7 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
     "capture_repr": (),  # the scripts print, so that they show the same when run alone
     "download_all_examples": False,
+    "min_reported_time": float("inf"),  # most of a first run's time is compiling
     "remove_config_comments": True,
     "show_signature": False,
     "write_computation_times": False,
@@ -43,5 +49,7 @@ sphinx_gallery_conf = {
 
 html_theme = "furo"
 html_title = project
+html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
 html_show_sourcelink = False

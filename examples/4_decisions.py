@@ -67,7 +67,7 @@ def sample(collapses: bool) -> Any:
             "t0": pm.HalfNormal("t0", 0.5),
         }
         npsml.SimulatedLikelihood("trials", decision, params, observed=trials)
-        idata = pm.sample(800, tune=400, chains=2, random_seed=1, progressbar=False)
+        idata = pm.sample(2000, tune=500, chains=2, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(
             idata, extend_inferencedata=True, random_seed=1, progressbar=False

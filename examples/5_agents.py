@@ -63,7 +63,7 @@ ax.set(xlabel="week", ylabel="share of optimists")
 # real one, give ``Client`` its scheduler's address. Each finished point goes into the checkpoint,
 # so the same call resumes a run that was killed. Keep yours in a lasting place.
 with (
-    Client(processes=False, dashboard_address=None),
+    Client(processes=False, dashboard_address="127.0.0.1:0"),
     joblib.parallel_config(backend="dask"),
     tempfile.TemporaryDirectory() as folder,
 ):

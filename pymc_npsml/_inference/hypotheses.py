@@ -21,7 +21,7 @@ _REDUNDANT = 1e-9  # an eigenvalue of the restrictions' correlations
 
 
 class TestResult(NamedTuple):
-    """A chi-squared test."""
+    """A chi-squared test, with its ``statistic``, degrees of freedom ``df`` and ``pvalue``."""
 
     statistic: float
     df: float

@@ -43,8 +43,10 @@ class Fit:
         The simulation's part of it; NaN if that was not measured.
     cov_method : str
         How the covariance was estimated.
-    value, value_error : float
-        The criterion at the estimates, and its standard deviation over sets of shocks.
+    value : float
+        The criterion at the estimates.
+    value_error : float
+        Its standard deviation over sets of shocks.
     converged : bool
         Whether the estimates were checked to be a local maximum.
     notes : tuple of str
@@ -55,7 +57,7 @@ class Fit:
         Every maximum that was found, the highest first.
     resampled : DataFrame or None
         A bootstrap's estimates.
-    criterion : NPSML, SNE, SNM, SNPMD, Surrogate or None
+    criterion : NPSML, ParticleFilter, SNE, SNM, SNPMD, Surrogate or None
         What was maximised. A loaded fit has none unless `load` is given it.
     """
 

@@ -33,8 +33,14 @@ class Recovery:
     ----------
     truth : Series
         The parameters that were simulated.
-    estimates, std_errors, lower, upper : DataFrame
-        The estimates, their standard errors and the ends of their intervals.
+    estimates : DataFrame
+        The estimates, with a column for each parameter.
+    std_errors : DataFrame
+        Their standard errors.
+    lower : DataFrame
+        The lower ends of their intervals.
+    upper : DataFrame
+        The upper ends.
     converged : Series
         Whether each fit converged. Those that did not are still counted.
     failures : dict

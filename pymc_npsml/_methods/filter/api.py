@@ -96,7 +96,7 @@ class ParticleFilter(PublicCriterion):
 
     @property
     def method(self) -> str:
-        """The filter in use: ``"grid"``, ``"particles"`` or ``"bootstrap"``."""
+        """Which of ``"grid"``, ``"particles"`` and ``"bootstrap"`` is in use."""
         return self._core.settings.method
 
     def __repr__(self) -> str:
