@@ -282,7 +282,8 @@ def martinoli() -> Iterator[Design]:
     yield Design(
         "Log squared returns",
         "Martinoli's Table 1: 500 observations. Its settings here are a 21 by 21 grid and "
-        "degree 2.",
+        "degree 2. The paper leaves the distance's cells open. With ours, that parabola is lowest "
+        "on the edge of the box, so we do not reproduce its figures.",
         model,
         truth,
         500,

@@ -1,7 +1,8 @@
 """The accuracy page: a summary of all the Monte Carlo designs, and then a table for each."""
 
 import textwrap
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,8 @@ def section(design: Design, results: Results) -> str:
     columns = ["samples (converged)", *truths, "coverage, %"]
     table = markdown(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
     about = textwrap.fill(design.about, _WIDTH)
-    verdict = textwrap.fill(_verdict(design, results), _WIDTH)
+    sentences = [*_beside_exact(results), *_losses(design, results), *_without_intervals(results)]
+    verdict = textwrap.fill(" ".join(sentences), _WIDTH)
     return f"## {design.title}\n\n{about}\n\n{table}\n\n{verdict}".strip() + "\n"
 
 
@@ -100,21 +102,39 @@ def _row(found: Any, quasi: bool) -> list[str]:
     return [_count(found), *cells, coverage if found.std_errors.notna().any().any() else ""]
 
 
-def _verdict(design: Design, results: Results) -> str:
-    """Compare the first row with the exact MLE on their common samples, and say where it loses."""
+def _beside_exact(results: Results) -> Iterator[str]:
+    """Compare the first row with the exact MLE on their common samples."""
     label, ours = next(iter(results.items()))
-    sentences = []
     if EXACT in results:
         ratios = zip(*_paired_ratio(ours, results[EXACT]), strict=True)
         listed = ", ".join(f"{ratio:.3f} ({error:.3f})" for ratio, error in ratios)
-        sentences.append(f"The RMSE of {label} is {listed} times the exact MLE's.")
+        yield f"The RMSE of {label} is {listed} times the exact MLE's."
+
+
+def _losses(design: Design, results: Results) -> Iterator[str]:
+    """Say where the first row loses to the published figures, or to the paper's settings."""
+    label, ours = next(iter(results.items()))
     rmse = ours.to_frame().rmse
-    rivals = {f"published {name}": rmse / row for name, row in _published_rmses(design).items()}
-    rivals |= {name: _paired_ratio(ours, results[name])[0] for name in results if "paper" in name}
-    for name, ratio in rivals.items():
+    ratios = {f"published {name}": rmse / row for name, row in _published_rmses(design).items()}
+    ratios |= {name: _paired_ratio(ours, results[name])[0] for name in results if "paper" in name}
+    winners = defaultdict(list)
+    for name, ratio in ratios.items():
         if worse := [f"`{parameter}`" for parameter in ratio.index[ratio > _WORSE]]:
-            sentences.append(f"{label} loses to the {name} on {', '.join(worse)}.")
-    return " ".join(sentences)
+            winners[_listed(worse)].append(f"the {name}")
+    for parameters, names in winners.items():
+        yield f"On {parameters}, {label} loses to {_listed(names)}."
+
+
+def _without_intervals(results: Results) -> Iterator[str]:
+    """Count the first row's fits that gave no interval, which its coverage takes for misses."""
+    label, ours = next(iter(results.items()))
+    counts = (ours.estimates.notna() & ours.std_errors.isna()).sum()
+    if lacking := [f"for `{name}` in {count}" for name, count in counts.items() if count]:
+        yield f"{label} gave no interval {_listed(lacking)} of the samples."
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def _published_rmses(design: Design) -> dict[str, np.ndarray]:
