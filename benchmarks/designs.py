@@ -75,8 +75,9 @@ def kristensen_shin() -> Iterator[Design]:
         "Bivariate jump-diffusion",
         "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about "
         "2% of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
-        "`intensity`. The paper starts at the truth, and publishes no RMSE. Its row is the size of "
-        "its bias, which an RMSE cannot be under.",
+        "`intensity`. Most fits say so. The others take chance in the tails for jumps, and their "
+        "intervals for `jump_sd` often miss. The paper starts at the truth, and publishes no RMSE. "
+        "Its row is the size of its bias, which an RMSE cannot be under.",
         npsml.models.jump_diffusion(substeps=100),
         truth,
         1001,
