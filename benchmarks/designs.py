@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -112,6 +112,23 @@ def _vasicek(b2: float, size: int, published: dict[str, Any]) -> Design:
     return Design(title, about, model, truth, size, 100, estimators, published, WEEK)
 
 
+def _short_rate(truth: dict[str, float], size: int, published: Any) -> Design:
+    model = npsml.models.short_rate_volatility()
+    estimators = _defaults(model, ParticleFilter, SNE, **WEEK)
+    estimators[EXACT] = Exact(
+        lambda y, *theta: exact.short_rate_volatility(y, 1 / 52, *theta), truth
+    )
+    b3 = truth["b3"]
+    source = "2009, Table 4" if b3 == 1 else "2003, Table 3C, in percent"
+    about = (
+        f"Altissimo and Mele {source}. The exact MLE filters on a grid, and holds the volatility "
+        "fixed within a week."
+    )
+    title = f"Short rate with hidden volatility, {size:,} weeks"
+    title += f", b3 = {b3:g}" if b3 != 1 else ""
+    return Design(title, about, model, truth, size, 100, estimators, {"CD-SNE": published}, WEEK)
+
+
 def altissimo_mele() -> Iterator[Design]:
     """Yield Vasicek's model and the three stochastic-volatility models."""
     truth = {"b1": 3.0, "b2": 0.5, "a1": 3.0}
@@ -160,36 +177,12 @@ def altissimo_mele() -> Iterator[Design]:
         {"CD-SNE": _rmse(truth, [0.916, 0.025, 0.026, 0.289], [0.072, 0.004, 0.004, 0.101])},
     )
 
-    model = npsml.models.short_rate_volatility()
     truth = {"b1": 3, "b2": 0.5, "a1": 3, "b3": 1, "a2": 0.3}
-    design = Design(
-        "Short rate with hidden volatility, 1,000 weeks",
-        "Altissimo and Mele 2009, Table 4. There is no exact likelihood.",
-        model,
-        truth,
-        1000,
-        100,
-        _defaults(model, ParticleFilter, SNE, **WEEK),
-        {"CD-SNE": _rmse(truth, [3.03, 0.48, 3.05, 1.11, 0.34], [0.93, 0.22, 0.40, 0.59, 0.20])},
-        WEEK,
-    )
-    yield design
-    published = {
-        "CD-SNE": _rmse(truth, [2.94, 0.49, 3.12, 1.30, 0.34], [1.41, 0.30, 0.62, 0.77, 0.27])
-    }
-    yield replace(
-        design,
-        title=design.title.replace("1,000", "500"),
-        size=500,
-        published=published,
-    )
-    yield replace(
-        design,
-        title=f"{design.title}, b3 = 0.4",
-        about="Altissimo and Mele 2003, Table 3C, in percent.",
-        truth=truth | {"b3": 0.4},
-        published={"CD-SNE": [math.nan, 0.1470, 0.26, 0.2748, 0.1266]},
-    )
+    published = _rmse(truth, [3.03, 0.48, 3.05, 1.11, 0.34], [0.93, 0.22, 0.40, 0.59, 0.20])
+    yield _short_rate(truth, 1000, published)
+    published = _rmse(truth, [2.94, 0.49, 3.12, 1.30, 0.34], [1.41, 0.30, 0.62, 0.77, 0.27])
+    yield _short_rate(truth, 500, published)
+    yield _short_rate(truth | {"b3": 0.4}, 1000, [math.nan, 0.1470, 0.26, 0.2748, 0.1266])
 
 
 def _papers_tests(theta: Any, y: Any, x: Any) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 Array = np.ndarray
 
@@ -89,6 +89,48 @@ def stochastic_volatility(y: Array, phi: float, sigma_b: Any, sigma_e: float) ->
         densities.append(belief @ fit)
         belief = (belief * fit / densities[-1]) @ moves
     return np.log(densities)
+
+
+def short_rate_volatility(
+    y: Array, dt: float, b1: float, b2: float, a1: float, b3: float, a2: float, burn_in: int = 200
+) -> Array:
+    """Return the densities of a short rate with hidden volatility, filtered on a grid.
+
+    The rate starts at its mean and the volatility at 1, ``burn_in`` rows before the first. Within a
+    row the volatility is held at its middle value, which is accurate while ``b3 dt`` is small.
+    """
+    if min(b2, a1, b3, a2) <= 0:
+        return np.full(len(y), -np.inf)
+    levels, moves = _volatility_chain(b3, a2, dt, (burn_in + len(y)) * dt)
+    decay = np.exp(-b2 * dt)
+    variances = (a1 * levels) ** 2 * (1 - decay**2) / (2 * b2)
+    gaps = y - b1 / b2
+
+    # The first row sums many shocks, so its density comes from its characteristic function.
+    weights = decay ** (2 * np.arange(burn_in)[::-1])
+    step = 0.4 / np.sqrt(weights.sum() * np.median(variances))
+    frequencies = step * (np.arange(40) + 0.5)
+    exponents = -np.outer(frequencies**2, variances) / 2
+    transform = np.where(levels == 1, 1.0, 0.0)
+    for weight in weights:
+        transform = (transform @ moves) * np.exp(weight * exponents)
+    joint = np.maximum(np.cos(frequencies * gaps[0]) @ transform * step / np.pi, 0)
+
+    shocks = gaps[1:, None] - decay * gaps[:-1, None]
+    densities = [joint.sum()]
+    for fit in np.exp(-(shocks**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances):
+        joint = (joint @ moves) * fit / densities[-1]
+        densities.append(joint.sum())
+    return np.log(densities)
+
+
+def _volatility_chain(b3: float, a2: float, dt: float, span: float) -> tuple[Array, Array]:
+    """Return the levels and moves of a birth-death chain for ``ds = b3 (1 - s) dt + a2 s dW``."""
+    step = a2 * np.sqrt(-np.expm1(-2 * b3 * span) / (2 * b3)) / 6  # of log s, a sixth of its sd
+    levels = np.exp(step * np.arange(-32, 33))
+    tilt = np.exp((b3 * (1 / levels - 1) / a2**2 - 0.5) * step)
+    rates = (np.diag(tilt[:-1], 1) + np.diag(1 / tilt[1:], -1)) * a2**2 / (2 * step**2)
+    return levels, linalg.expm(dt * (rates - np.diag(rates.sum(axis=1))))
 
 
 def accumulator(

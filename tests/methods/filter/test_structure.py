@@ -220,3 +220,12 @@ def test_a_faint_volatility_is_found_at_its_higher_maximum():
     terms = functools.partial(exact.stochastic_volatility, y)
     tops = [exact.mle(terms, start).value for start in ([0.97, 1, 0.12], [-0.3, 1, 0.6])]
     assert npsml.fit(npsml.ParticleFilter(model, y)).value == pytest.approx(max(tops), abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_diffusion_whose_volatility_alone_is_hidden():
+    model = npsml.models.short_rate_volatility(substeps=20, burn_in=20)
+    theta = [3, 0.5, 3, 2, 0.8]
+    y = model.simulate(theta, 100, dt=1 / 52, random_seed=12)
+    terms = exact.short_rate_volatility(y, 1 / 52, *theta, burn_in=20)
+    assert_exact(model, y, theta, terms, dt=1 / 52)
