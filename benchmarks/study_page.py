@@ -16,6 +16,7 @@ Results = dict[str, Any]  # a `Recovery` for each of a design's estimators
 
 _WIDTH = 100
 _WORSE = 1.02  # the ratio of RMSEs that counts as a loss
+_DECISIVE = 0.75  # of the squared error in the worst 5% of samples; normal errors put 0.28 there
 _SUMMARY = """# Accuracy
 
 Each design draws many samples from a known truth, and fits them all. This table has the method that
@@ -72,7 +73,12 @@ def section(design: Design, results: Results) -> str:
     columns = ["samples (converged)", *truths, "coverage, %"]
     table = markdown(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
     about = textwrap.fill(design.about, _WIDTH)
-    sentences = [*_beside_exact(results), *_losses(design, results), *_without_intervals(results)]
+    sentences = [
+        *_beside_exact(results),
+        *_losses(design, results),
+        *_heavy_tails(results),
+        *_without_intervals(results),
+    ]
     verdict = textwrap.fill(" ".join(sentences), _WIDTH)
     return f"## {design.title}\n\n{about}\n\n{table}\n\n{verdict}".strip() + "\n"
 
@@ -109,6 +115,9 @@ def _beside_exact(results: Results) -> Iterator[str]:
         ratios = zip(*_paired_ratio(ours, results[EXACT]), strict=True)
         listed = ", ".join(f"{ratio:.3f} ({error:.3f})" for ratio, error in ratios)
         yield f"The RMSE of {label} is {listed} times the exact MLE's."
+        gaps = (ours.estimates - results[EXACT].estimates).abs() / results[EXACT].std_errors
+        gap = gaps.max(axis=1).median()
+        yield f"In the median sample they differ by at most {gap:.2g} standard errors."
 
 
 def _losses(design: Design, results: Results) -> Iterator[str]:
@@ -123,6 +132,20 @@ def _losses(design: Design, results: Results) -> Iterator[str]:
             winners[_listed(worse)].append(f"the {name}")
     for parameters, names in winners.items():
         yield f"On {parameters}, {label} loses to {_listed(names)}."
+
+
+def _heavy_tails(results: Results) -> Iterator[str]:
+    """Give the first row's median error wherever a few samples decide its RMSE."""
+    label, ours = next(iter(results.items()))
+    for name, misses in (ours.estimates - ours.truth).dropna().abs().items():
+        squares = misses**2
+        n_worst = len(squares) // 20
+        share = squares.nlargest(n_worst).sum() / squares.sum()
+        if share > _DECISIVE:
+            yield (
+                f"For `{name}`, {n_worst} samples make {100 * share:.0f}% of the squared error of "
+                f"{label}, whose median absolute error is {misses.median():.2g}."
+            )
 
 
 def _without_intervals(results: Results) -> Iterator[str]:
