@@ -122,7 +122,7 @@ def _short_rate(truth: dict[str, float], size: int, published: Any) -> Design:
     source = "2009, Table 4" if b3 == 1 else "2003, Table 3C, in percent"
     about = (
         f"Altissimo and Mele {source}. The exact MLE filters on a grid, and holds the volatility "
-        "fixed within a week."
+        "fixed within a week, so it is only approximate where it finds `b3` in the tens."
     )
     title = f"Short rate with hidden volatility, {size:,} weeks"
     title += f", b3 = {b3:g}" if b3 != 1 else ""

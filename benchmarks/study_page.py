@@ -23,6 +23,16 @@ Each design draws many samples from a known truth, and fits them all. This table
 you would use for it, with default options and no start. A range is over the parameters, and a ratio
 under 1 is in our favour.
 """
+_LOSSES = """Where we do worst:
+
+- **The jump-diffusion's** lowest coverages are those of the jumps' size and rate. Its jumps are too
+  small to see, so most fits give these two no interval, which counts as a miss.
+- **The short rate's** large ratios come from a few samples. In them the likelihood is nearly flat
+  along a ridge, on which the volatility reverts ever faster and moves ever more. The filter follows
+  it much further than the exact MLE, which starts at the truth. Bound `b3`, or give it a prior.
+- **The published figures** for drift and persistence are often well under the exact MLE's on our
+  samples, and we could not reproduce them. Altissimo and Mele start close to the truth.
+"""
 _METHOD = """## Method
 
 `make study` writes this page from one version of the code, on samples that nothing was tuned on. It
@@ -39,10 +49,8 @@ and of Altissimo and Mele. The exact MLE starts at the truth, and a sample in wh
 checked maximum is left out of its row. Quasi-posterior intervals have flat priors, and are computed
 from `QuasiLikelihood`'s density by importance sampling.
 
-Altissimo and Mele start close to the truth, and some of their RMSEs for drift and persistence are
-well under the exact MLE's on our samples. We could not reproduce those. Their trimming moves with
-the parameters, and our search, which looks further than theirs, sometimes follows it far from the
-data.
+With Altissimo and Mele's settings the trimming moves with the parameters. Our search looks further
+than theirs, and sometimes follows it far from the data.
 """
 
 
@@ -58,7 +66,8 @@ def page(studies: Sequence[tuple[Design, Results]]) -> str:
         "the exact MLE's do",
     ]
     summary = markdown(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
-    return "\n".join([_SUMMARY, f"{summary}\n", _METHOD, *(section(*each) for each in studies)])
+    sections = [section(*each) for each in studies]
+    return "\n".join([_SUMMARY, f"{summary}\n", _LOSSES, _METHOD, *sections])
 
 
 def section(design: Design, results: Results) -> str:
