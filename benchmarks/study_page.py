@@ -28,8 +28,8 @@ _LOSSES = """Where we do worst:
 - **The jump-diffusion's** lowest coverages are those of the jumps' size and rate. Its jumps are too
   small to see, so most fits give these two no interval, which counts as a miss.
 - **The short rate's** large ratios come from a few samples. In them the likelihood is nearly flat
-  along a ridge, on which the volatility reverts ever faster and moves ever more. The filter follows
-  it much further than the exact MLE, which starts at the truth. Bound `b3`, or give it a prior.
+  along a ridge, on which the volatility reverts ever faster and moves ever more. The filter and the
+  exact MLE can both end far along it, in different places. Bound `b3`, or give it a prior.
 - **The published figures** for drift and persistence are often well under the exact MLE's on our
   samples, and we could not reproduce them. Altissimo and Mele start close to the truth.
 """
