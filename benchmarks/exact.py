@@ -128,7 +128,9 @@ def _volatility_chain(b3: float, a2: float, dt: float, span: float) -> tuple[Arr
     """Return the levels and moves of a birth-death chain for ``ds = b3 (1 - s) dt + a2 s dW``."""
     step = a2 * np.sqrt(-np.expm1(-2 * b3 * span) / (2 * b3)) / 6  # of log s, a sixth of its sd
     levels = np.exp(step * np.arange(-32, 33))
-    tilt = np.exp((b3 * (1 / levels - 1) / a2**2 - 0.5) * step)
+    log_tilt = (b3 * (1 / levels - 1) / a2**2 - 0.5) * step
+    # Levels this low are left at once either way, and with faster rates `expm` returns nonsense.
+    tilt = np.exp(np.minimum(log_tilt, 10))
     rates = (np.diag(tilt[:-1], 1) + np.diag(1 / tilt[1:], -1)) * a2**2 / (2 * step**2)
     return levels, linalg.expm(dt * (rates - np.diag(rates.sum(axis=1))))
 

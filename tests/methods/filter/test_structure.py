@@ -229,3 +229,8 @@ def test_a_diffusion_whose_volatility_alone_is_hidden():
     y = model.simulate(theta, 100, dt=1 / 52, random_seed=12)
     terms = exact.short_rate_volatility(y, 1 / 52, *theta, burn_in=20)
     assert_exact(model, y, theta, terms, dt=1 / 52)
+
+
+def test_the_short_rates_exact_chain_keeps_its_mass_when_the_volatility_ranges_widely():
+    _, moves = exact._volatility_chain(b3=0.4, a2=1.2, dt=1 / 52, span=20)
+    np.testing.assert_allclose(moves.sum(axis=1), 1)
