@@ -76,8 +76,8 @@ def kristensen_shin() -> Iterator[Design]:
         "Kristensen and Shin's Table 2: 1,000 steps, simulated with 100 substeps. A jump is about "
         "2% of a step's standard deviation, so the data says almost nothing of `jump_sd` and "
         "`intensity`. Most fits say so. The others take chance in the tails for jumps, and their "
-        "intervals for `jump_sd` often miss. The paper starts at the truth, and publishes no RMSE. "
-        "Its row is the size of its bias, which an RMSE cannot be under.",
+        "intervals for `jump_sd` often miss. The paper publishes no RMSE. Its row is the size of "
+        "its bias, which an RMSE cannot be under.",
         npsml.models.jump_diffusion(substeps=100),
         truth,
         1001,
@@ -122,11 +122,12 @@ def _short_rate(truth: dict[str, float], size: int, published: Any) -> Design:
     source = "2009, Table 4" if b3 == 1 else "2003, Table 3C, in percent"
     about = (
         f"Altissimo and Mele {source}. The exact MLE filters on a grid, and holds the volatility "
-        "fixed within a week, so it is only approximate where it finds `b3` in the tens."
+        "fixed within a week, so it is only approximate where it finds `b3` in the hundreds."
     )
     title = f"Short rate with hidden volatility, {size:,} weeks"
     title += f", b3 = {b3:g}" if b3 != 1 else ""
-    return Design(title, about, model, truth, size, 100, estimators, {"CD-SNE": published}, WEEK)
+    count = 110  # the exact MLE has no checked maximum in a few samples, and its row needs 100
+    return Design(title, about, model, truth, size, count, estimators, {"CD-SNE": published}, WEEK)
 
 
 def altissimo_mele() -> Iterator[Design]:

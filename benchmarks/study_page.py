@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ Results = dict[str, Any]  # a `Recovery` for each of a design's estimators
 
 _WIDTH = 100
 _WORSE = 1.02  # the ratio of RMSEs that counts as a loss
+_LARGE = 10  # a ratio whose decimals are all noise
+_RESAMPLES = 10_000
 _DECISIVE = 0.75  # of the squared error in the worst 5% of samples; normal errors put 0.28 there
 _SUMMARY = """# Accuracy
 
@@ -28,8 +30,10 @@ _LOSSES = """Where we do worst:
 - **The jump-diffusion's** lowest coverages are those of the jumps' size and rate. Its jumps are too
   small to see, so most fits give these two no interval, which counts as a miss.
 - **The short rate's** large ratios come from a few samples. In them the likelihood is nearly flat
-  along a ridge, on which the volatility reverts ever faster and moves ever more. The filter and the
-  exact MLE can both end far along it, in different places. Bound `b3`, or give it a prior.
+  along a ridge, on which the volatility reverts ever faster and moves ever more. The exact MLE can
+  end far along it too. But the filter goes on to where even 20 Euler steps a week are too coarse,
+  and stops at a false maximum. Such a fit warns, or has not converged. Bound `b3`, or give it a
+  prior.
 - **The published figures** for drift and persistence are often well under the exact MLE's on our
   samples, and we could not reproduce them. Altissimo and Mele start close to the truth.
 """
@@ -39,13 +43,14 @@ _METHOD = """## Method
 takes many hours on two cores, and resumes if it is stopped.
 
 Each table below gives RMSEs, with their Monte Carlo errors in brackets, and the share of 90%
-intervals that cover the truth. For $n$ samples that share has an error of about $30 / \\sqrt{n}$
-points. All rows of a table see the same samples. Fits that did not converge are counted, and a fit
-without an interval counts as one that missed.
+intervals that cover the truth. For $n$ samples a share near 90% has an error of $30 / \\sqrt{n}$
+points, and one near 50% of $50 / \\sqrt{n}$. All rows of a table see the same samples. A ratio to
+the exact MLE is over the samples where both have an estimate, with a bootstrap's error. Fits that
+did not converge are counted, and a fit without an interval counts as one that missed.
 
 A method's name alone means its defaults, with no start. A paper's settings are reached through
-[options](../how-to/choose.md), and start at or near the truth in the designs of Kristensen and Shin
-and of Altissimo and Mele. The exact MLE starts at the truth, and a sample in which it has no
+[options](../how-to/choose.md). We start Altissimo and Mele's near the truth, as they do, and
+Kristensen and Shin's at it. The exact MLE starts at the truth too, and a sample in which it has no
 checked maximum is left out of its row. Quasi-posterior intervals have flat priors, and are computed
 from `QuasiLikelihood`'s density by importance sampling.
 
@@ -99,19 +104,19 @@ def _summary_row(design: Design, results: Results) -> list[str]:
     return [
         label,
         _count(ours),
-        "" if exact is None else _span(_paired_ratio(ours, exact)[0], ".2f"),
-        "" if published is None else _span(ours.to_frame().rmse / published, ".2f"),
-        _span(100 * _coverage(ours), ".0f"),
-        "" if exact is None else _span(100 * _coverage(exact), ".0f"),
+        "" if exact is None else _span(_paired_ratio(ours, exact)[0], _ratio),
+        "" if published is None else _span(ours.to_frame().rmse / published, _ratio),
+        _span(_coverage(ours), _percent),
+        "" if exact is None else _span(_coverage(exact), _percent),
     ]
 
 
 def _row(found: Any, quasi: bool) -> list[str]:
     table = found.to_frame()
     shares = [_coverage(found), table.coverage] if quasi else [_coverage(found)]
-    coverage = "; quasi-posterior ".join(", ".join(f"{100 * s:.0f}" for s in row) for row in shares)
+    coverage = "; quasi-posterior ".join(", ".join(map(_percent, row)) for row in shares)
     cells = [
-        f"{rmse:.3g} ({float(f'{round(error, 9):.1g}'):g})"
+        f"{_rounded(rmse, 3)} ({_rounded(round(error, 9), 1)})"
         for rmse, error in zip(table.rmse, table.rmse_error, strict=True)
     ]
     return [_count(found), *cells, coverage if found.std_errors.notna().any().any() else ""]
@@ -122,7 +127,10 @@ def _beside_exact(results: Results) -> Iterator[str]:
     label, ours = next(iter(results.items()))
     if EXACT in results:
         ratios = zip(*_paired_ratio(ours, results[EXACT]), strict=True)
-        listed = ", ".join(f"{ratio:.3f} ({error:.3f})" for ratio, error in ratios)
+        listed = ", ".join(
+            f"{ratio:.3f} ({error:.3f})" if ratio < _LARGE else f"{ratio:.0f} ({error:.0f})"
+            for ratio, error in ratios
+        )
         yield f"The RMSE of {label} is {listed} times the exact MLE's."
         gaps = (ours.estimates - results[EXACT].estimates).abs() / results[EXACT].std_errors
         gap = gaps.max(axis=1).median()
@@ -144,25 +152,35 @@ def _losses(design: Design, results: Results) -> Iterator[str]:
 
 
 def _heavy_tails(results: Results) -> Iterator[str]:
-    """Give the first row's median error wherever a few samples decide its RMSE."""
+    """Give median errors wherever a few samples decide the first row's RMSE."""
     label, ours = next(iter(results.items()))
-    for name, misses in (ours.estimates - ours.truth).dropna().abs().items():
-        squares = misses**2
-        n_worst = len(squares) // 20
-        share = squares.nlargest(n_worst).sum() / squares.sum()
-        if share > _DECISIVE:
-            yield (
-                f"For `{name}`, {n_worst} samples make {100 * share:.0f}% of the squared error of "
-                f"{label}, whose median absolute error is {misses.median():.2g}."
-            )
+    squares = (ours.estimates - ours.truth).dropna() ** 2
+    n_worst = len(squares) // 20
+    shares = squares.apply(lambda column: column.nlargest(n_worst).sum()) / squares.sum()
+    heavy = shares[shares > _DECISIVE]
+    if heavy.empty:
+        return
+    names = _listed([f"`{name}`" for name in heavy.index])
+    share = _span(heavy, _percent)
+    yield f"For {names}, {n_worst} samples make {share}% of the squared error of {label},"
+    yield "so the RMSE is a rough figure."
+    medians = []
+    for name, found in results.items():
+        misses = (found.estimates - found.truth).abs().median()[heavy.index]
+        medians.append(f"{_listed([_rounded(miss, 2) for miss in misses])} ({name})")
+    yield f"The median absolute error is {'; '.join(medians)}."
 
 
 def _without_intervals(results: Results) -> Iterator[str]:
     """Count the first row's fits that gave no interval, which its coverage takes for misses."""
     label, ours = next(iter(results.items()))
     counts = (ours.estimates.notna() & ours.std_errors.isna()).sum()
-    if lacking := [f"for `{name}` in {count}" for name, count in counts.items() if count]:
-        yield f"{label} gave no interval {_listed(lacking)} of the samples."
+    lacking = [
+        f"in {count} for {_listed([f'`{name}`' for name in group.index])}"
+        for count, group in counts[counts > 0].groupby(counts)
+    ]
+    if lacking:
+        yield f"Of the samples, {label} gave no interval {', and '.join(lacking)}."
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -174,11 +192,12 @@ def _published_rmses(design: Design) -> dict[str, np.ndarray]:
 
 
 def _paired_ratio(ours: Any, theirs: Any) -> tuple[pd.Series, pd.Series]:
-    """Return the ratio of two RMSEs on their common samples, and its error by the delta method."""
+    """Return the ratio of two RMSEs on their common samples, and its bootstrap error."""
     a, b = ((found.estimates - found.truth).dropna() ** 2 for found in (ours, theirs))
     a, b = a.align(b, join="inner")
-    ratio = np.sqrt(a.mean() / b.mean())
-    return ratio, ratio * (a / a.mean() - b / b.mean()).sem() / 2
+    # The delta method's error is far too small where a few samples decide an RMSE.
+    counts = np.random.default_rng(0).multinomial(len(a), np.full(len(a), 1 / len(a)), _RESAMPLES)
+    return np.sqrt(a.mean() / b.mean()), np.sqrt((counts @ a) / (counts @ b)).std()
 
 
 def _coverage(found: Any) -> pd.Series:
@@ -190,6 +209,18 @@ def _count(found: Any) -> str:
     return f"{len(found.estimates.dropna())} ({found.converged.sum()})"
 
 
-def _span(values: pd.Series, style: str) -> str:
-    low, high = format(values.min(), style), format(values.max(), style)
+def _span(values: pd.Series, show: Callable[[float], str]) -> str:
+    low, high = show(values.min()), show(values.max())
     return low if low == high else f"{low} to {high}"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if value < _LARGE else _rounded(value, 2)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}"
+
+
+def _rounded(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
