@@ -31,9 +31,10 @@ _LOSSES = """Where we do worst:
   small to see, so most fits give these two no interval, which counts as a miss.
 - **The short rate's** large ratios come from a few samples. In them the likelihood is nearly flat
   along a ridge, on which the volatility reverts ever faster and moves ever more. The exact MLE can
-  end far along it too. But the filter goes on to where even 20 Euler steps a week are too coarse,
-  and stops at a false maximum. Such a fit warns, or has not converged. Bound `b3`, or give it a
-  prior.
+  end far along it too. But the filter can go on to where even 20 Euler steps a week are too coarse,
+  and stop at a false maximum. Such a fit warns, or has not converged. A few others end near
+  `b3` = 0 with too large an `a1`, where the filter can be [biased](filter.md#smooth-particles) and
+  a fit may warn only of its burn-in. Bound `b3` on both sides, or give it a prior.
 - **The published figures** for drift and persistence are often well under the exact MLE's on our
   samples, and we could not reproduce them. Altissimo and Mele start close to the truth.
 """
