@@ -80,8 +80,6 @@ class Criterion(Portable, ABC):
         The parameters in which the terms are known to jump; None before anyone has looked.
     """
 
-    leaves_ripples = False  # whether small jumps in the terms are the method's own doing
-
     def __init__(self, simulator: Simulator, data: Data | None, options: Options) -> None:
         one_of("differences", options.get("differences", "central"), ("central", "forward"))
         self.simulator = simulator

@@ -71,7 +71,7 @@ def look_for_discontinuities(
         return criterion.discontinuous
     found = find_discontinuities(terms_near(criterion, theta), theta, rule)
     criterion.discontinuous = known | found
-    if found.any() and not quiet and not criterion.leaves_ripples:
+    if found.any() and not quiet:
         names = ", ".join(np.array(criterion.parameters.names)[found])
         warn(
             f"The {criterion.description.value_name} is a staircase in {names}: draws jump as the "

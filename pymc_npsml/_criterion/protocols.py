@@ -111,7 +111,6 @@ class Filter(FullLikelihood):
     """
 
     ties: tuple[Floats, ...] = ()
-    leaves_ripples = True
     must_stay_smooth = False  # as for a sampler
 
     @property

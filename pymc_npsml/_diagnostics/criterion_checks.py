@@ -18,7 +18,7 @@ from .._criterion.inspection import (
     term_jacobian,
     underlying,
 )
-from .._criterion.protocols import Adjustable, Fallible, FullLikelihood
+from .._criterion.protocols import Adjustable, Fallible, Filter, FullLikelihood
 from .._data import Frame
 from .._models.simulator import Memory
 from .._numerics.uniformity import departures, independence_pvalue, uniformity_pvalue
@@ -87,7 +87,7 @@ def check_gradient(criterion: Criterion, theta: Floats, scales: Floats) -> Itera
         return
     parameters = criterion.parameters
     jumps = look_for_discontinuities(criterion, theta, scales > 0, quiet=True)
-    if jumps.any() and criterion.leaves_ripples:
+    if jumps.any() and isinstance(criterion, Filter):
         yield Check("gradient", True, "The draws leave ripples, so gradients step across them.")
         return
     if jumps.any():

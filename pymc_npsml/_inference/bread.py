@@ -109,7 +109,10 @@ def _describe_hidden(aggravation: str) -> str:
 
 def _is_smooth(problem: Problem, others: OtherShocks, optimum: Curvature) -> bool:
     """Return whether the Hessian is the likelihood's own, which need not be a parabola."""
-    if not _agree(with_information_of(problem, optimum, _MIDDLE_STEP), optimum, _SAME):
+    half, whole = (with_information_of(problem, optimum, _MIDDLE_STEP / k) for k in (2, 1))
+    # Richardson's extrapolation takes off the quartic, which is large on a thin, curved ridge.
+    middle = replace(whole, information=(4 * half.information - whole.information) / 3)
+    if not (_agree(whole, optimum, _SAME) or _agree(middle, optimum, _SAME)):
         return False
     criterion = others.criterion
     if not isinstance(criterion, Reseedable) or criterion.is_exact:

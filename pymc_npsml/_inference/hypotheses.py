@@ -1,6 +1,7 @@
 """Wald, likelihood-ratio and overidentification tests."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from .._criterion.inspection import is_rough, origin, row_scores
 from .._criterion.protocols import Likelihood, MomentConditions
 from .._progress import shows_progress
 from .estimate import About, Estimate
+from .irregular import can_be_checked, is_regular, is_regular_within, simulated_pvalue
 from .normal import interior_values
 
 NEGATIVE_STATISTIC = -0.1  # beyond what a search's tolerance explains
+N_BOOT = 99  # samples at most, so that a simulated p-value is exact at 0.01, 0.05 and 0.1
 _STEP = 1e-4  # standard errors, for the delta method
 _LEAST_SCALE = 1e-3  # stands for the standard error of a parameter at zero that has none
 _REDUNDANT = 1e-9  # an eigenvalue of the restrictions' correlations
@@ -38,6 +41,10 @@ def _chi_squared(statistic: float, df: float, weights: Any = (1.0,)) -> TestResu
     freedoms = df - np.arange(len(weights))
     tails = np.where(freedoms > 0, special.chdtrc(freedoms, statistic), statistic == 0)
     return TestResult(float(statistic), df, float(tails @ weights))
+
+
+def _on_bounds(estimate: Estimate, null: Floats) -> Bools:
+    return np.asarray((null == estimate.parameters.lower) | (null == estimate.parameters.upper))
 
 
 def _weights_on_bounds(estimate: Estimate, null: Floats) -> Floats:
@@ -90,11 +97,10 @@ def wald(estimate: Estimate, null: Any) -> TestResult:
     theta = estimate.theta
     given = {} if callable(null) else parameters.by_name(null, "null", complete=False)
     values = np.array([given.get(name, np.nan) for name in parameters.names], float)
-    if ((values == parameters.lower) | (values == parameters.upper)).any():
+    on_bounds = _on_bounds(estimate, values)
+    if on_bounds.any():
         # A scale enters by its square, which would make Wald's statistic four times too large.
-        if estimate.core is not None:
-            return likelihood_ratio(estimate, given)
-        warn("At a bound, Wald's test can reject too often. Load the fit with its criterion.")
+        return likelihood_ratio(estimate, given)
 
     def restrictions(values: Floats) -> Floats:
         named = parameters.named(values)
@@ -112,13 +118,16 @@ def wald(estimate: Estimate, null: Any) -> TestResult:
     all_vary = errors.size > 0 and (errors > 0).all()
     if not all_vary or np.linalg.eigvalsh(variance / np.outer(errors, errors))[0] < _REDUNDANT:
         raise ValueError("The null must hold restrictions on free parameters, none of them twice.")
+    if given and can_be_checked(estimate):
+        nearest, _ = estimate.restricted(estimate.held(given), theta)
+        if not is_regular(estimate, nearest, on_bounds):
+            return likelihood_ratio(estimate, given)
     misses = restrictions(theta)
-    weights = _weights_on_bounds(estimate, values)
-    return _chi_squared(float(misses @ np.linalg.solve(variance, misses)), errors.size, weights)
+    return _chi_squared(float(misses @ np.linalg.solve(variance, misses)), errors.size)
 
 
 @shows_progress("testing")
-def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
+def likelihood_ratio(estimate: Estimate, null: Any, n_boot: int = N_BOOT) -> TestResult:
     """Return the test of `Fit.lr_test`, against values or another estimate."""
     if isinstance(null, Estimate):
         if (
@@ -126,7 +135,7 @@ def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
             or estimate.core is None
             or origin(null.core) is not origin(estimate.core)
         ):
-            return _between_models(estimate, null)
+            return _between_models(estimate, null, n_boot)
         if not estimate.fixed.items() <= null.fixed.items():
             raise ValueError("The null's fit must hold all that this one holds, and more.")
         null = {name: value for name, value in null.fixed.items() if name not in estimate.fixed}
@@ -137,9 +146,13 @@ def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
     tested = ~np.isnan(values)
     if not tested.any() or (tested & ~estimate.free).any():
         raise ValueError("The null must hold at least one parameter, and only ones that were free.")
-    on_bounds = _weights_on_bounds(estimate, values)
-    _, height = estimate.restricted(estimate.held(null), estimate.theta)
+    theta, height = estimate.restricted(estimate.held(null), estimate.theta)
     statistic = 2 * estimate.fall_to(height)
+    if can_be_checked(estimate) and not is_regular(estimate, theta, _on_bounds(estimate, values)):
+        smaller = replace(estimate, theta=theta, fixed={**estimate.fixed, **null})
+        pvalue = simulated_pvalue(statistic, estimate, smaller, n_boot)
+        return _chi_squared(statistic, int(tested.sum()))._replace(pvalue=pvalue)
+    on_bounds = _weights_on_bounds(estimate, values)
     if criterion.description.calibrated and estimate.trusts_curvature:
         return _chi_squared(statistic, int(tested.sum()), on_bounds)
     # The statistic is a weighted sum of chi-squares, to which Satterthwaite fits a single one.
@@ -155,7 +168,7 @@ def likelihood_ratio(estimate: Estimate, null: Any) -> TestResult:
     return tests[0]._replace(pvalue=float(on_bounds @ [test.pvalue for test in tests]))
 
 
-def _between_models(estimate: Estimate, null: Estimate) -> TestResult:
+def _between_models(estimate: Estimate, null: Estimate, n_boot: int) -> TestResult:
     if estimate.about.n_terms is None or not estimate.trusts_curvature:
         raise ValueError("Two models compare only by likelihoods. Give the null as values instead.")
     df = int(estimate.free.sum() - null.free.sum())
@@ -173,8 +186,12 @@ def _between_models(estimate: Estimate, null: Estimate) -> TestResult:
             "One of these fits does not record its data, so the test cannot check that both are of "
             "the same rows. Load it with its criterion to have that checked."
         )
+    statistic = 2 * (estimate.value - null.value)
+    if can_be_checked(estimate) and can_be_checked(null) and not is_regular_within(estimate, null):
+        pvalue = simulated_pvalue(statistic, estimate, null, n_boot)
+        return _chi_squared(statistic, df)._replace(pvalue=pvalue)
     values = np.where(estimate.free, estimate.held(null.fixed), np.nan)
-    return _chi_squared(2 * (estimate.value - null.value), df, _weights_on_bounds(estimate, values))
+    return _chi_squared(statistic, df, _weights_on_bounds(estimate, values))
 
 
 def overidentification(estimate: Estimate) -> TestResult:

@@ -18,7 +18,7 @@ from .._running import storage
 from .._running.storage import Arrays, Location
 from .errors import Errors
 from .estimate import About, Estimate, Quadratic
-from .hypotheses import TestResult, likelihood_ratio, overidentification, wald
+from .hypotheses import N_BOOT, TestResult, likelihood_ratio, overidentification, wald
 from .normal import interior_values, normal_draws
 from .profiles import profile_intervals, profile_table
 from .refits import bootstrap_estimates, sensitivity_table
@@ -195,17 +195,20 @@ class Fit:
     def wald_test(self, null: Mapping[str, float] | Callable[[Any], Any]) -> TestResult:
         """Test that some parameters have these values, or that ``null(theta)`` is all zeros.
 
-        A value on a bound gets `lr_test`, since Wald's statistic has no known law there.
+        Values at which Wald's statistic has no known law, as on a bound, get `lr_test`.
         """
         return wald(self._estimate, null)
 
-    def lr_test(self, null: "Mapping[str, float] | Fit") -> TestResult:
+    def lr_test(self, null: "Mapping[str, float] | Fit", *, n_boot: int = N_BOOT) -> TestResult:
         """Test by how much the criterion falls with some parameters held, or in a smaller model.
 
-        Unless the covariance is a likelihood's, the statistic is rescaled to match it.
+        Unless the covariance is a likelihood's, the statistic is rescaled to match it. If the null
+        is a unit root or leaves a parameter unidentified, the p-value is from up to ``n_boot``
+        samples of it.
         """
+        smaller = estimate_of(null) if isinstance(null, Fit) else null
         return likelihood_ratio(
-            self._estimate, estimate_of(null) if isinstance(null, Fit) else null
+            self._estimate, smaller, whole_number("n_boot", n_boot, 1, MAX_TASKS)
         )
 
     def j_test(self) -> TestResult:

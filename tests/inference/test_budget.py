@@ -13,7 +13,8 @@ from scipy import signal, stats
 
 import pymc_npsml as npsml
 from benchmarks import audit, exact, families
-from pymc_npsml._inference.budget import measure_errors
+from pymc_npsml._criterion.public import core_of
+from pymc_npsml._inference.budget import _Gauge, measure_errors
 from pymc_npsml._inference.result import estimate_of
 
 from ..common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle
@@ -232,3 +233,14 @@ def test_the_level_of_the_log_likelihood_is_within_a_half():
     terms = functools.partial(exact.cir, rates.to_numpy(), 0.25)
     assert_matches_mle(result, terms, [0.04, 0.04, 0.07], within=0.1, errors=0.15)
     assert result.value == pytest.approx(terms(*result.params).sum(), abs=0.5)
+
+
+def test_a_bias_of_the_level_does_not_hide_one_of_an_estimate():
+    """The estimate's is within one set's noise, and shows only in the mean of several."""
+    source = core_of(npsml.NPSML(NORMAL, [0.0, 1.0, 2.0], n_sim=64))
+
+    def step(criterion):
+        return np.array([0.8, 50.0]) * (criterion.n_sim > source.n_sim)
+
+    errors = _Gauge(source, step).errors(["loc", "level"], np.array([0.4, 0.0]), np.zeros(2))
+    assert errors.smoothing[0] > 0.25

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import pymc_npsml as npsml
 
-from ..common import AR1, ar_data, assert_mean
+from ..common import AR1, POSITIVE, REAL, ar_data, assert_mean
 
 Y = ar_data(200)
 X, N = np.column_stack([np.ones(199), Y[:-1]]), 199
@@ -100,3 +100,61 @@ def test_walds_test_of_a_scale_at_zero_has_the_exact_p_value():
     y *= np.sqrt(1.04 / np.mean(y**2))
     test = npsml.fit(npsml.NPSML(model, y)).wald_test({"tau": 0})
     assert test.pvalue == pytest.approx(stats.chi2.sf(2000 * 1.04, 2000), rel=0.05)
+
+
+def test_a_robust_joint_test_with_a_bound_agrees_with_the_plain_one_if_the_model_is_right():
+    x = np.column_stack([np.ones(4000), np.linspace(0, 2, 4000)])
+    plain = regression_with_signs(x, [0.06, 1.0])
+    robust = npsml.fit(plain.criterion, cov="sandwich")
+    null = {"a": 0, "b": 1.03}
+    # The two covariances differ by about 3%.
+    assert robust.lr_test(null).pvalue == pytest.approx(plain.lr_test(null).pvalue, rel=0.15)
+
+
+def assert_simulated(pvalue, exact):
+    """A p-value from samples that end at the tenth excess has a relative error of a third."""
+    assert abs(math.log(pvalue / exact)) < 3 * math.sqrt((1 - exact) / 10)
+
+
+def test_a_unit_root_has_the_p_value_of_dickey_and_fuller():
+    model = npsml.Transition(
+        lambda theta, x, eps: theta.c + theta.rho * x[0] + eps[0], {"c": REAL, "rho": REAL}
+    )
+
+    def statistic(y):
+        moves = np.diff(y)
+        return np.corrcoef(y[:-1], moves)[0, 1] ** 2 * moves.var() * moves.size
+
+    walks = np.random.default_rng(0).standard_normal((2000, 300)).cumsum(axis=1)
+    y = min(walks[:50], key=lambda y: abs(statistic(y) - 5))  # chi-squared would give 0.025
+    result = npsml.fit(npsml.NPSML(model, y))
+    exact = np.mean([statistic(walk) > statistic(y) for walk in walks[50:]])
+    for test in (result.lr_test, result.wald_test):
+        assert_simulated(test({"rho": 1}).pvalue, exact)
+
+
+def test_a_null_that_leaves_a_frequency_unidentified_has_the_simulated_p_value():
+    def wave(theta, x, eps):
+        return theta.m + theta.a * math.cos(theta.w * x[0]) + eps[0]
+
+    t = np.linspace(0, 1, 100)
+    waves = np.cos(np.outer(np.linspace(3, 30, 500), t))
+    waves -= waves.mean(axis=1, keepdims=True)
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    samples = np.random.default_rng(0).standard_normal((5000, 100))
+    statistics = ((samples @ waves.T) ** 2).max(axis=1)
+    y = samples[np.abs(statistics - 5).argmin()]  # chi-squared would give 0.025
+    model = npsml.Transition(wave, {"m": REAL, "a": REAL, "w": (3, 30)}, lags=0)
+    level = npsml.Transition(lambda theta, x, eps: theta.m + eps[0], {"m": REAL}, lags=0)
+    result = npsml.fit(npsml.NPSML(model, y, covariates=t))
+    for null in ({"a": 0}, npsml.fit(npsml.NPSML(level, y))):
+        test = result.lr_test(null)
+        assert_simulated(test.pvalue, np.mean(statistics > test.statistic))
+
+
+def test_a_smaller_model_at_a_regular_point_has_the_chi_squared_p_value(result):
+    half = npsml.Transition(
+        lambda theta, x, eps: theta.c + 0.5 * x[0] + theta.s * eps[0], {"c": REAL, "s": POSITIVE}
+    )
+    test = result.lr_test(npsml.fit(npsml.NPSML(half, Y)))
+    assert test.pvalue == pytest.approx(stats.chi2.sf(ratio(0.5), 1), rel=0.02)

@@ -65,12 +65,15 @@ def diffusion_draws(
     n_sets: int,
     longest_span: int,
     guided: bool,
+    near_end: bool,
 ) -> Draws:
     """Return sets of n draws' shocks and jumps, for intervals of up to so many usual steps."""
     m = simulator.n_brownian
     steps = simulator.substeps
 
     def brownian(size: int) -> ShockSet:
+        if guided and near_end:  # where weights are far from any polynomial, whitening is a bias
+            return sampler.normals(m * steps * longest_span, size)
         if guided:  # they need no widening to reach the tails
             return sampler.mirrored(m * steps * longest_span, size, whitened=m * steps)
         first, weights = sampler.increments(m, steps, size)

@@ -108,10 +108,16 @@ def make_engine(settings: Settings, data: Data) -> Engine:
     dynamics = simulator.dynamics(data.usual_dt)
     in_python = bool(dynamics.coefficients.handle or dynamics.jump_size.handle)
     draws = diffusion_draws(
-        simulator, sampler, settings.n_sim, settings.n_sets, settings.longest_span, settings.guided
+        simulator,
+        sampler,
+        settings.n_sim,
+        settings.n_sets,
+        settings.longest_span,
+        settings.guided,
+        settings.near_end,
     )
     if settings.quiet_ends is not None:
-        roots = RootPlan(dynamics, draws, settings.quiet_ends)
+        roots = RootPlan(dynamics, draws, settings.quiet_ends, settings.near_end)
         return Engine(root_terms, roots, in_python, _ROOT_COST * _cost(draws))
     dynamics = dynamics._replace(
         fused=simulator.fused(GUIDED_LOOP if settings.guided else FREE_LOOP)

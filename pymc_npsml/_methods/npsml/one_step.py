@@ -84,10 +84,6 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
             trials = trial_points(self.parameters.lower, self.parameters.upper)
             pivot = find_pivot(settings.simulator, self._rows, trials)
             self.settings = replace(self.settings, pivot=pivot)
-        # A guided draw changes its course where it is reflected, and is rounded near an end.
-        self.leaves_ripples = settings.near_end or (
-            settings.guided and cast(DiffusionSimulator, simulator).n_reflected > 0
-        )
         self.interpolation = None
         if self._wants_interpolation(options["interpolate"]):
             self.interpolation = Interpolation(self._rows, data.usual_dt, columns.support[0])

@@ -27,10 +27,12 @@ _NEAR_END = 0.005  # the share of rows whose move is longer than their distance 
 # Guided draws have little variance, so few suffice. Independent ones need eight times Sobol's. With
 # jumps the draws are shared among the counts, and each six counts get a batch.
 _GUIDED_DRAWS = 64
-_REFLECTED_DRAWS = 1024  # whose weights are far from even, so that few draws have a bias
-_REFLECTED_SUBSTEPS = 2  # to begin with: each is nearly exact, and adds to that bias
-_ROOT_DRAWS = (32, 256)  # whose guide is closer still, but less so near the end
+_ROOT_DRAWS = 32  # whose guide is closer still
 _INDEPENDENT_GUIDED_DRAWS = 512
+# Near an end, a step has the exact law of a linear model and no proposal is close to it. So more
+# substeps add noise sooner than they remove bias, and the budget begins with few.
+_SUBSTEPS_NEAR_END = 2
+_MORE_NEAR_END = 4  # times the draws
 _DRAWS_PER_BATCH = 256
 _COUNTS_PER_BATCH = 6
 
@@ -152,17 +154,21 @@ class Settings:
         if self.guided and simulator.n_reflected:
             rows = data.sorted_table[:, : simulator.n_columns]
             lower, upper = simulator.observation.columns.support.T
-            is_near = _are_near(np.minimum(rows - lower, upper - rows))
-            if is_near and isinstance(simulator.substeps, Default):
-                simulator = simulator.with_substeps(_REFLECTED_SUBSTEPS)
-            return replace(self, simulator=simulator, near_end=is_near)
+            return self._at(simulator, np.minimum(rows - lower, upper - rows))
         values = data.sorted_table[:, 0]
         ends = simulator.quiet_ends
         distances = np.minimum(values - ends[0], ends[1] - values)
         if np.isinf(ends).all() or not self.guided or (distances <= 0).any():
             return self
         roots = np.sqrt(distances[~np.isnan(values)])
-        return replace(self, quiet_ends=ends, near_end=_are_near(roots[:, None]))
+        return replace(self._at(simulator, roots[:, None]), quiet_ends=ends)
+
+    def _at(self, simulator: DiffusionSimulator, distances: Floats) -> Self:
+        """Return the settings for rows at these distances from an end."""
+        is_near = _are_near(distances)
+        if is_near and isinstance(simulator.substeps, Default):
+            simulator = simulator.with_substeps(_SUBSTEPS_NEAR_END)
+        return replace(self, simulator=simulator, near_end=is_near)
 
     def sized(self, rows: Rows, longest_span: int) -> Self:
         """Settle the draws for rows that share simulations in this way."""
@@ -192,8 +198,8 @@ class Settings:
             return default_draws(
                 self.simulator, self.sampling, rows.order.size, rows.starts.size - 1
             )
-        draws = (_GUIDED_DRAWS, _REFLECTED_DRAWS) if self.quiet_ends is None else _ROOT_DRAWS
-        least = draws[self.near_end]
+        least = _GUIDED_DRAWS if self.quiet_ends is None else _ROOT_DRAWS
+        least *= _MORE_NEAR_END if self.near_end else 1
         least = least if self.sampling == "sobol" else _INDEPENDENT_GUIDED_DRAWS
         return max(
             least, _DRAWS_PER_BATCH * math.ceil(max_jumps(self.simulator) / _COUNTS_PER_BATCH)

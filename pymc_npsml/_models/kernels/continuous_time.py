@@ -21,7 +21,7 @@ from ..._numerics.euler import (
 )
 from ..._numerics.normal import hashed_uniform
 from ..._numerics.table import DT, ORIGIN, gather_start, is_first_of_unit, links
-from ..._numerics.vectors import copy_rows, fill_rows
+from ..._numerics.vectors import copy_rows, fill, fill_rows
 from .discrete_time import NORMAL, draw_shock
 from .observation import record_row
 
@@ -33,6 +33,7 @@ LONGEST_SPAN = 1000  # usual steps. A longer gap gets no more substeps than this
 _MOST_JUMPS_IN_SERIES = 1e6
 _MOST_JUMPS_IN_PATHS = 500
 _SLOPE_STEP = 1e-5  # of a state
+_NORMAL_STEP = 1e4  # the noncentrality from which a step near an end is as good as normal
 _NEVER = 40.0  # minus the log of a chance
 
 
@@ -108,7 +109,8 @@ def _perturb_from_generator(
             waited += _draw_wait(rng)
     for j in range(len(shocks)):
         shocks[j, 0] = draw_shock(rng, NORMAL)
-    shocks[0, 0] = _folded_shock(paths, ends.quiet, substeps.h, shocks[0, 0])
+    if math.isfinite(ends.quiet[0]) or math.isfinite(ends.quiet[1]):
+        _step_near_end(source, dynamics, paths, theta, substeps.h)
     for j in range(len(paths.state) if ends.hold_back else 0):
         _hold_back(rng, paths, shocks, j, substeps.h)
     return Shocks(shocks)
@@ -132,23 +134,41 @@ def _hold_back(rng: np.random.Generator, paths: Paths, shocks: Floats, j: int, h
         paths.state[j, 0] -= sign * min(distance + least, 0.0)
 
 
-@scalar
-def _folded_shock(paths: Paths, ends: tuple[float, float], h: float, z: float) -> float:
-    """Return the shock that makes Euler's step a folded normal's, near an end with no noise.
+@allocating
+def _draw_chi_squared(rng: np.random.Generator, dimensions: float, noncentrality: float) -> float:
+    return 2.0 * rng.standard_gamma(0.5 * dimensions + rng.poisson(0.5 * noncentrality))
 
-    That is Andersen's (2008) step, as in the likelihood. Reflecting a normal one is biased.
+
+@kernel
+def _step_near_end(
+    source: tuple[np.random.Generator, _Jump, Floats, Ends],
+    dynamics: Dynamics,
+    paths: Paths,
+    theta: Floats,
+    h: float,
+) -> None:
+    """Take a noncentral chi-squared step with Euler's mean, near an end that has no noise.
+
+    Its dimensions are those of the drift at the end. A reflected normal step would be biased.
     """
+    rng, _, _, ends = source
+    lower, upper = ends.quiet
     u = paths.state[0, 0]
-    sign = 1.0 if u - ends[0] < ends[1] - u else -1.0
-    distance = min(u - ends[0], ends[1] - u)
+    sign = 1.0 if u - lower < upper - u else -1.0
+    end = lower if sign > 0.0 else upper
+    distance = sign * (u - end)
     mean = distance + sign * paths.coefficients[0, 0] * h
-    noise = sign * paths.coefficients[1, 0] * math.sqrt(h)
-    if not (0.0 < distance < math.inf and mean > 0.0 and noise != 0.0):
-        return z
-    half_variance = min(0.25 * noise * noise * (1.0 + mean / distance), mean * mean)
-    square = math.sqrt(mean * mean - half_variance)
-    spread = math.copysign(math.sqrt(half_variance / (mean + square)), noise)
-    return float((2.0 * math.sqrt(square) * spread * z + spread * spread * (z * z - 1.0)) / noise)
+    scale = 0.25 * paths.coefficients[1, 0] ** 2 * h / distance
+    if not (0.0 < mean < _NORMAL_STEP * scale < math.inf):
+        return
+    paths.state[0, 0] = end
+    call_model(dynamics.coefficients, theta, paths.time, paths.state, 1, paths.coefficients)
+    inflow = sign * paths.coefficients[0, 0] * h
+    inflow = min(inflow if 0.0 < inflow < math.inf else scale, mean)
+    drawn = _draw_chi_squared(rng, inflow / scale, (mean - inflow) / scale)
+    paths.state[0, 0] = np.nextafter(end + sign * scale * drawn, sign * math.inf)
+    fill(paths.coefficients[0], 0.0)
+    fill(paths.coefficients[1], 0.0)
 
 
 @entry

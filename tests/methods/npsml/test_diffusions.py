@@ -406,8 +406,9 @@ def test_an_upper_end_with_no_noise_is_the_mirror_of_a_lower_one():
     assert high == pytest.approx(low, abs=1e-4)
 
 
-def test_a_simulated_cir_near_zero_has_the_exact_law():
-    mu, kappa, sigma = 0.03, 1.0, math.sqrt(0.1)  # 1.2 dimensions
+@pytest.mark.parametrize("dimensions", [0.3, 1.2])
+def test_a_simulated_cir_near_zero_has_the_exact_law(dimensions):
+    mu, kappa, sigma = 0.03, 1.0, math.sqrt(0.12 / dimensions)
     y = np.array(npsml.models.cir().simulate([mu, kappa, sigma], 20_000, dt=0.25, initial=mu))
     scale = sigma**2 * -math.expm1(-kappa / 4) / (4 * kappa)
     law = stats.ncx2(4 * kappa * mu / sigma**2, y[:-1] * math.exp(-kappa / 4) / scale)
@@ -434,3 +435,13 @@ def test_two_components_that_revert_to_their_ends_have_the_folded_density():
     means, sds = y[:-1] * np.exp(-k / 2), np.sqrt(-np.expm1(-k) / (2 * k))
     exact_terms = stats.foldnorm.logpdf(y[1:], means / sds, scale=sds)
     assert npsml.NPSML(model, y, dt=0.5)([1.0]) == pytest.approx(exact_terms.sum(), abs=0.01)
+
+
+@pytest.mark.parametrize("dimensions", [0.1, 0.7])
+def test_a_cir_with_a_pole_at_zero_has_the_exact_fit(dimensions):
+    """Its likelihood also has a thin, curved ridge, along which only kappa mu is known."""
+    truth = [0.03, 1.0, math.sqrt(0.12 / dimensions)]
+    y = exact.sample_cir(301, 0.25, *truth, 0)
+    result = npsml.fit(npsml.NPSML(npsml.models.cir(), y, dt=0.25))
+    assert_matches_mle(result, functools.partial(exact.cir, y, 0.25), truth)
+    assert result.value == pytest.approx(exact.cir(y, 0.25, *result.params).sum(), abs=0.01)

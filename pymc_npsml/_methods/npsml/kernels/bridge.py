@@ -73,7 +73,8 @@ class _Work(NamedTuple):
     add to the last state, and ``pending`` its sum over a draw's remaining jumps. ``points`` and
     ``drifts`` serve to find the exponential step, and ``mixed`` holds its coefficients. A component
     that stays at zero has no scale for the drift's slope, and gets a substep's noise as its
-    ``nudges``. A reflected draw is guided to its own ``targets``.
+    ``nudges``. A reflected draw is guided to its own ``targets``. When one is no longer what it was
+    in ``earlier``, the draw's later shocks change their ``signs``, as its unfolded path's would.
     """
 
     paths: WeightedPaths
@@ -91,6 +92,8 @@ class _Work(NamedTuple):
     nudges: Floats
     images: Images
     targets: Floats
+    earlier: Floats
+    signs: Floats
 
 
 class _Row(NamedTuple):
@@ -124,6 +127,8 @@ def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
         nudges=np.zeros(d),
         images=make_images(dynamics),
         targets=np.empty((d, n)),
+        earlier=np.empty((d, n)),
+        signs=np.ones((d, n)),
     )
 
 
@@ -295,6 +300,8 @@ def _propose(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps, r
     n_reflected = len(paths.state) if row.is_reflected else 0
     for j in range(n_reflected):
         fill(work.targets[j], work.images.values[j, work.images.chosen[j]])
+        copy(work.earlier[j], work.targets[j])
+        fill(work.signs[j], 1.0)
     own = paths.euler
     barriers = dynamics.barriers[:n_reflected]
     factored = Paths(
@@ -361,7 +368,7 @@ def _perturb(
         if k == substeps.n - 1:
             _weigh_by_density(work, a, substeps.h)
         else:
-            _add_own_shock(work, a, k, fixed_shocks[k * d :])
+            _add_own_shock(work, a, k, fixed_shocks[k * d :], len(paths.barriers) > 0)
     for a in range(n_observed, d):  # a component that was not observed moves freely
         copy(work.shocks[a], fixed_shocks[k * d + a])
     for a in range(len(paths.barriers) if is_exponential else 0):
@@ -388,7 +395,7 @@ def _weigh_reflection(work: _Work, paths: Paths, a: int, h: float) -> None:
             variance += load * load
         inward = (1.0 - 2.0 * side) / math.sqrt(variance)
         push = inward * work.images.drifts[j, side] * h
-        work.paths.weight[i] *= held_back(inward * (u - end), abs(inward * (moved - end)), push)
+        work.paths.weight[i] *= held_back(inward * (u - end), inward * (moved - end), push)
 
 
 @kernel
@@ -445,14 +452,9 @@ def _find_miss(work: _Work, paths: Paths, a: int, k: int, substeps: Substeps) ->
         for i in range(miss.size if effect else 0):
             miss[i] -= effect * (u[i] + drift[i] * h)
     if len(paths.barriers):
-        # An end holds back a drift toward it, and so does the forecast of all steps but the last.
         j = work.guide.order[a]
-        lower, upper = paths.barriers[j]
-        is_free = k == substeps.n - 1
         for i in range(miss.size):
-            forecast = work.images.values[j, 0] - miss[i]
-            forecast = forecast if is_free else min(max(forecast, lower), upper)
-            miss[i] = paths.targets[j, i] - forecast
+            miss[i] += paths.targets[j, i] - work.images.values[j, 0]
     add_scaled(miss, work.pending[a], -1.0)
 
 
@@ -472,13 +474,18 @@ def _solve_for_shift(work: _Work, a: int) -> None:
 
 
 @kernel
-def _add_own_shock(work: _Work, a: int, k: int, fixed: Floats) -> None:
+def _add_own_shock(work: _Work, a: int, k: int, fixed: Floats, is_reflected: bool) -> None:
     """Add ``C z`` to a shock, and weight the draws by the model's density over the proposal's."""
     e = work.shocks[a]
     log_weight = work.paths.log_weight
     for b in range(a + 1):
         add_scaled(e, fixed[b], work.guide.narrowing[k, a, b])
     z = fixed[a]
+    j = work.guide.order[a]
+    for i in range(e.size if is_reflected else 0):
+        work.signs[j, i] *= 1.0 if work.targets[j, i] == work.earlier[j, i] else -1.0
+        work.earlier[j, i] = work.targets[j, i]
+        e[i] += (work.signs[j, i] - 1.0) * work.guide.narrowing[k, a, a] * z[i]
     for i in range(e.size):
         log_weight[i] += 0.5 * (z[i] * z[i] - e[i] * e[i])
 

@@ -145,10 +145,16 @@ def next_image(images: Images) -> float:
 
 @scalar
 def held_back(start: float, stop: float, drift: float) -> float:
-    """Return a step's exact density over its mirrored one. All are inward, in the step's sds."""
-    far = start + stop + drift
+    """Return a step's share of the exact density, over Euler's. All are inward, in the step's sds.
+
+    A step that ``stop``s beyond the end shares with its mirror image as it would with no drift.
+    Each then has half when it starts at the end, so no weight jumps as a draw is reflected.
+    """
+    end = abs(stop)
+    far = start + end + drift
     if not (start >= 0.0 and _OVERFLOW < far < _OUT_OF_REACH):
         return 1.0
     mills = math.sqrt(0.5 * math.pi) * math.erfc(far / math.sqrt(2.0)) * math.exp(0.5 * far * far)
-    exact = 1.0 + math.exp(-2.0 * start * stop) * (1.0 - 2.0 * drift * mills)
-    return exact / (1.0 + math.exp(-2.0 * stop * (start + drift)))
+    image = math.exp(-2.0 * start * end)
+    exact = 1.0 + image * (1.0 - 2.0 * drift * mills)
+    return exact * math.exp((end - stop) * drift) / (1.0 + image)
