@@ -134,11 +134,13 @@ class _Gauge:
             elif not steps:
                 return np.full(noise.size, np.inf)
             size = np.abs(np.mean(steps, axis=0)) / (1 - left)
-            doubt = _CHANCE * noise / math.sqrt(len(steps)) / (1 - left)
+            # More substeps may have more noise, which only their own sets can show.
+            spread = np.std(steps, axis=0, ddof=1) if len(steps) > 1 else 0.0
+            doubt = _CHANCE * np.maximum(noise, spread) / math.sqrt(len(steps)) / (1 - left)
             certain: Floats = np.sqrt(np.maximum(size**2 - doubt**2, 0.0))
             # The level comes last. Its bias must not end the search for one in the estimates.
-            is_settled = (certain > BUDGET) | (size + doubt < LARGE)
-            if (certain[:-1] > BUDGET).any() or is_settled.all():
+            is_shown = (certain > BUDGET) & (len(steps) > 1)
+            if is_shown[:-1].any() or (is_shown | (size + doubt < LARGE)).all():
                 break
         return certain
 

@@ -13,8 +13,8 @@ mean square::
     (a z)**2 + (b y)**2 + 2 a b z y R + d c
 
 ``a`` and ``b`` weight the two ends of a normal bridge, and ``R`` is the mean cosine between them.
-Under three dimensions the law has a cusp or a pole at zero, which would make the likelihood ripple
-as draws pass it. There the proposal is bent, so that a weight is smooth in its shock.
+Under two dimensions the law has a cusp or a pole at zero, which would make the likelihood ripple
+as draws pass it. There the proposal is bent, so that a weight has a slope in its shock.
 
 The weights are then uneven. So for data near an end, the same draws also estimate the density of
 one linear model, which is known, and serve as a control: CIR has no noise left.
@@ -41,8 +41,8 @@ _MOST_RATE = 300.0  # over a whole interval, so that its sinh is finite
 _LEAST_SPAN = 0.01
 _ALIKE = 0.03  # the mean square of a log ratio of densities
 _NEAREST = (1e-100, 1e-9)  # to an end, and as a share of its size, at which the model is called
-_SMOOTH_DIMENSIONS = 3.0  # with which the law is a parabola at zero
-_LEAST_DIMENSIONS = 0.06  # for the proposal, whose draws would underflow
+_SMOOTH_DIMENSIONS = 2.0  # with which the law has a slope at zero. More would add noise
+_LEAST_DIMENSIONS = 0.04  # for the proposal, whose draws would underflow
 _DEBYE = 20.0  # from this radius, four terms of his expansion give Bessel's function to 1e-7
 _FAR = 40.0  # from here a fold's density is under exp(-_FAR) of the whole
 
