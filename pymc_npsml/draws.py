@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from ._compile.library import compiled_as, compiled_by_type
-from ._models.drawn import has_family
+from ._graph.quantiles import BINOMIAL, GAMMA, POISSON
 from ._models.kernels import draws as kernels
 from ._models.trials import require_uniform
 from ._numerics.count_quantiles import binomial_quantile, poisson_quantile
@@ -30,14 +30,11 @@ from ._numerics.gamma_quantile import gamma_quantile
 __all__ = ["binomial", "exits", "gamma", "poisson"]
 
 
-def _elementwise(quantile: Callable[..., float], u: Any, *arguments: Any) -> Any:
+def _elementwise(quantile: Callable[..., Any], u: Any, *arguments: Any) -> Any:
     require_uniform(u)
-    values = [np.asarray(value, np.float64) for value in (u, *arguments)]
-    with np.errstate(all="ignore"):
-        return np.asarray(np.frompyfunc(quantile, len(values), 1)(*values), np.float64)[()]
+    return quantile(u, *arguments)
 
 
-@has_family
 @compiled_as(lambda u, n, p: binomial_quantile(float(u), float(n), float(p)))
 def binomial(u: Any, n: Any, p: Any) -> Any:
     """Return the number of successes in ``n`` trials, each with the probability ``p``.
@@ -50,14 +47,13 @@ def binomial(u: Any, n: Any, p: Any) -> Any:
     >>> npsml.draws.binomial([0.1, 0.5, 0.9], 100, 0.3)
     array([24., 30., 36.])
     """
-    return _elementwise(binomial_quantile, u, n, p)
+    return _elementwise(BINOMIAL, u, n, p)
 
 
-@has_family
 @compiled_as(lambda u, rate: poisson_quantile(float(u), float(rate)))
 def poisson(u: Any, rate: Any) -> Any:
     """Return a Poisson count whose mean is ``rate``."""
-    return _elementwise(poisson_quantile, u, rate)
+    return _elementwise(POISSON, u, rate)
 
 
 @compiled_as(lambda u, shape: gamma_quantile(float(u), float(shape)))
@@ -66,7 +62,7 @@ def gamma(u: Any, shape: Any) -> Any:
 
     A negative binomial count is ``poisson(eps[0], mu * gamma(eps[1], alpha) / alpha)``.
     """
-    return _elementwise(gamma_quantile, u, shape)
+    return _elementwise(GAMMA, u, shape)
 
 
 @compiled_by_type(kernels.exits_by_type)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import pymc_npsml as npsml
 from benchmarks import exact
@@ -71,3 +71,20 @@ def paths(model, theta, data, n=4000, dt=None, covariates=None, groups=None):
     data = simulator.read(data, dt, covariates, groups)
     values = simulator.parameters.matrix(theta)
     return simulator.paths(values, np.array(data.table), data.usual_dt, n, np.random.default_rng(0))
+
+
+def opaque(step):
+    """Return a transition's step behind a loop of unknown length, which hides its graph."""
+
+    def hidden(theta, x, eps):
+        size = abs(eps[0])
+        while size > 1e300:
+            size /= 2
+        return step(theta, x, eps)
+
+    return hidden
+
+
+def in_python(value):
+    """Return a value as it is, by a library's function that is neither traced nor compiled."""
+    return special.boxcox1p(np.asarray(value, "f8") * 0, 1) + value

@@ -16,6 +16,7 @@ LAYERS = [
     "_progress",
     "_compile",
     "_numerics",
+    "_graph",
     "_data",
     "_running",
     "_models",
@@ -115,9 +116,9 @@ def test_only_the_tuned_backend_uses_numbas_internals():
         used = foreign - {"numba.core.event"}  # numba's documented Event API
         parts = {name.split(".")[1] for name in used if name.startswith("numba.")}
         assert parts <= DOCUMENTED_NUMBA or module.startswith("_compile.tuned."), module
-    assert {layer(module) for module in users_of("llvmlite")} == {"_compile"}
+    assert {layer(module) for module in users_of("llvmlite")} == {"_compile", "_graph"}
     outside = {a for a, b in EDGES if ".tuned." in b and ".tuned." not in a}
-    assert outside == {"_compile.backend"}
+    assert outside == {"_compile.jit", "_graph.opaque"}
 
 
 def test_the_optimiser_sees_a_criterion_only_as_a_problem():
@@ -140,5 +141,4 @@ def test_the_cache_hashes_all_that_kernels_can_come_from():
         module for module, (own, _) in IMPORTS.items() if decorators & {name for _, name in own}
     }
     assert with_kernels <= hashed
-    # _checks only warns, when the backend is chosen or a function cannot be compiled.
-    assert {b for a, b in EDGES if a in hashed} - hashed == {"_checks"}
+    assert {b for a, b in EDGES if a in hashed} <= hashed

@@ -20,4 +20,4 @@ def _digest(*patterns: str) -> str:
 
 # Read at import, as the code is: after an upgrade, a running process must not cache its old code
 # under the new sources' digest.
-REVISION = _digest(*COMPILED_SOURCES, "draws.py")
+REVISION = _digest(*COMPILED_SOURCES)

@@ -41,11 +41,10 @@ class FunctionPointer(NamedTuple):
 
 
 class CompiledLoop(NamedTuple):
-    """A loop's pointer, numba's function for calls from Python, and what else must stay alive."""
+    """A loop's pointer, and what must stay alive for it."""
 
     pointer: FunctionPointer
-    function: Callable[..., None]
-    owner: Any = None
+    owner: Any
 
 
 class Argument(NamedTuple):
@@ -86,6 +85,6 @@ def _run_python_loop(
 def back_to_python(
     handle: int, theta: Floats, shared: Floats, columns: Floats, n: int, out: Floats
 ) -> None:
-    """Take the GIL and run a registered loop. A backend compiles this function."""
+    """Take the GIL and run a registered loop. Kernels call this function, compiled."""
     with numba.objmode():
         _run_python_loop(handle, theta, shared, columns, n, out)

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .backend import BACKEND, IS_DISABLED, require_compiler
+import numba
+
+from .._arrays import Floats
+from . import tuned
 from .cache import REVISION
 from .interface import FunctionPointer, PythonLoop, register_python_loop
 from .interrupts import guarded
@@ -14,6 +17,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # failed draw shows itself.
 _REORDERED_SUMS = {"contract", "reassoc", "nsz", "arcp"}
 _KEPT_ORDER = {"contract"}
+
+IS_DISABLED = bool(numba.config.DISABLE_JIT)
+
+
+def require_compiler(*_: Any) -> None:
+    """Raise an error if numba is switched off. In Python, kernels would differ at NaN and zero."""
+    if IS_DISABLED:
+        raise RuntimeError(
+            "pymc-npsml cannot run with NUMBA_DISABLE_JIT set. Unset it. To step through your own "
+            "function, put a breakpoint in it: building the model calls it in plain Python."
+        )
 
 
 def entry(function: _Function) -> _Function:
@@ -34,12 +48,12 @@ def brief_entry(function: _Function) -> _Function:
     if IS_DISABLED:
         return cast(_Function, require_compiler)
     function.__qualname__ += f"_{REVISION}"
-    return cast(_Function, BACKEND.entry(function))
+    return cast(_Function, tuned.entry(function))
 
 
 def allocating(function: _Function) -> _Function:
     """Compile a function that only compiled code calls, and that makes arrays."""
-    BACKEND.subroutine(function, fastmath=False, allocates=True)
+    tuned.subroutine(function, fastmath=False, allocates=True)
     return function
 
 
@@ -48,39 +62,25 @@ def kernel(function: _Function) -> _Function:
 
     So it must not return an array, even in a tuple, to a function that does count them.
     """
-    BACKEND.subroutine(function, fastmath=_REORDERED_SUMS)
+    tuned.subroutine(function, fastmath=_REORDERED_SUMS)
     return function
 
 
 def scalar(function: _Function) -> _Function:
     """Compile a function of numbers, to be inlined in loops, with its order of operations kept."""
-    BACKEND.subroutine(function, fastmath=_KEPT_ORDER, inline=True)
+    tuned.subroutine(function, fastmath=_KEPT_ORDER, inline=True)
     return function
-
-
-def in_lanes(four: Callable[..., Any]) -> Callable[[_Function], _Function]:
-    """Compile a function of floats that has branches, without keeping its callers' loops scalar.
-
-    A vectorised loop calls ``four`` with quads, and then the function for each lane that got NaN.
-    Neither may raise an error, have an effect, or fail to end, whatever the arguments.
-    """
-
-    def register(function: _Function) -> _Function:
-        BACKEND.in_lanes(function, four, fastmath=_KEPT_ORDER)
-        return function
-
-    return register
 
 
 # In a kernel, call_model(pointer, theta, shared, columns, n, out) runs a user's function on the
 # first n columns.
-call_model: Callable[..., None] = BACKEND.call_model
+call_model: Callable[..., None] = tuned.call_model
 
 
 def python_pointer(loop: PythonLoop) -> FunctionPointer:
     """Return a pointer to ``loop(theta, shared, columns, out)``, valid while the loop lives."""
     register_python_loop(id(loop), loop)
-    return FunctionPointer(BACKEND.python_address(), id(loop))
+    return FunctionPointer(tuned.python_address(), id(loop))
 
 
 def link(function: Any, *examples: Any) -> Any:
@@ -88,4 +88,17 @@ def link(function: Any, *examples: Any) -> Any:
 
     ``examples`` are arguments of the types that it will get.
     """
-    return BACKEND.link(function, *examples)
+    return tuned.link(function, *examples)
+
+
+def address_of(function: Any, *examples: Any) -> int:
+    """Return where an ``entry`` is in this process, for arguments of these types."""
+    return tuned.address_of(function, tuple(map(numba.typeof, examples)))
+
+
+@entry
+def run_loop(
+    pointer: FunctionPointer, theta: Floats, shared: Floats, columns: Floats, out: Floats
+) -> None:
+    """Run a loop from Python, for all of some columns."""
+    call_model(pointer, theta, shared, columns, out.shape[1], out)

@@ -1,4 +1,4 @@
-"""The numba type of ``quads``, which the backends need too."""
+"""The numba type of ``quads``."""
 
 from typing import Any
 

@@ -24,7 +24,7 @@ _FUSED = ("contract",)  # lets a product and a sum become one instruction
 _BYTES = 8  # of a float64
 
 
-def _widened(builder: Any, value: Any) -> Any:
+def widened(builder: Any, value: Any) -> Any:
     """Return a quad as it is, and a float in every lane."""
     if value.type == VECTOR:
         return value
@@ -36,7 +36,7 @@ def _alike(builder: Any, values: Sequence[Any]) -> Sequence[Any]:
     """Return floats as they are, unless a quad is among them."""
     if all(value.type != VECTOR for value in values):
         return values
-    return [_widened(builder, value) for value in values]
+    return [widened(builder, value) for value in values]
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -69,7 +69,7 @@ def _lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
     """Return a float in every lane."""
-    return QUAD(numba.float64), lambda context, builder, _, values: _widened(builder, values[0])
+    return QUAD(numba.float64), lambda context, builder, _, values: widened(builder, values[0])
 
 
 @intrinsic

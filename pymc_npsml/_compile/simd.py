@@ -1,6 +1,6 @@
 """Elementary functions that vectorise.
 
-numba's ``exp``, ``log`` and ``pow`` are calls into the C library, and one call keeps a whole loop
+numba's ``exp`` and ``log`` are calls into the C library, and one call keeps a whole loop
 scalar. These versions use only arithmetic, bit operations and selects: each computes the general
 case, then picks any special one with ``a if c else b``, where an early return would be a branch.
 ``exp`` and ``log`` are within a few units in the last place, except that ``exp`` returns 0 below
@@ -34,7 +34,6 @@ _EXP_OVERFLOW = 709.782712893384  # the log of the largest float
 _TINY = 2.0**-1000
 _TINY_SHIFT = 100.0
 _TINY_SCALE = 2.0**_TINY_SHIFT
-_POWER_BITS = 6  # enough for every power of two that a float counts exactly
 
 # The Taylor coefficients of exp(r) and of 2 atanh(s) / s. For |r| < 0.35 and |s| < 0.18, which is
 # all that the functions need, the next terms are about as small as rounding.
@@ -118,35 +117,6 @@ def log_complement(p: float) -> float:
     doublings: float = if_less(p, 1.0 - math.sqrt(0.5), 0.0, 1.0)
     excess = doublings - p * (1.0 + doublings)  # of the doubled complement, over 1
     return _twice_atanh(excess / (2.0 + excess)) - doublings * math.log(2.0)
-
-
-@scalar
-def power(x: float, y: float) -> float:
-    """Return ``x**y``, with a relative error of about ``1e-16 * |y log x|``.
-
-    A whole power under 64 is a product, and so exact if the result has few enough digits.
-    """
-    size = exp(y * log(abs(x)))
-    even = np.floor(0.5 * y) == 0.5 * y
-    whole = np.floor(y) == y
-    signed = size if even else -size
-    for_negative_x = signed if whole else math.nan
-    value = for_negative_x if x < 0.0 else size
-    value = _whole_power(x, y) if whole & (abs(y) < 2.0**_POWER_BITS) else value
-    return 1.0 if x == 1.0 else value
-
-
-@scalar
-def _whole_power(x: float, y: float) -> float:
-    """Multiply the repeated squares of x that the binary digits of y name."""
-    product = 1.0
-    digits = abs(y)
-    for _ in range(_POWER_BITS):
-        higher = np.floor(0.5 * digits)
-        product *= x if digits > 2.0 * higher else 1.0
-        x *= x
-        digits = higher
-    return 1.0 / product if y < 0.0 else product
 
 
 @scalar

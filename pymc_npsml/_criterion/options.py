@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .._checks import seed_for, settle
-from .._compile.snapshot import snapshot
+from .._graph.snapshot import snapshot
 from .core import Criterion, Options
 from .protocols import Variation
 
@@ -35,6 +35,11 @@ def is_auto(option: Any) -> bool:
 def wants_enough_draws(options: Options) -> bool:
     """Return whether a fit is to raise the number of draws until it is enough."""
     return is_auto(options.get("n_sim"))
+
+
+def checkpoint_settings(criterion: Criterion) -> dict[str, Any]:
+    """Return the ``identity``, and the digest of the model's graph, which older files lack."""
+    return identity(criterion) | criterion.simulator.graph_setting(criterion.data)
 
 
 def identity(criterion: Criterion) -> dict[str, Any]:

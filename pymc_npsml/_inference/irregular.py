@@ -6,6 +6,7 @@ which the scores vanish. The second shows in data from the null, whose standardi
 have mean zero.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import optimize
 
 from .._arrays import Bools, Floats, Ints
-from .._checks import seed_for, silenced
+from .._checks import seed_for, silenced, warn
 from .._criterion.core import Criterion, evaluate, holding
 from .._criterion.inspection import is_rough, row_scores
 from .._criterion.protocols import Likelihood
@@ -32,6 +33,7 @@ _MOST_MEAN = 0.8  # of that. A unit root's is 1.5, with a constant in the model
 _ENOUGH_EXCESSES = 10  # after which a p-value is known to a third (Besag and Clifford 1991)
 _EMBEDDING_STEPS = 30
 _NEAR_BOUND = 0.01  # standard errors
+_MOST_FAILURES = 100
 _LARGE_MISS = 1e3  # stands for that of a row with no density
 
 
@@ -54,15 +56,16 @@ def is_regular(estimate: Estimate, theta: Floats, on_bounds: Bools) -> bool:
         return False
     # A scale enters by its square, so its scores at zero are only rounding.
     scored = estimate.free & (np.linalg.norm(scores * errors, axis=0) > _LEAST_SCORE)
+    tested = (scores * errors)[:, scored].sum(axis=0)  # which is zero in what the null leaves free
     standardised = []
-    for data in itertools.islice(_samples(criterion, theta), _N_SCORED):
+    for data in itertools.islice(_samples(criterion, theta), _N_SCORED if tested.any() else 0):
         with silenced():
             other = holding(criterion.rebuilt(criterion.simulator, data), estimate.held())
             scores = (row_scores(other, theta[None]) * errors)[:, scored]
-        inverse = np.linalg.pinv(scores.T @ scores, hermitian=True)
-        step = inverse @ scores.sum(axis=0)
-        standardised.append(step / np.sqrt(np.where(np.diag(inverse) > 0, np.diag(inverse), 1.0)))
-    return not standardised or bool((np.abs(np.mean(standardised, axis=0)) < _MOST_MEAN).all())
+        direction = np.linalg.pinv(scores.T @ scores, hermitian=True) @ tested
+        if (variance := direction @ tested) > 0:
+            standardised.append(direction @ scores.sum(axis=0) / math.sqrt(variance))
+    return not standardised or bool(abs(np.mean(standardised)) < _MOST_MEAN)
 
 
 def is_regular_within(estimate: Estimate, null: Estimate) -> bool:
@@ -92,6 +95,8 @@ def is_regular_within(estimate: Estimate, null: Estimate) -> bool:
 
 def simulated_pvalue(statistic: float, larger: Estimate, smaller: Estimate, most: int) -> float:
     """Return the share of samples from the smaller fit whose likelihood ratio is as large."""
+    if not larger.trusts_curvature:
+        warn("At this null the p-value is simulated from the model, and so is not a robust one.")
     own, other = larger.searched, smaller.searched
     n_tried = 0
     n_excesses = 0
@@ -99,13 +104,18 @@ def simulated_pvalue(statistic: float, larger: Estimate, smaller: Estimate, most
         values = own.data.frame.values.copy()
         values[_paired_rows(own)] = data.frame.values[_paired_rows(other)]
         top = functools.partial(_top, larger, own.data.with_values(values))
-        with silenced():
+        with silenced(), np.errstate(all="ignore"):
             # A parameter that the null leaves open may have its maximum anywhere.
             rise = max(top(larger.theta), top(larger.held())) - _top(smaller, data, smaller.theta)
         n_tried += 1
-        n_excesses += not max(2 * rise, 0.0) < statistic
+        n_excesses += not (math.isfinite(rise) and max(2 * rise, 0.0) < statistic)  # or it failed
         if n_excesses == _ENOUGH_EXCESSES:
             return n_excesses / n_tried
+    if n_tried < most:
+        raise ValueError(
+            "The test's p-value needs samples from the null, but most of those are not finite. "
+            "Check that the model can be simulated there."
+        )
     return (n_excesses + 1) / (n_tried + 1)
 
 
@@ -120,13 +130,12 @@ def _top(estimate: Estimate, data: Data, start: Floats) -> float:
 
 
 def _samples(criterion: Criterion, theta: Floats) -> Iterator[Data]:
-    """Yield data sets like the criterion's, until the model fails to give one."""
+    """Yield data sets like the criterion's, until the model has failed too often."""
     rng = np.random.default_rng(seed_for("null", criterion.options["random_seed"]))
-    try:
-        while True:
-            yield simulate_like(criterion.simulator, criterion.data, theta[None].copy(), rng)
-    except ArithmeticError:
-        return
+    for _ in range(_MOST_FAILURES):
+        with contextlib.suppress(ArithmeticError):
+            while True:
+                yield simulate_like(criterion.simulator, criterion.data, theta[None].copy(), rng)
 
 
 def _paired_rows(criterion: Criterion) -> Ints:

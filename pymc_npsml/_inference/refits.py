@@ -12,7 +12,7 @@ from .._arrays import Floats
 from .._checks import Seed, seed_for
 from .._criterion.core import Criterion, holding
 from .._criterion.inspection import is_rough, underlying
-from .._criterion.options import identity
+from .._criterion.options import checkpoint_settings
 from .._criterion.protocols import Adjustable
 from .._models.simulation import simulate_like
 from .._models.simulator import ContinuousTime
@@ -76,7 +76,7 @@ def bootstrap_estimates(
     theta = estimate.theta
 
     def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
-        return identity(criterion) | {
+        return checkpoint_settings(criterion) | {
             "kind": "bootstrap",
             "estimates": theta,
             "fixed": held,

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats
 from .._checks import Seed, seed_for
 from .._criterion.core import Criterion
-from .._criterion.options import identity
+from .._criterion.options import checkpoint_settings
 from .._models.parameters import Parameters, inside
 from .._numerics.sobol import unit_sobol
 from .._optimize.curvature import Curvature
@@ -55,7 +55,7 @@ class RoughSearch:
     def __init__(self, source: Criterion, given: Floats, tasks: Tasks) -> None:
         def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
             held = np.where(source.parameters.held, given, np.nan)
-            return identity(source) | {"kind": "fit", "start": given, "fixed": held}
+            return checkpoint_settings(source) | {"kind": "fit", "start": given, "fixed": held}
 
         own_seed = seed_for("", source.options["random_seed"])
         self._seed = [*seed_for("search", tasks.random_seed), *own_seed]

@@ -15,12 +15,13 @@ from .._methods.default import default_likelihood, unfiltered_likelihood
 from .._models.api import Model, simulator_of
 from .._models.simulator import ContinuousTime
 from .._progress import shows_progress
-from .._running.checkpoint import was_begun_without
+from .._running.checkpoint import lists_read, was_begun_without
 from .._running.storage import Location
 from .._running.tasks import Runner, describe_failures
 from .fit import fit
 from .summary import Page
 
+_LISTS = "the lists that its functions read"  # which may be logs, so tasks are run again to see
 _DEFAULT = "default estimator"
 
 
@@ -141,9 +142,8 @@ class _Trial:
     def settings(self) -> dict[str, Any]:
         """Return what tells this study from another. Checkpoints depend on all of it."""
         simulator = simulator_of(self.model)
-        source = self.simulate or simulator.identity(
-            simulator.read_template(self.size, **self.layout)
-        )
+        template = simulator.read_template(self.size, **self.layout)
+        source = self.simulate or simulator.identity(template)
         substeps = simulator.substeps if isinstance(simulator, ContinuousTime) else 0
         default_estimator = (self.model.params, substeps, self.layout)
         return {
@@ -153,7 +153,8 @@ class _Trial:
             "alpha": self.alpha,
             "kind": "study",
             _DEFAULT: self.default,
-        }
+            _LISTS: [lists_read(function) for function in (self.simulate, self.estimator)],
+        } | simulator.graph_setting(template)
 
 
 @shows_progress("recovering")
@@ -220,7 +221,7 @@ def recover(
     default = unfiltered_likelihood if is_unfiltered else default_likelihood
     trial = _Trial(model, truth, size, layout, simulate, estimator, share("alpha", alpha), default)
 
-    runner = Runner(n_jobs, progressbar, checkpoint, random_seed, trial.settings)
+    runner = Runner(n_jobs, progressbar, checkpoint, random_seed, trial.settings, [_LISTS])
     rows, failures = runner.run("study", trial, n)
     if failures:
         warn(describe_failures(failures, n, "samples") + " They are left out of the table.")

@@ -81,8 +81,9 @@ def find_corners(
         has_settled = np.abs(edges - before) < _SETTLED * reach
         # A draw on the edge itself is an atom, or else rounding, which is rare.
         is_edge = has_settled & ~(inward < 0).any(axis=-1) & ((inward == 0).sum(axis=-1) < 2)
-        moves = np.ptp(edges, axis=0) > _MOVED * reach.min(axis=0)
-    moving = is_edge.all(axis=0) & moves & is_continuous[:, None]
+        found = np.where(is_edge, edges, np.nan)  # a shape may give an edge in only some trials
+        moves = np.fmax.reduce(found) - np.fmin.reduce(found) > _MOVED * reach.min(axis=0)
+    moving = moves & is_continuous[:, None]
     return Corners(corners[is_safe].T.copy(), moving) if moving.any() else None
 
 

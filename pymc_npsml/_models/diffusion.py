@@ -12,10 +12,9 @@ from scipy import special
 
 from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_COLUMNS, whole_number
-from .._compile.functions import CompiledFunction
 from .._compile.interface import Argument, FunctionPointer, leaves
-from .._compile.loops import Loop
-from .._compile.snapshot import snapshot
+from .._graph.functions import CompiledFunction
+from .._graph.snapshot import snapshot
 from .._numerics.euler import Dynamics
 from .._numerics.table import UNIT
 from .._running.pickling import replaced
@@ -152,7 +151,7 @@ class DiffusionSimulator(ContinuousTime):
         self.autonomous = not any(reads(function, time) for function in functions.values())
 
         self._n_coefficients = sum(sizes.values())
-        self._coefficients = self.compile_on_state(functions, self._n_coefficients)
+        self.coefficients = self.compile_on_state(functions, self._n_coefficients)
         self._jump_size = None if jumps is None else self._compile_jump_size(jumps)
         self.n_jump_shocks = 0 if jumps is None else jumps.shocks
         self.max_jumps = 0 if jumps is None else int(jumps.max_count)
@@ -194,7 +193,7 @@ class DiffusionSimulator(ContinuousTime):
         states[:, j] = value
         out = np.zeros((len(points), self._n_coefficients + 1, 1))
         for theta, time, state, own in zip(points, times, states, out, strict=True):
-            self._coefficients.draw_by_draw(theta, time, state[:, None], own)
+            self.coefficients.draw_by_draw(theta, time, state[:, None], own)
         return bool((np.abs(out[:, self.loading[j]]) > 0).any())
 
     def with_substeps(self, substeps: int) -> Self:
@@ -213,7 +212,7 @@ class DiffusionSimulator(ContinuousTime):
     def dynamics(self, usual_dt: float) -> Dynamics:
         """Return the model as kernels read it, compiling it if need be."""
         return Dynamics(
-            coefficients=self._coefficients.pointer,
+            coefficients=self.coefficients.pointer,
             jump_size=FunctionPointer() if self._jump_size is None else self._jump_size.pointer,
             fused=FunctionPointer(),
             n_coefficients=self._n_coefficients,
@@ -224,16 +223,16 @@ class DiffusionSimulator(ContinuousTime):
             usual_dt=usual_dt,
         )
 
-    def fused(self, loop: Loop) -> FunctionPointer:
-        """Return a loop with a scalar model's coefficients inlined; for others an empty pointer."""
-        return self._coefficients.inlined_in(loop) if self.is_scalar else FunctionPointer()
+    def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
+        """Return the coefficients, and the size of any jumps."""
+        return [self.coefficients, *filter(None, [self._jump_size])]
 
     def intensities(self, theta: Floats, states: Floats, times: Floats) -> Floats:
         """Return the intensity of jumps at each state and time, for one theta or a row for each."""
         out = np.empty((len(times), self._n_coefficients, 1))
         thetas = np.resize(theta, (len(times), len(self.parameters)))
         for own, state, time, column in zip(thetas, states, times[:, None], out, strict=True):
-            self._coefficients.draw_by_draw(own, time, state[:, None], column)
+            self.coefficients.draw_by_draw(own, time, state[:, None], column)
         return out[:, -1, 0]
 
     def jump_sizes(self, theta: Floats, states: Floats, time: float, shocks: Floats) -> Floats:

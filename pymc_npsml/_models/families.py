@@ -1,14 +1,17 @@
 """A `Family`'s law, checked and compiled."""
 
+import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile.functions import CompiledFunction, TrialInputs
 from .._compile.interface import Argument
-from .._compile.snapshot import snapshot
+from .._graph.functions import CompiledFunction, TrialInputs
+from .._graph.nodes import Node, input_node, rewrite
+from .._graph.snapshot import snapshot
+from .._graph.trace import trace
 from .laws import LAWS, Law, as_model_function
 from .outcomes import Family
 from .trials import N_TRIALS, ModelError, required_arguments, trial_points
@@ -52,6 +55,7 @@ class CompiledLaw(NamedTuple):
     quantile: CompiledFunction
 
 
+@functools.lru_cache(maxsize=32)
 def compile_law(law: Law, width: int) -> CompiledLaw:
     """Return a law with ``width`` parameters as two loops over draws."""
     ones = np.ones((N_TRIALS, 1))
@@ -72,3 +76,14 @@ def compile_law(law: Law, width: int) -> CompiledLaw:
         on_arrays=law in LAWS.values(),  # these call SciPy
     )
     return CompiledLaw(log_density, quantile)
+
+
+@functools.lru_cache(maxsize=256)
+def _traced(log_density: Callable[..., Any], n: int) -> Node:
+    return trace(log_density, lambda: [input_node("argument", k) for k in range(n)])[0]
+
+
+def log_density_graph(law: Law, y: Node, parameters: Sequence[Any]) -> Node:
+    """Return a law's log density as a node. Raise an ``OpaqueError`` if it cannot be traced."""
+    known = {input_node("argument", k): value for k, value in enumerate([y, *parameters])}
+    return rewrite([_traced(law.log_density, len(known))], known)[0]

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_ROWS, whole_number
-from .._compile.functions import CompiledFunction
 from .._compile.interface import FunctionPointer, leaves
+from .._graph.functions import CompiledFunction
 from .._numerics.table import UNIT
 from .._numerics.units import opens_unit, order_by_unit
 from .._running.pickling import replaced
@@ -153,6 +153,10 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
     def with_substeps(self, substeps: int) -> Self:
         """Return the model with another number of Euler steps."""
         return replaced(self, process=self.process.with_substeps(substeps), substeps=substeps)
+
+    def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
+        """Return the process's, and ``observe``."""
+        return [*self.process.compiled_functions(n_covariates), self._observe]
 
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
         """Return all but the dynamics. ``observe`` reads the time, and the state's own rows."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats, frozen
 from .._checks import interval, suggest
-from .._compile.interface import FunctionPointer
+from .._compile.interface import CompiledLoop, FunctionPointer
 from .._data import Data, Frame
 from .._numerics.columns import (
     CHOICE,
@@ -21,7 +21,7 @@ from .._numerics.columns import (
     THRESHOLD,
     Columns,
 )
-from .families import compile_law, law_of
+from .families import CompiledLaw, compile_law, law_of
 from .laws import Law
 from .outcomes import (
     Choice,
@@ -104,7 +104,10 @@ class Observation:
         outliers: Outliers | None = None,
         n_results: int = 0,
     ) -> None:
-        self._set(outcomes, _settle_widths([_describe(outcome) for outcome in outcomes], n_results))
+        self.outcomes = tuple(outcomes)
+        self._described = _settle_widths([_describe(outcome) for outcome in outcomes], n_results)
+        self.columns = _stack(self._described)
+        self._laws: list[Any] = [c.law and compile_law(c.law, c.width) for c in self._described]
         self.outliers = OutlierMixture()
         if outliers is not None:
             if not isinstance(outliers, Outliers):
@@ -112,18 +115,36 @@ class Observation:
             share, index = _read_share(outliers.share, parameters)
             self.outliers = OutlierMixture(share, index, self._read_ranges(outliers.bounds))
 
-    def _set(self, outcomes: Sequence[Outcome], described: list[_Column]) -> None:
-        self.outcomes = tuple(outcomes)
-        self._described = described
-        self.columns = _stack(described)
-        self._laws = [c.law and compile_law(c.law, c.width) for c in described]
-
     def with_outcomes(self, outcomes: Sequence[Outcome]) -> Self:
-        """Return a copy in which some outcomes are others, with the same outliers."""
-        pairs = zip(outcomes, self.outcomes, self._described, strict=True)
+        """Return a copy with other outcomes that are not families, and with the same outliers."""
         other = copy.copy(self)
-        other._set(outcomes, [c if new is old else _describe(new) for new, old, c in pairs])  # noqa: SLF001
+        described = [_describe(outcome) for outcome in outcomes]
+        vars(other).update(
+            outcomes=tuple(outcomes), _described=described, columns=_stack(described)
+        )
         return other
+
+    def with_law(self, c: int, width: int, log_density: FunctionPointer) -> Self:
+        """Return a copy in which a column is a family, with a density but no draws."""
+        kind = DISCRETE_FAMILY if self.columns.kind[c] == DISCRETE else FAMILY
+        loops = CompiledLoop(log_density, None), CompiledLoop(FunctionPointer(), None)
+        return self._with(c, _Column(kind, width), CompiledLaw(*loops))  # type: ignore[arg-type]
+
+    def with_family(self, c: int, family: Family) -> Self:
+        """Return a copy in which a column has a law that is known by name."""
+        column = _describe(family)
+        return self._with(c, column, compile_law(law_of(family), column.width))
+
+    def _with(self, c: int, column: _Column, law: CompiledLaw) -> Self:
+        other = copy.copy(self)
+        described = [*self._described[:c], column, *self._described[c + 1 :]]
+        laws = [*self._laws[:c], law, *self._laws[c + 1 :]]
+        vars(other).update(_described=described, _laws=laws, columns=_stack(described))
+        return other
+
+    def law(self, c: int) -> Law | None:
+        """Return the law of a column that is a `Family`."""
+        return self._described[c].law
 
     def __str__(self) -> str:
         return ", ".join(map(repr, self.outcomes))

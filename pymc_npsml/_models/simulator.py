@@ -2,7 +2,7 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +11,12 @@ from .._arrays import Bools, Floats
 from .._checks import warn, within_memory
 from .._compile.interface import FunctionPointer
 from .._data import Data, Order, read_data
+from .._graph.functions import CompiledFunction
+from .._graph.nodes import digest
 from .._numerics.table import DT, UNIT, take_rows, with_absent_rows
 from .._numerics.units import order_by_unit
 from .._running.pickling import Portable
-from .drawn import Families
 from .observation import Observation
-from .outcomes import Discrete
 from .parameters import Bounds, Parameters
 from .trials import trial_points
 
@@ -55,29 +55,9 @@ class Simulator(Portable, ABC):
 
     def __init__(self, params: Bounds) -> None:
         self.parameters = Parameters(params)
-        self._families: dict[tuple[Any, ...], Self | None] = {}
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.parameters.names)})"
-
-    def with_families(self, data: Data) -> Self:
-        """Return the same model with a `Family` for each count that has one (see ``drawn``)."""
-        if not any(isinstance(outcome, Discrete) for outcome in self.observation.outcomes):
-            return self
-        for found in self._find_families(data):
-            key = (data.n_covariates, *found.key)
-            if key not in self._families:
-                self._families.setdefault(key, self._if_it_compiles(found, data.n_covariates))
-            if (other := self._families[key]) is not None:
-                other.observation.check(data.frame)
-                return other
-        return self
-
-    def _find_families(self, data: Data) -> Iterator[Families]:
-        return iter(())
-
-    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
-        return None
 
     @property
     def n_columns(self) -> int:
@@ -189,6 +169,18 @@ class Simulator(Portable, ABC):
     def report_failure(self, problem: str, theta: Floats, row: Floats) -> None:
         """Tell the user of simulated rows that are not finite, given the first of them."""
         warn(f"{problem} Check the parameters, and that the model is defined wherever it can go.")
+
+    def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
+        """Return the user's functions, if they take shocks from the package."""
+        return []
+
+    def graph_setting(self, data: Data) -> dict[str, Any]:
+        """Return a checkpoint's setting that any edit of a traced function changes.
+
+        A release whose graphs are spelt otherwise must give it another name.
+        """
+        graphs = (each.graph for each in self.compiled_functions(data.n_covariates))
+        return {"the model's code": [graph and digest(graph) for graph in graphs]}
 
     def identity(self, data: Data) -> dict[str, Any]:
         """Return what tells this model from another: its bounds, and a few rows that it makes.

@@ -1,22 +1,21 @@
 """Models whose hidden state moves in discrete time."""
 
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._arrays import Floats
 from .._checks import MAX_COLUMNS, whole_number
-from .._compile.functions import CompiledFunction
-from .._compile.interface import Argument, leaves
-from .._compile.snapshot import snapshot
+from .._compile.interface import Argument, FunctionPointer, leaves
 from .._data import Data
+from .._graph.functions import CompiledFunction
+from .._graph.nodes import Node, input_node
+from .._graph.snapshot import snapshot
 from .._numerics.table import DT, N_BOOKKEEPING, UNIT
 from .._running.pickling import replaced
 from .covariates import TrialRows
-from .drawn import Families, find_families, ignores, results_of, rows_to_try, with_extremes
 from .hidden import HiddenStateSimulator
 from .kernels.state_space import HiddenModel, Start, state_space_paths
 from .observation import Observation
@@ -41,7 +40,6 @@ _STEP_ARGUMENTS = ("state", "eps", "x")
 _START_ARGUMENTS = ("eps", "x")
 _LONGEST_X = 200  # that is tried before any data has come
 _TRIAL_COUNT = 20
-_TRIAL_STEPS = 12
 _NO_SHOCKS = np.empty((0, 0, 0))
 
 
@@ -51,6 +49,19 @@ class _Shape(NamedTuple):
     length: int | None
     n_x: int
     sizes: dict[str, int]
+
+
+class Graphs(NamedTuple):
+    """A random ``start``, the ``next`` state, and the ``results`` of ``observe``, as nodes.
+
+    The last reads the next state as inputs of its own. The ``shocks`` come with their kinds.
+    """
+
+    start: list[Node]
+    next: list[Node]
+    results: list[Node]
+    state: list[Node]
+    shocks: dict[Node, float]
 
 
 class StateSpaceSimulator(HiddenStateSimulator):
@@ -92,6 +103,7 @@ class StateSpaceSimulator(HiddenStateSimulator):
         }
         self._trial_x = TrialRows(self._functions.values(), self.lags)
         self._compiled: dict[int, dict[str, CompiledFunction]] = {}
+        self._results: list[Node] | None = None  # in place of those of observe
         if self.lags and not self.takes_x(*given):
             raise ValueError(
                 f"lags={self.lags} has no effect, since no function takes x. Write "
@@ -143,56 +155,35 @@ class StateSpaceSimulator(HiddenStateSimulator):
                 "covariates. If no period is absent, pass plain arrays."
             )
 
-    def _find_families(self, data: Data) -> Iterator[Families]:
-        made_up = self._trial_x.rows(
-            self.observation, self.lags * self.n_columns + data.n_covariates
-        )
-        steps = list(self._trial_steps(made_up, rows_to_try(data, self.lags, made_up)))
-        steps = with_extremes(steps, self.parameters, self.shock_kinds)
-        observing, advancing = (
-            [{name: step[name] for name in ("theta", *self.arguments[role])} for step in steps]
-            for role in ("observe", "advance")
-        )
-        for found in find_families(
-            self._functions["observe"], self.observation, self.shock_kinds, observing
-        ):
-            if ignores(self._functions["advance"], advancing, found.shocks):
-                yield found
+    def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
+        """Return ``advance``, ``observe`` and any random start."""
+        return list(self._compiled_functions(self.lags * self.n_columns + n_covariates).values())
 
-    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
-        other = replaced(
-            self,
-            observation=found.observation,
-            _functions=self._functions | {"observe": found.function},
-            _shape=self._shape._replace(
-                sizes=self._shape.sizes | {"observe": found.observation.n_results}
-            ),
-            _compiled={},
-            _families={},
+    def graphs(self, n_covariates: int) -> Graphs | None:
+        """Return those of the functions, unless one is opaque."""
+        n_x = self.lags * self.n_columns + n_covariates
+        found: dict[str, Any] = {
+            role: each.graph for role, each in self._compiled_functions(n_x).items()
+        }
+        if any(graph is None for graph in found.values()):
+            return None
+        inputs = [
+            input_node("columns", k) for k in range(self.n_states + n_x + self.shock_kinds.size)
+        ]
+        shocks = dict(zip(inputs[self.n_states + n_x :], self.shock_kinds.tolist(), strict=True))
+        results = self._results or found["observe"]
+        return Graphs(
+            found.get("initial") or [], found["advance"], results, inputs[: self.n_states], shocks
         )
-        functions = other._compiled_functions(self.lags * self.n_columns + n_covariates)  # noqa: SLF001
-        return other if functions["observe"].compiles() else None
 
-    def _trial_steps(self, made_up: Floats, x: Floats) -> Iterator[dict[str, Any]]:
-        """Yield the arguments of steps by name: from made-up states, and along short paths."""
-        points = trial_points(self.parameters.lower, self.parameters.upper)
-        shocks = draw_shocks(self.shock_kinds, _TRIAL_STEPS, len(points), np.random.default_rng(0))
-        rows = itertools.cycle(x)
-        for k, (point, state) in enumerate(
-            zip(points, self._sound_arguments(made_up)["state"], strict=True)
-        ):
-            for t, eps in enumerate(shocks[:, :, k]):
-                step = {"theta": self.parameters.named(point), "eps": eps, "x": next(rows)}
-                step["state"] = state if self._shape.length else state[0]
-                yield step
-                role = "advance" if t else "initial"
-                if role in self.arguments:
-                    arguments = {name: step[name] for name in ("theta", *self.arguments[role])}
-                    following = results_of(self._functions[role], arguments)
-                else:
-                    following = self.trial_initial_state().ravel().tolist()
-                if following is not None and np.isfinite(following).all():
-                    state = np.broadcast_to(following, state.shape).astype(float)
+    def compile(self, n_covariates: int, graph: Sequence[Node]) -> FunctionPointer:
+        """Return the loop of a graph that was made from the model's, valid while that lives."""
+        functions = self._compiled_functions(self.lags * self.n_columns + n_covariates)
+        return functions["observe"].derived(graph)
+
+    def observed_by(self, observation: Observation, results: list[Node]) -> Self:
+        """Return the same model, with other results of ``observe``. It cannot be pickled."""
+        return replaced(self, observation=observation, _results=results)
 
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
         """Return the model as kernels read it, compiling it if need be."""
@@ -204,9 +195,12 @@ class StateSpaceSimulator(HiddenStateSimulator):
             )
         else:
             start = self.fixed_start(theta)
+        observe = functions["observe"].pointer
+        if self._results is not None:
+            observe = functions["observe"].derived(self._results, exact_steps=True)
         return HiddenModel(
             advance=functions["advance"].pointer,
-            observe=functions["observe"].pointer,
+            observe=observe,
             start=start,
             columns=self.observation.linked_columns(),
             n_states=self.n_states,

@@ -1,22 +1,20 @@
 """Models in discrete time: ``y = step(theta, x, eps)``, Kristensen and Shin's eq. 1."""
 
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats
 from .._checks import MAX_COLUMNS, whole_number
-from .._compile.functions import CompiledFunction
 from .._compile.interface import Argument, FunctionPointer, leaves
-from .._compile.snapshot import snapshot
 from .._data import Data
+from .._graph.functions import CompiledFunction
+from .._graph.snapshot import snapshot
 from .._numerics.table import N_BOOKKEEPING
 from .._running.pickling import replaced
 from .corners import Corners, find_corners
 from .covariates import TrialRows
-from .drawn import Families, find_families, rows_to_try, with_extremes
 from .kernels.discrete_time import Stepper, apply_step, transition_paths, transition_series
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
@@ -42,7 +40,6 @@ _TRIAL_SPREAD = 1.5  # of the trial shocks, wide enough to reach a function's ra
 # An IndexError says that x is too short, but a ValueError may mean anything. Past this many
 # covariates, one ends the search for x's length.
 _PLAUSIBLE_COVARIATES = 50
-_TRIALS_OF_EDGES = 3
 _DRAWS_WITHIN_EDGES = 512
 
 
@@ -95,39 +92,20 @@ class TransitionSimulator(DirectSimulator):
             )
         self._trial_x.require_cases(self._try_step, self.observation, data)
 
-    def _find_families(self, data: Data) -> Iterator[Families]:
-        points = trial_points(self.parameters.lower, self.parameters.upper)
-        made_up = self._trial_x.rows(self.observation, self._length_of_x(data.n_covariates))
-        others = itertools.cycle(zip(points, self._trial_shocks(), strict=True))
-        cases = [
-            {"theta": self.parameters.named(point), "x": x, "eps": eps}
-            for x, (point, eps) in zip(rows_to_try(data, self.lags, made_up), others, strict=False)
-        ]
-        cases = with_extremes(cases, self.parameters, self.shock_kinds)
-        return find_families(self._function, self.observation, self.shock_kinds, cases)
-
-    def _if_it_compiles(self, found: Families, n_covariates: int) -> Self | None:
-        other = replaced(
-            self,
-            observation=found.observation,
-            _function=found.function,
-            _n_results=found.observation.n_results + self.weighted,
-            _corners={},
-            _compiled={},
-            _families={},
-        )
-        return other if other._compiled_step(n_covariates, True).compiles() else None  # noqa: SLF001
-
     def step(self, n_covariates: int, seed: list[int]) -> tuple[FunctionPointer, Any]:
         """Return ``step`` for draws that share their ``x``."""
         function = self._compiled_step(n_covariates, shared_x=True)
         return function.pointer, function
 
+    def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
+        """Return ``step`` for draws that share their ``x``."""
+        return [self._compiled_step(n_covariates, shared_x=True)]
+
     def corners(self, n_covariates: int) -> Corners | None:
         """Return the shocks that give the edges of the support, if one moves with a parameter."""
         if n_covariates not in self._corners:
             x = self._trial_x.rows(self.observation, self._length_of_x(n_covariates))[0]
-            points = trial_points(self.parameters.lower, self.parameters.upper)[:_TRIALS_OF_EDGES]
+            points = trial_points(self.parameters.lower, self.parameters.upper)
             rng = np.random.default_rng(0)
             shocks = draw_shocks(self.shock_kinds, 1, _DRAWS_WITHIN_EDGES, rng)[0]
 

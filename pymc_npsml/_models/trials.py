@@ -15,9 +15,9 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import suggest, switched_on
-from .._compile.functions import CompiledFunction, TrialInputs
 from .._compile.interface import Argument, leaves, theta_type
-from .._compile.snapshot import attributes, snapshot
+from .._graph.functions import CompiledFunction, TrialInputs
+from .._graph.snapshot import attributes, snapshot
 from .parameters import Parameters, inside
 
 Function = Callable[..., Any]

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile.jit import brief_entry, in_lanes, kernel, scalar
-from .._compile.quads import Quad, any_less, floor, if_less, quad_of, spread, sqrt
+from .._arrays import Floats
+from .._compile.jit import brief_entry, kernel, scalar
+from .._compile.quad_type import LANES
+from .._compile.quads import Quad, any_less, floor, if_less, load, quad_of, spread, sqrt, store
 from .._compile.simd import exp, log_complement
 from .tails import NEGLIGIBLE, ROUGH_ERROR, log_poisson, polished_normal, rough_normal
 
@@ -31,11 +33,17 @@ class _Count(NamedTuple):
     p: float
 
 
+@scalar
+def either(condition: bool, yes: float, no: float) -> float:
+    """Choose without an ``if``, both of whose branches a graph would run, valid or not."""
+    return yes if condition else no
+
+
 @brief_entry
 def poisson_quantile(u: float, rate: float) -> float:
     """Return the least count whose distribution function reaches u; NaN if an argument is bad."""
     is_valid = (u >= 0.0) & (u <= 1.0) & (rate >= 0.0) & (rate < math.inf)
-    return _count(u, 1.0 - u, rate if is_valid else math.nan, math.inf, 0.0)
+    return count_quantile(u, 1.0 - u, either(is_valid, rate, math.nan), math.inf, 0.0)
 
 
 @brief_entry
@@ -44,11 +52,25 @@ def binomial_quantile(u: float, n: float, p: float) -> float:
     is_whole = (n >= 0.0) & (n < math.inf) & (np.floor(n) == n)
     is_valid = (u >= 0.0) & (u <= 1.0) & (p >= 0.0) & (p <= 1.0) & is_whole
     counts_failures = p > 0.5
-    below, above, p = (1.0 - u, u, 1.0 - p) if counts_failures else (u, 1.0 - u, p)
-    count = _count(below, above, n * p if is_valid else math.nan, n, p)
-    return n - count if counts_failures else count
+    below = either(counts_failures, 1.0 - u, u)
+    above = either(counts_failures, u, 1.0 - u)
+    p = either(counts_failures, 1.0 - p, p)
+    count = count_quantile(below, above, either(is_valid, n * p, math.nan), n, p)
+    return either(counts_failures, n - count, count)
 
 
+@brief_entry
+def count_quantiles(values: Floats, n: int) -> None:
+    """Do ``count_quantile`` for the first n of four draws, whose arguments are side by side."""
+    below, above, mean = load(values, 0), load(values, LANES), load(values, 2 * LANES)
+    trials, p = load(values, 3 * LANES), load(values, 4 * LANES)
+    store(values, 0, _four_counts(below, above, mean, trials, p) if n > 1 else spread(math.nan))
+    for k in range(n):
+        if math.isnan(values[k]):
+            values[k] = count_quantile(below[k], above[k], mean[k], trials[k], p[k])
+
+
+@scalar
 def _four_counts(below: Quad, above: Quad, mean: Quad, n: Quad, p: Quad) -> Quad:
     """Return those of four counts that need no distribution function, and NaN for the others."""
     law = _Count(mean, n, p)
@@ -67,8 +89,8 @@ def _four_counts(below: Quad, above: Quad, mean: Quad, n: Quad, p: Quad) -> Quad
     return counts
 
 
-@in_lanes(_four_counts)
-def _count(below: float, above: float, mean: float, n: float, p: float) -> float:
+@kernel
+def count_quantile(below: float, above: float, mean: float, n: float, p: float) -> float:
     """Return the count with these probabilities on its sides, of which the lesser is exact."""
     if math.isnan(mean):
         return math.nan

@@ -6,7 +6,7 @@ Over a substep of length ``h``, a state ``u`` moves to::
 
 ``integrate`` is the loop over substeps. Simulated data, simulated paths and the likelihood's draws
 each hand it their own source of ``z`` and of the jumps. The likelihood of a scalar diffusion
-without jumps has a faster loop, ``fused``, around the same ``euler_step``.
+without jumps has a faster loop, ``fused``.
 """
 
 import math
@@ -26,8 +26,8 @@ class Dynamics(NamedTuple):
 
     ``coefficients`` writes the drift, then the diffusion, then the intensity if there are jumps.
     ``loading[j, k]`` is the row of its output that holds ``B[j, k]``, or -1 for a zero. Component j
-    is reflected at ``barriers[j]``, if there is such a row. ``fused``, if it has an address, runs a
-    whole interval with the model inlined.
+    is reflected at ``barriers[j]``, if there is such a row. ``fused``, if it has an address, takes
+    a whole substep with the model in it.
     """
 
     coefficients: FunctionPointer

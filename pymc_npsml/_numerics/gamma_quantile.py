@@ -2,7 +2,9 @@
 
 import math
 
+from .._arrays import Floats
 from .._compile.jit import brief_entry, kernel, scalar
+from .._compile.quad_type import LANES
 from .tails import NEGLIGIBLE, STIRLING_FROM, log_poisson, polished_normal, rough_normal
 
 _EXPANSION_ERROR = 1e-11  # relative, under which a gamma's expansion is taken as it is
@@ -33,6 +35,13 @@ def gamma_quantile(u: float, shape: float) -> float:
     if cube_root > 0.0:
         log_x = max(log_x, math.log(shape * cube_root**3))
     return _invert_gamma(u, shape, log_x)
+
+
+@brief_entry
+def gamma_quantiles(values: Floats, n: int) -> None:
+    """Do the same for the first n of four draws, whose arguments are side by side."""
+    for k in range(n):
+        values[k] = gamma_quantile(values[k], values[LANES + k])
 
 
 @scalar

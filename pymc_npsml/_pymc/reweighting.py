@@ -85,7 +85,9 @@ def reweight(
     sources = [_source_of(term) for term in terms]
 
     def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
-        return {"kind": "reweighting", "criteria": [identity(source) for source in sources]}
+        graphs = [source.simulator.graph_setting(source.data) for source in sources]
+        criteria = [identity(source) for source in sources]
+        return {"kind": "reweighting", "criteria": criteria, "the models' code": graphs}
 
     runner = Runner(n_jobs, progressbar, checkpoint, random_seed, settings)
     log_weights = np.sum([_log_weights(term, runner) for term in terms], axis=0)

@@ -100,13 +100,23 @@ def _function_parts(function: FunctionType) -> list[Any]:
     package = (function.__module__ or "").partition(".")[0]
     if package in _LIBRARIES:
         return [function.__name__]
+    # A list that a function refers to is more often its log than its setting.
+    settings = [item for item in _referred(function) if not isinstance(item, list)]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, *settings]
+
+
+def _referred(function: FunctionType) -> list[Any]:
     referred = [cell.cell_contents for cell in function.__closure__ or ()]
     for instruction in dis.get_instructions(function):
         if instruction.opname == "LOAD_GLOBAL":
             referred.append(function.__globals__.get(instruction.argval))
-    # A list that a function refers to is more often its log than its setting.
-    settings = [item for item in referred if not isinstance(item, list)]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *settings]
+    return referred
+
+
+def lists_read(function: Any) -> list[Any]:
+    """Return the lists that a function refers to, which its own digest leaves out."""
+    referred = _referred(function) if isinstance(function, FunctionType) else []
+    return [item for item in referred if isinstance(item, list)]
 
 
 def _checksum(text: bytes) -> bytes:

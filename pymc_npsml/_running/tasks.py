@@ -91,7 +91,10 @@ def _agree(recorded: Floats, excess: Floats, is_older: bool) -> bool:
         return False
     if is_older and len(recorded) < _N_REPEATED:  # a few records show no spread to judge by
         return bool(np.isfinite(excess).all(axis=1).mean() > 0.5)
-    tolerance = (_SPREADS_IF_OLDER if is_older else _SHARE_OF_SPREAD) * recorded.std(axis=0)
+    tolerance = _SHARE_OF_SPREAD * recorded.std(axis=0)
+    if is_older:  # a few records may lie close together by chance, so today's results count too
+        todays = recorded[:_N_REPEATED] - np.nan_to_num(excess)
+        tolerance = _SPREADS_IF_OLDER * np.maximum(recorded.std(axis=0), todays.std(axis=0))
     tolerance = tolerance + _SHARE_OF_VALUE * np.abs(recorded[:_N_REPEATED])
     return bool((np.abs(excess) <= tolerance).all(axis=1).mean() > 0.5)
 

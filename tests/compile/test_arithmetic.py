@@ -4,12 +4,15 @@ import itertools
 import math
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pymc_npsml._compile.functions import CompiledFunction, TrialInputs
 from pymc_npsml._compile.interface import Argument
+from pymc_npsml._graph.functions import CompiledFunction, TrialInputs
 from pymc_npsml._models.kernels.discrete_time import apply_step
+
+from ..common import opaque
 
 # Values that people type, among which ties are common.
 VALUES = [0.1, 0.2, 0.3, 0.35, 0.5, 1.0, 2.0, 3.0, 7.0, 8.0, 10.0, 35.0, 100.0, 1000.0]
@@ -47,16 +50,19 @@ def in_python(text, x):
     return value if abs(value) < 2**53 else math.nan
 
 
-def compiled(texts):
+def compiled(texts, is_traced):
     """Compile with no trial inputs, on which a difference would send the function to Python."""
     step = eval(f"lambda theta, x, eps: ({', '.join(texts)},)")
+    step = step if is_traced else opaque(step)
     trials = TrialInputs(*np.empty((2, 0, 1)), np.empty((0, 3)))
-    arguments = [Argument(False, 0, 3), Argument(False, 0, 0)]
+    arguments = [Argument(False, 0, 3), Argument(False, 0, 1)]
     function = CompiledFunction({"step": step}, ("unused",), arguments, len(texts), trials)
+    assert (function.graph is not None) == is_traced
     return apply_step(function.pointer, np.zeros(1), np.zeros(0), ROWS.T.copy(), len(texts)).T
 
 
-@settings(max_examples=6)
+@pytest.mark.parametrize("is_traced", [True, False])
+@settings(max_examples=4)
 @given(st.lists(EXPRESSIONS, min_size=12, max_size=12))
 @example(
     [
@@ -70,13 +76,14 @@ def compiled(texts):
         "is_over(math.exp(math.log(x[0])), x[0])",
     ]
 )
-def test_steps_in_random_expressions(texts):
+def test_steps_in_random_expressions(is_traced, texts):
     wanted = np.array([[in_python(text, x) for text in texts] for x in ROWS])
     is_defined = ~np.isnan(wanted)
-    np.testing.assert_array_equal(compiled(texts)[is_defined], wanted[is_defined])
+    np.testing.assert_array_equal(compiled(texts, is_traced)[is_defined], wanted[is_defined])
 
 
-def test_whole_powers_that_are_returned_as_they_are():
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_whole_powers_that_are_returned_as_they_are(is_traced):
     texts = ["2 ** x[2]", "10.0 ** x[2]", "(-3) ** int(x[2])", "pow(0.5, x[2])", "7 ** (x[2] + 12)"]
     wanted = [[in_python(text, x) for text in texts] for x in ROWS]
-    np.testing.assert_array_equal(compiled(texts), wanted)
+    np.testing.assert_array_equal(compiled(texts, is_traced), wanted)

@@ -1,4 +1,4 @@
-"""Models on disk: each is found again, and none in the place of another."""
+"""A model is what its function reads, however it holds that."""
 
 import dataclasses
 import functools
@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from pymc_npsml._compile.fingerprint import fingerprint
-from pymc_npsml._compile.tuned import disk
+from pymc_npsml._graph.nodes import digest, input_node, rewrite
+from pymc_npsml._graph.trace import trace
 
 STEP = "step = lambda theta, x, eps: theta.a + "
 
@@ -49,7 +47,7 @@ def defined(source, k):
     return scope["step"]
 
 
-KNOWN = {
+WAYS = {
     "literal": STEP + "K",
     "global": STEP + "k",
     "closure": "step = (lambda c: lambda theta, x, eps: theta.a + c)(k)",
@@ -64,8 +62,6 @@ KNOWN = {
     "method": "c = Settings(k).shift\n" + STEP + "c()",
     "named tuple": "c = Pair(0.0, k)\n" + STEP + "c.k",
     "library": "f = math.floor if k == 1 else math.ceil\n" + STEP + "f(1.5)",
-}
-UNKNOWN = {
     "attribute that raises": "class Lookup(dict): __getattr__ = dict.__getitem__\n"
     "c = Settings(k)\nc.unread = Lookup()\n" + STEP + "c.k",
     "module": "c = module_with(k)\n" + STEP + "c.k",
@@ -74,34 +70,15 @@ UNKNOWN = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("way", KNOWN | UNKNOWN)
-def test_models_that_differ_in_one_value_never_share_their_code(way):
-    # So slight a change passes the comparison with plain Python, so only the digest can tell.
+@pytest.mark.parametrize("way", WAYS)
+def test_models_that_differ_in_one_value_have_other_graphs(way):
     values = (1.0, 2.0 if way == "library" else 1 + 1e-9, 1.0)
-    steps = [defined((KNOWN | UNKNOWN)[way], k) for k in values]
-    for k, step in zip(values, steps, strict=True):
-        model = npsml.Transition(
-            lambda theta, x, eps: step(theta, x, eps) + 1e-13 * eps[0],  # noqa: B023
-            {"a": (None, None)},
-            lags=0,
-        )
-        assert model.simulate([0.0], 1)[0] == pytest.approx(k, abs=1e-11)
-    first, other, again = map(fingerprint, steps)
-    assert first == again
-    assert first != other if way in KNOWN else first is None
-
-
-VALUES = st.recursive(
-    st.sampled_from([None, True, 1, 1.0, 0.0, -0.0, "1", np.float32(1), np.float64(1), np.ones(1)]),
-    lambda inner: st.lists(inner, max_size=2) | st.tuples(inner) | st.tuples(inner, inner),
-    max_leaves=3,
-)
-
-
-@given(st.lists(VALUES, max_size=30))
-def test_only_values_that_print_alike_have_one_digest(values):
-    assert len({fingerprint(value) for value in values}) == len(set(map(repr, values)))
+    arguments = [types.SimpleNamespace(a=input_node("theta", 0)), None, None]
+    graphs = [trace(defined(WAYS[way], k), lambda: arguments) for k in values]
+    first, other, again = map(digest, graphs)
+    assert first == again != other
+    for k, graph in zip(values, graphs, strict=True):
+        assert rewrite(graph, {arguments[0].a: 0.0})[0].value == pytest.approx(k, abs=1e-11)
 
 
 @pytest.mark.slow
@@ -111,7 +88,7 @@ import math
 import pymc_npsml as npsml
 from numba.core import event
 def drift(theta, y, t):
-    return -theta.a * y if t in {0.5, 1.5} else 0.1 - math.exp(theta.a) * y
+    return -theta.a * y if t in (0.5, 1.5) else 0.1 - math.exp(theta.a) * y
 model = npsml.Diffusion(drift, lambda theta, y, t: 1.0, {"a": (None, None)})
 with event.install_recorder("numba:compile") as recorder:
     print(model.simulate([0.5], 3)[-1], len(recorder.buffer))
@@ -125,19 +102,7 @@ with event.install_recorder("numba:compile") as recorder:
     assert second == [first[0], b"0"]
 
 
-def test_the_oldest_models_make_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk, "_MOST_MODELS", 4)
-    names = ["kernel", *(f"loop{disk.MODEL}{k}-7.py312" for k in range(5))]
-    for age, name in enumerate(names):
-        for ending in (".nbi", ".1.nbc"):
-            (tmp_path / (name + ending)).touch()
-            os.utime(tmp_path / (name + ending), (age, age))
-    disk._remove_oldest(tmp_path)
-    kept = {name + ending for name in ("kernel", *names[-2:]) for ending in (".nbi", ".1.nbc")}
-    assert {path.name for path in tmp_path.iterdir()} == kept
-
-
-def test_cached_built_ins_differ_by_their_arguments():
+def test_built_ins_differ_by_their_arguments():
     for price in (0.8, 5.0):
         y = npsml.models.brock_hommes(price).simulate([1, 0], 2000)
         assert np.ptp(np.cumsum(y)) == pytest.approx(

@@ -14,7 +14,7 @@ from pymc_npsml._numerics import vectors
 exp, log = numba.njit(lambda x: simd.exp(x)), numba.njit(lambda x: simd.log(x))
 expm1, log1p = numba.njit(lambda x: simd.expm1(x)), numba.njit(lambda x: simd.log1p(x))
 log_complement = numba.njit(lambda p: simd.log_complement(p))
-power, largest = numba.njit(lambda x, y: simd.power(x, y)), numba.njit(lambda v: vectors.largest(v))
+largest = numba.njit(lambda v: vectors.largest(v))
 
 
 @given(st.floats(-707, 709.78))
@@ -44,8 +44,6 @@ def test_special_values_follow_numpy(x):
     with np.errstate(all="ignore"):
         np.testing.assert_allclose([exp(x), log(x)], [np.exp(x), np.log(x)], rtol=1e-15)
         np.testing.assert_allclose([expm1(x), log1p(x)], [np.expm1(x), np.log1p(x)], rtol=4e-15)
-        for y in (0.0, 1.0, 2.0, 3.0, -1.0) + ((0.7, -1.5) if x > -np.inf else ()):
-            np.testing.assert_allclose(power(x, y), np.power(x, y), rtol=1e-14)
 
 
 @given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=40))

@@ -7,13 +7,11 @@ import types
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import pymc_npsml as npsml
-from pymc_npsml._compile.replacements import _clip
+from pymc_npsml._criterion.public import core_of
 
-from ..common import AR_PARAMS, AR_TRUTH, ar_data
+from ..common import AR_PARAMS, AR_TRUTH, ar_data, opaque
 
 Y = ar_data(40)
 CONSTANTS = {
@@ -79,6 +77,9 @@ SPELLINGS = {
         c=CONSTANTS,
     ),
     "dict": lambda theta, x, eps: with_lag(theta, np.clip(x[0], -0.5, CONSTANTS["cap"]), eps),
+    "dict that is searched": lambda theta, x, eps: with_lag(
+        theta, np.clip(x[0], -0.5, 1.0 if "cap" in CONSTANTS else 9.0), eps
+    ),
     "list": lambda theta, x, eps: with_lag(theta, np.clip(x[0], LIMITS[0], LIMITS[1]), eps),
     "dataclass": lambda theta, x, eps: with_lag(theta, np.clip(x[0], -0.5, FROZEN.cap), eps),
     "held helper": lambda theta, x, eps: HELD.finish(theta, np.clip(x[0], -0.5, HELD.cap), eps),
@@ -88,17 +89,15 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
-def test_it_compiles_without_a_warning_and_agrees(name):
-    assert loglik(SPELLINGS[name])(AR_TRUTH) == pytest.approx(EXPECTED(AR_TRUTH), rel=1e-12)
+def test_it_is_traced_and_agrees(name):
+    lik = loglik(SPELLINGS[name])
+    assert lik(AR_TRUTH) == pytest.approx(EXPECTED(AR_TRUTH), rel=1e-12)
+    assert core_of(lik).description.facts["shocks solved for"] == "by formula"
 
 
-def test_a_dict_that_is_searched_runs_in_python():
-    def step(theta, x, eps):
-        return with_lag(theta, np.clip(x[0], -0.5, 1.0 if "cap" in CONSTANTS else 9.0), eps)
-
-    with pytest.warns(npsml.SimulationWarning, match="cannot compile"):
-        found = loglik(step)(AR_TRUTH)
-    assert found == pytest.approx(npsml.NPSML(EXPECTED.model, Y, n_sim=256)(AR_TRUTH))
+@pytest.mark.parametrize("name", ["where", "clip on one side", "dict", "dataclass", "held helper"])
+def test_numba_compiles_it_within_an_opaque_function(name):
+    assert loglik(opaque(SPELLINGS[name]))(AR_TRUTH) == pytest.approx(EXPECTED(AR_TRUTH), rel=1e-9)
 
 
 @pytest.mark.parametrize("holder", [dict, types.SimpleNamespace, Settings, Simulator])
@@ -115,8 +114,3 @@ def test_later_changes_to_settings_do_not_reach_the_model(holder):
     (settings if holder is dict else vars(settings))["cap"] = 0.0
     for each in (model, pickle.loads(pickle.dumps(model))):
         assert npsml.NPSML(each, Y)(AR_TRUTH) == pytest.approx(EXPECTED(AR_TRUTH))
-
-
-@given(st.floats(), st.floats(), st.floats())
-def test_the_replacement_of_clip_is_numpys(value, lower, upper):
-    np.testing.assert_equal(_clip(value, lower, upper) + 0.0, np.clip(value, lower, upper) + 0.0)

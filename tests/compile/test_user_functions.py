@@ -12,7 +12,7 @@ from scipy import special
 import pymc_npsml as npsml
 from pymc_npsml._models import transition, trials
 
-from ..common import AR1, AR_PARAMS, AR_TRUTH, CIR_TRUTH, ar_data, ar_step, ar_terms
+from ..common import AR1, AR_PARAMS, AR_TRUTH, CIR_TRUTH, ar_data, ar_step, ar_terms, in_python
 
 Y = ar_data(40)
 
@@ -30,9 +30,11 @@ def helper(theta, lag):
         lambda theta, x, eps: np.array(
             [helper(theta, x[0]) + np.exp(np.log(theta.sigma)) * eps[0]]
         ),
+        lambda theta, x, eps: ar_step(theta, x, [special.ndtri(special.ndtr(eps[0]))]),
+        functools.partial(lambda *given: ar_step(*given)),
         lambda theta, x, eps: helper(theta, x[0]) + (theta.sigma**1.7) ** (1 / 1.7) * eps[0],
     ],
-    ids=["helper", "arrays", "tuples would join", "exp and log", "powers"],
+    ids=["helper", "arrays", "tuples would join", "exp and log", "scipy", "partial", "powers"],
 )
 def test_ways_to_write_one_model_agree_without_a_warning(step):
     found = npsml.NPSML(npsml.Transition(step, AR_PARAMS), Y).pointwise(AR_TRUTH)
@@ -42,12 +44,8 @@ def test_ways_to_write_one_model_agree_without_a_warning(step):
 @pytest.mark.parametrize(
     ("step", "cost"),
     [
-        (
-            lambda theta, x, eps: ar_step(theta, x, [special.ndtri(special.ndtr(eps[0]))]),
-            "NumPy arrays",
-        ),
-        (lambda theta, x, eps: ar_step(theta, x, [special.cbrt(np.sum(eps) ** 3)]), "draw by draw"),
-        (functools.partial(lambda *given: ar_step(*given)), "NumPy arrays"),
+        (lambda theta, x, eps: ar_step(theta, x, [in_python(eps[0])]), "NumPy arrays"),
+        (lambda theta, x, eps: ar_step(theta, x, [in_python(np.sum(eps))]), "draw by draw"),
     ],
 )
 def test_what_numba_cannot_compile_runs_with_one_warning(step, cost):
@@ -65,11 +63,11 @@ def test_what_numba_cannot_compile_runs_with_one_warning(step, cost):
 def test_a_diffusion_in_python_equals_the_compiled_one():
     model = npsml.Diffusion(
         lambda theta, y, t: theta.kappa * (theta.mu - y),
-        lambda theta, y, t: theta.sigma * special.cbrt(np.maximum(y, 0)) ** 1.5,
+        lambda theta, y, t: theta.sigma * np.sqrt(in_python(np.maximum(y, 0))),
         npsml.models.cir().params,
     )
     y = npsml.models.cir().simulate(CIR_TRUTH, 20, dt=0.1)
-    with pytest.warns(npsml.SimulationWarning, match="cbrt"):
+    with pytest.warns(npsml.SimulationWarning, match="numba cannot compile"):
         lik = npsml.NPSML(model, y, dt=0.1)
     assert lik(CIR_TRUTH) == pytest.approx(
         npsml.NPSML(npsml.models.cir(), y, dt=0.1)(CIR_TRUTH), rel=1e-10
@@ -92,7 +90,7 @@ def test_closures_keep_the_values_they_had_when_the_model_was_built():
 
 
 def test_threads_that_use_a_new_model_at_once_share_one_loop(monkeypatch):
-    model = npsml.Transition(lambda theta, x, eps: theta.a + special.erfi(eps[0]), {"a": (0, 1)})
+    model = npsml.Transition(lambda theta, x, eps: theta.a + in_python(eps[0]), {"a": (0, 1)})
     y = ar_data(30)
     barrier = threading.Barrier(4, timeout=60)
 

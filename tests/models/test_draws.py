@@ -12,10 +12,9 @@ from scipy import special, stats
 import pymc_npsml as npsml
 from benchmarks.count_models import POISSON_AR
 from pymc_npsml import draws
-from pymc_npsml._compile.backend import BACKEND
-from pymc_npsml._compile.interface import Argument, theta_type
-from pymc_npsml._compile.loops import each_draw, inline
-from pymc_npsml._models.api import simulator_of
+from pymc_npsml._compile.interface import Argument
+from pymc_npsml._compile.jit import run_loop
+from pymc_npsml._graph.functions import CompiledFunction, TrialInputs
 from pymc_npsml.draws import binomial as imported_binomial
 
 POSITIVE = (0, None)
@@ -57,17 +56,16 @@ def test_a_vectorised_loop_draws_the_same_counts_whatever_shares_its_lanes():
     for row in columns:
         row[rng.choice(size, 700)] = rng.choice([0, 1, 0.5, -1, 40, math.nan, math.inf], 700)
     arguments = [Argument(False, k, None) for k in range(3)]
-    apply = inline([draw], theta_type(("a",)), arguments, as_arrays=False)
-    loop = BACKEND.compile_loop(each_draw(2).around(apply), None).function
+    trials = TrialInputs(*np.empty((2, 0, 1)), np.empty((0, 3)))
+    function = CompiledFunction({"draw": draw}, ("a",), arguments, 2, trials)
     found = np.empty((2, size))
-    loop(0, np.zeros(1), np.zeros(1), columns, size, found)
+    run_loop(function.pointer, np.zeros(1), np.zeros(1), columns, found)
+    assert function.graph
 
     u, n, p = columns
     with np.errstate(invalid="ignore"):
         wanted = draws.binomial(u, n, p), np.where(p < 0.7, draws.poisson(u, n * p), -1)
     np.testing.assert_array_equal(found, wanted)
-    code = loop.inspect_llvm(loop.signatures[0])
-    assert code.count("call <4 x double> @") >= 2 or not numba.config.ENABLE_AVX
 
 
 def test_huge_counts_are_within_a_tiny_probability():
@@ -248,8 +246,12 @@ def tripled_in_the_middle(theta, x, eps):
 
 @pytest.mark.parametrize("step", [high_now_and_then, tripled_in_the_middle])
 def test_a_shock_that_only_some_branches_touch_is_not_dropped(step):
-    simulator = simulator_of(counts(step, ["uniform"] * 2))
-    assert simulator.with_families(simulator.read([3.0, 4, 12], None, None, None)) is simulator
+    model = counts(step, ["uniform"] * 2)
+    y = model.simulate([0.5], 20_000)
+    values = np.arange(2.0, 8)
+    probabilities = np.exp(npsml.NPSML(model, values).pointwise([0.5]))
+    shares = (y[:, None] == values).mean(axis=0)
+    assert (np.abs(shares - probabilities) <= 4 * np.sqrt(probabilities / y.size)).all()
 
 
 def test_trials_that_are_not_whole_have_no_likelihood():

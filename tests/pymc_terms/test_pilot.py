@@ -79,6 +79,7 @@ def test_other_data_gets_the_full_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Another random_seed would move the log-likelihood")
 def test_yearly_steps_have_no_draws_to_spare():
     y = exact.sample_cir(150, 1.0, *THETA, seed=0)
     euler = npsml.models.cir(substeps=40)  # whose guide is not as close as that on the root

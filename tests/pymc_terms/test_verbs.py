@@ -61,7 +61,9 @@ def findings(idata, model):
         (LINE, {"covariates": STEPS}),
     ],
 )
-def test_any_input_may_be_data_now_or_later(simulator, inputs):
+def test_any_input_may_be_data_now_or_later(simulator, inputs, monkeypatch):
+    # Only data that cannot change may get fewer draws than its fit had.
+    monkeypatch.setattr("pymc_npsml._pymc.likelihood.cheapest_alike", lambda own, _: own)
     inputs = {"observed": Y} | inputs
     model = build(simulator, pm.Data, **inputs)
     assert logp(model) == pytest.approx(logp(build(simulator, **inputs)), rel=1e-12)

@@ -18,7 +18,7 @@ import threadpoolctl
 import pymc_npsml as npsml
 from pymc_npsml._running.blas import one_blas_thread
 
-from ..common import LOCATION_SCALE, NOISY, NORMAL, STORED, ar_data
+from ..common import LOCATION_SCALE, NOISY, NORMAL, STORED, ar_data, in_python
 from .common import assert_same, survey
 
 
@@ -171,7 +171,7 @@ SCRATCH = {}
 def step_with_scratch(theta, x, eps):
     SCRATCH.update(loc=theta.loc)  # which numba cannot compile
     time.sleep(1e-5)
-    return SCRATCH.get("loc") + theta.scale * eps[0]
+    return SCRATCH.get("loc") + theta.scale * in_python(eps[0])
 
 
 def test_threads_take_turns_in_a_step_that_runs_in_python():

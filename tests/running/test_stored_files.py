@@ -1,5 +1,6 @@
 """Saved fits and surrogates."""
 
+import base64
 import functools
 import json
 import os
@@ -81,6 +82,8 @@ def test_files_of_format_version_1_still_open(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:1 of the bootstrap.s 6 fits did not converge")  # as on record
+# One record has no maximum, nor has the new sample, whose rate trends upward.
+@pytest.mark.filterwarnings("ignore:2 of the bootstrap's 6 fits did not converge")
 def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
     """These files too were written once. A longer run adds its new tasks alone, which fit in."""
 
@@ -93,9 +96,9 @@ def test_checkpoints_of_diffusions_in_format_version_1_still_resume(tmp_path):
     lik = npsml.NPSML(npsml.models.cir(), npsml.datasets.tbill(), dt=0.25)
     result = npsml.fit(lik)
     resumed, fresh = resumed_and_fresh(result.bootstrap, "bootstrap-1.txt", 5)
-    differences = (resumed.resampled - fresh.resampled) / result.std_errors
-    assert differences.abs().median().max() < 0.5
-    assert not differences.iloc[-1].any()
+    lines = (STORED / "bootstrap-1.txt").read_text().splitlines()[1:]
+    records = [np.frombuffer(base64.b64decode(json.loads(line[9:])[2]))[:3] for line in lines]
+    np.testing.assert_array_equal(resumed.resampled, [*records, fresh.resampled.iloc[-1]])
     with pytest.warns(npsml.SimulationWarning, match="all but impossible"):
         other = npsml.fit(npsml.NPSML(npsml.models.vasicek(), npsml.datasets.tbill(), dt=0.25))
     with pytest.raises(ValueError, match="differs in: model, estimates"):

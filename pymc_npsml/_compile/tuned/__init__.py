@@ -1,19 +1,18 @@
-"""The fast backend, and the only code that uses numba's internals. ``plain`` has the same names."""
+"""The only code that uses numba's internals. ``pyproject.toml`` has a ceiling on numba for it."""
 
-from .addresses import call_model, compile_loop, link, python_address
+from .addresses import address_of, call_model, compile_loop, link, python_address
 from .arguments import gatherer
-from .lanes import in_lanes
 from .substitution import INLINED, compile_function
 from .whole_program import entry, subroutine, without_warnings
 
 __all__ = [
     "INLINED",
+    "address_of",
     "call_model",
     "compile_function",
     "compile_loop",
     "entry",
     "gatherer",
-    "in_lanes",
     "link",
     "python_address",
     "subroutine",

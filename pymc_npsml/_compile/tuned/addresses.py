@@ -12,11 +12,10 @@ from numba.extending import intrinsic
 
 from ..._arrays import Floats
 from ..interface import LOOP_OPTIONS, LOOP_TYPES, CompiledLoop, FunctionPointer, back_to_python
-from .disk import MODEL, keep_on_disk
 from .whole_program import WholeProgram, subroutine
 
 
-def _address_of(function: Any, argument_types: tuple[Any, ...]) -> int:
+def address_of(function: Any, argument_types: tuple[Any, ...]) -> int:
     """Compile ``function`` for these types and return its address, valid in this process."""
     if argument_types not in function.overloads:
         function.compile(argument_types)
@@ -43,7 +42,7 @@ def link(function: Any, *examples: Any) -> Any:
     behind its address saves that time.
     """
     wanted = tuple(numba.typeof(example) for example in examples)
-    address = _address_of(function, wanted)
+    address = address_of(function, wanted)
 
     @intrinsic
     def call(_: Any, *given: Any) -> Any:
@@ -89,25 +88,11 @@ _back_to_python = numba.njit(back_to_python)
 @cache
 def python_address() -> int:
     """Return the address of the loop that hands its work to Python."""
-    return _address_of(_back_to_python, LOOP_TYPES)
+    return address_of(_back_to_python, LOOP_TYPES)
 
 
-class _NoAliases(WholeProgram):
-    """Promise that a loop's arrays do not overlap, which spares it dozens of checks."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
-def compile_loop(loop: Any, key: str | None) -> CompiledLoop:
-    """Compile a loop; or load it from disk, if it has a ``key``."""
-    if key:
-        loop.__qualname__ += f"{MODEL}{key}"  # which names both the file and the machine code
-    options = {"nogil": True, "no_cfunc_wrapper": True, **LOOP_OPTIONS}
-    compiled = numba.njit(pipeline_class=_NoAliases, **options)(loop)
-    if key:
-        keep_on_disk(compiled, by_name=True)
-    compiled.compile(numba.none(*LOOP_TYPES))
-    compiled.disable_compile()
-    return CompiledLoop(FunctionPointer(_address_of(compiled, LOOP_TYPES)), compiled)
+def compile_loop(loop: Any) -> CompiledLoop:
+    """Compile a loop that numba's own code makes."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **LOOP_OPTIONS}
+    compiled = numba.njit(pipeline_class=WholeProgram, **options)(loop)
+    return CompiledLoop(FunctionPointer(address_of(compiled, LOOP_TYPES)), compiled)

@@ -1,24 +1,23 @@
-"""A compiler pass that makes a user's function fit for a vectorised loop.
+"""A compiler pass that gives an opaque function Python's meaning. No source code is generated.
 
-Two things would stop LLVM, and the pass removes both: calls into the C library become versions
-that vectorise, and plain Python helpers are compiled too. No source code is generated.
+Plain Python helpers are compiled too, and a power is the C library's: numba's whole numbers would
+make ``2**-1`` zero. ``np.where`` and ``np.clip`` also take numbers.
 """
 
 import itertools
+import math
 import operator
 from collections.abc import Callable
-from functools import cache
-from types import FunctionType
-from typing import Any, NamedTuple
+from types import FunctionType, ModuleType
+from typing import Any
 
 import numba
 import numpy as np
 from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 from ..interface import LOOP_OPTIONS
-from ..snapshot import is_users
-from .dataflow import BINARY, constant, feeding_steps
+from ..intrinsics import c_power
 
 INLINED = {
     **LOOP_OPTIONS,
@@ -26,58 +25,79 @@ INLINED = {
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
 }
-_CHEAP_EXPONENTS = (0.5, 2)  # LLVM does better with a square root and a square
-_POWER_OPERATORS = (operator.pow, operator.ipow)
+_POWERS = (operator.pow, operator.ipow)
+_NUMBER = numba.types.Float | numba.types.Integer | numba.types.Boolean | numba.types.NoneType
 
 
-class _StandIns(NamedTuple):
-    """The ``Replacements`` by the ids of what they replace, since a constant may have no hash."""
-
-    fast: dict[int, Any]
-    exact: dict[int, Any]
+def _power(base: float, exponent: float) -> float:
+    return float(c_power(1.0 * base, 1.0 * exponent))
 
 
-@cache
-def _stand_in(original: Callable[..., Any], replace: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that is the original, unless ``replace`` has one for these types."""
+def _where(condition: bool, chosen: float, other: float) -> float:
+    return chosen if condition else other
+
+
+def _clip(value: float, lower: float | None, upper: float | None) -> float:
+    clipped = value
+    if lower is not None:
+        clipped = np.maximum(clipped, lower)
+    if upper is not None:
+        clipped = np.minimum(clipped, upper)
+    return clipped
+
+
+def _stand_in(original: Callable[..., Any], of_numbers: Any) -> Callable[..., Any]:
+    """Return a function that is the original, unless all its arguments are numbers."""
+    register_jitable(**LOOP_OPTIONS)(of_numbers)
 
     def function(*arguments: Any) -> Any:
         raise NotImplementedError  # only the overload below is ever called
 
     def implement(*kinds: Any) -> Any:
-        chosen = replace(*map(numba.types.unliteral, kinds)) or original
+        chosen = of_numbers if all(isinstance(kind, _NUMBER) for kind in kinds) else original
         return lambda *arguments: chosen(*arguments)
 
     overload(function, jit_options=INLINED, strict=False)(implement)
     return function
 
 
-def _is_replaced_power(function: Any, value: Any, is_exact: bool) -> bool:
-    is_binary = isinstance(value, ir.Expr) and value.op in BINARY
-    if not (is_binary and value.fn in _POWER_OPERATORS):
-        return False
-    exponent = constant(function, value.rhs)
-    return is_exact or not (np.isscalar(exponent) and exponent in _CHEAP_EXPONENTS)
+_POWER = _stand_in(operator.pow, _power)
+# By the ids of what they replace, since a constant may have no hash.
+_STAND_INS = dict.fromkeys(map(id, (math.pow, np.power, operator.pow, pow)), _POWER)
+_STAND_INS |= {id(np.where): _stand_in(np.where, _where), id(np.clip): _stand_in(np.clip, _clip)}
 
 
-def _rewrite(function: Any, block: Any, statement: Any, stand_ins: _StandIns) -> list[Any]:
+def _constant(function: Any, value: Any) -> Any:
+    """Return the global, or the attribute of a module, that an expression is; or else None."""
+    if isinstance(value, ir.Global | ir.FreeVar):
+        return value.value
+    if isinstance(value, ir.Expr) and value.op == "getattr":
+        owner = _constant(function, ir_utils.guard(ir_utils.get_definition, function, value.value))
+        return getattr(owner, value.attr, None) if isinstance(owner, ModuleType) else None
+    return None
+
+
+def _is_binary(value: Any) -> bool:
+    return isinstance(value, ir.Expr) and value.op in ("binop", "inplace_binop")
+
+
+def _rewrite(state: Any, block: Any, statement: Any) -> list[Any]:
     """Return the statements that take the place of one."""
-    if not isinstance(statement, ir.Assign) or isinstance(statement.value, ir.Var):
+    if not isinstance(statement, ir.Assign):
         return [statement]
     value = statement.value
     place = statement.loc
-    known = constant(function, value)
-    if id(known) in stand_ins.fast:
-        statement.value = ir.Global(known.__name__, stand_ins.fast[id(known)], place)
-    elif known is function.func_id.func:
+    known = _constant(state.func_ir, value)
+    if id(known) in _STAND_INS:
+        statement.value = ir.Global(known.__name__, _STAND_INS[id(known)], place)
+    elif known is state.func_ir.func_id.func:
         raise numba.errors.UnsupportedError("it calls itself")
-    elif isinstance(known, FunctionType) and is_users(known):
-        statement.value = ir.Global(known.__name__, _compile(known, stand_ins), place)
-    elif _is_replaced_power(function, value, stand_ins.fast is stand_ins.exact):
+    elif isinstance(known, FunctionType) and state.is_helper(known):
+        statement.value = ir.Global(known.__name__, compile_function(known, state.is_helper), place)
+    elif _is_binary(value) and value.fn in _POWERS:
         callee = block.scope.redefine("$power", place)
-        power = ir.Global("power", stand_ins.fast[id(operator.pow)], place)
         statement.value = ir.Expr.call(callee, [value.lhs, value.rhs], (), place)
-        return [ir.Assign(power, callee, place), statement]
+        return [ir.Assign(ir.Global("power", _POWER, place), callee, place), statement]
     return [statement]
 
 
@@ -90,34 +110,20 @@ class _Substitute(compiler_machinery.FunctionPass):
 
     def run_pass(self, state: Any) -> bool:
         function = state.func_ir
-        sensitive = feeding_steps(function)
-        usual = state.stand_ins
-        exact = usual._replace(fast=usual.exact)
         for block in function.blocks.values():
-            rewritten = [
-                _rewrite(function, block, old, exact if id(old) in sensitive else usual)
-                for old in block.body
-            ]
+            rewritten = [_rewrite(state, block, old) for old in block.body]
             block.body = list(itertools.chain.from_iterable(rewritten))
         # numba's later passes read this index, and it has no public way to refresh it.
         function._definitions = ir_utils.build_definitions(function.blocks)  # noqa: SLF001
         return True
 
 
-def compile_function(function: Any, replacements: Any) -> Any:
+def compile_function(function: Any, is_helper: Callable[[FunctionType], bool]) -> Any:
     """Return a user's function compiled with its helpers, and with every array index checked."""
-    # numba learns of new overloads only when a compilation starts, so they are made before it.
-    fast, exact = (
-        {id(slow): _stand_in(slow, replace) for slow, replace in each.items()}
-        for each in replacements
-    )
-    return _compile(function, _StandIns(fast, exact))
 
-
-def _compile(function: Any, stand_ins: _StandIns) -> Any:
     class Pipeline(compiler.CompilerBase):
         def define_pipelines(self) -> list[Any]:
-            self.state.stand_ins = stand_ins
+            self.state.is_helper = is_helper
             passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
             passes.add_pass_after(_Substitute, untyped_passes.IRProcessing)
             passes.finalize()

@@ -33,6 +33,7 @@ from ..._running.pickling import replaced
 from .. import reports
 from . import abreast, cautions
 from .engine import Engine
+from .families import with_families
 from .history import History
 from .kernels.plan import Process
 from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange
@@ -60,8 +61,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
-        hidden = self.simulator if options["kernel"] else self.simulator.with_families(data)
-        self._filtered = hidden
+        hidden = self._filtered
         threads = options["threads"]
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         layout = Layout(
@@ -80,7 +80,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         rows = arrange(layout, data.table)
         trials = make_trials(hidden, make_process(hidden, data), rows)
         paths = follow_paths(trials, rows)
-        self.structure = find_structure(hidden, trials, paths, solves=not options["kernel"])
+        self.structure = find_structure(hidden, data, trials, paths, solves=not options["kernel"])
         self._layout = layout._replace(
             components=self.structure.components,
             wanders=self.structure.wanders,
@@ -91,6 +91,12 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         self.settings = Settings.of(hidden, self.structure, options)
 
     # Evaluating
+
+    @cached_property
+    def _filtered(self) -> HiddenStateSimulator:
+        return (
+            self.simulator if self.options["kernel"] else with_families(self.simulator, self.data)
+        )
 
     @cached_property
     def _process(self) -> Process:

@@ -6,14 +6,17 @@ shocks that passes is used, and a column for which none does gets a kernel.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from ..._arrays import Bools, Floats, Ints, frozen
+from ..._graph.algebra import is_step
+from ..._graph.nodes import Node, walk
 from ..._models.kernels.discrete_time import UNIFORM
+from ..._models.state_space import Graphs
 from ..._numerics.columns import CHOICE, CONTINUOUS, THRESHOLD, Columns
 from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.probes import solve_back
@@ -41,6 +44,19 @@ class Shocks(NamedTuple):
     moves: Bools
     used: Bools
     switches: Bools
+
+
+def read_effects(graphs: Graphs) -> Shocks:
+    """Return what each shock does, by the model's graph."""
+
+    def reach(nodes: Iterable[Node]) -> Bools:
+        found = set(nodes)
+        return np.array([shock in found for shock in graphs.shocks])
+
+    steps = [*graphs.next, *graphs.results]
+    used = reach(walk(steps))
+    slides = reach(walk(steps, is_step))
+    return Shocks(reach(walk(graphs.start)), reach(walk(graphs.next)), used, used & ~slides)
 
 
 def find_effects(trials: Sequence[Trial]) -> Shocks:

@@ -1,6 +1,7 @@
 """What a filter needs to know of a model, learnt by trying it at parameters all over its bounds."""
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Bools, Floats, Ints, frozen
+from ..._data import Data
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.kernels.discrete_time import UNIFORM
+from ..._models.state_space import StateSpaceSimulator
 from ..._numerics.columns import CONTINUOUS
 from .count_pivots import with_count_pivots
 from .kernels.plan import NOT_SOLVED, Lattice, Roles
@@ -23,6 +26,7 @@ from .solvability import (
     changes,
     find_effects,
     find_roles,
+    read_effects,
 )
 
 _MOST_NOTICED = 0.1  # as a share of the draws that a whole new shock changes
@@ -59,7 +63,11 @@ class Structure(NamedTuple):
 
 
 def find_structure(
-    simulator: HiddenStateSimulator, trials: Sequence[Trial], paths: Sequence[Trial], solves: bool
+    simulator: HiddenStateSimulator,
+    data: Data,
+    trials: Sequence[Trial],
+    paths: Sequence[Trial],
+    solves: bool,
 ) -> Structure:
     """Return a model's structure, or raise an error if it cannot be filtered.
 
@@ -72,7 +80,10 @@ def find_structure(
             "works. If it calls draws.binomial, round the number of trials."
         )
     every = [*trials, *paths]
-    shocks = find_effects(every)
+    graphs = (
+        simulator.graphs(data.n_covariates) if isinstance(simulator, StateSpaceSimulator) else None
+    )
+    shocks = find_effects(every) if graphs is None else read_effects(graphs)
     _require_noise(simulator, shocks)
     unsigned = frozen(find_unsigned(every, shocks.used & solves), np.int64)
     ends = find_ends(every, unsigned > 0)
@@ -82,10 +93,10 @@ def find_structure(
         every = [*trials, *paths]
     roles = find_roles(trials, shocks, solves)
     roles = with_count_pivots(every, shocks, roles) if solves else roles
-    is_constant = not any(changes(trial.states, trial.following).any() for trial in every)
+    is_constant = graphs is not None and all(map(operator.is_, graphs.next, graphs.state))
     components, wanders = _find_components(simulator, trials)
     supports, touches = _find_bounds(simulator, every)
-    lattice = find_lattice(simulator, trials, paths, shocks, roles, is_constant)
+    lattice = find_lattice(simulator, graphs, trials, shocks, roles, is_constant)
     discrete = _is_discrete(every, lambda t: t.following) | _is_discrete(
         trials, lambda t: t.started
     )

@@ -104,7 +104,8 @@ class DrivenLikelihood(Edged, Reseedable, Adjustable, Coarsenable, Compilable):
         """Return all that the engine says of each row, with no walls."""
         rows = self._arrange(theta, self.data.table)
         out = np.zeros((len(rows.table), N_RESULTS))
-        self.engine.run(self._threads, self.engine.plan, rows, theta, 0, rows.starts.size - 1, out)
+        plan = self.engine.checking_plan or self.engine.plan
+        self.engine.run(self._threads, plan, rows, theta, 0, rows.starts.size - 1, out)
         out[:, LOG_DENSITY] = adjust(self._adjustments._replace(has_walls=False), rows, theta, out)
         names = ["log_density", "effective_draws", "failed_share", "beyond"]
         return pd.DataFrame(out, columns=names).iloc[np.sort(rows.order)]

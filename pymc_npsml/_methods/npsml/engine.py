@@ -25,10 +25,12 @@ from ..._numerics.table import is_own_work
 from ..._running.threads import split
 from .bandwidths import fixed_bandwidths, local_smoother
 from .draws import diffusion_draws, direct_draws
+from .formulas import Formulas
+from .fused import substep
 from .kernels.adjustments import Adjustments, adjust
 from .kernels.bridge import BridgePlan, bridge_terms
+from .kernels.densities import density_terms
 from .kernels.edges import Edges
-from .kernels.fused import FREE_LOOP, GUIDED_LOOP
 from .kernels.roots import RootPlan, root_terms
 from .kernels.row_interpolation import DIRECT_WEIGHT, RowInterpolant, fit_bands, interpolate
 from .kernels.rows import N_RESULTS, Rows, one_by_one
@@ -43,6 +45,7 @@ from .settings import Settings
 _WORTH_A_THREAD = 400_000
 _SMOOTHING_COST = 2  # of a draw, in shocks
 _SOLVING_COST = 100
+_FORMULA_COST = 20
 _ROOT_COST = 3  # of a step on the root, over a plain one
 _MOST_REFLECTED = 8  # components, each of which can double a row's work
 _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
@@ -52,7 +55,7 @@ _MATRIX = np.zeros((1, 1))  # an example of the type of theta, and of the output
 class Engine:
     """One of the ``kernels``, its plan, and what keeps the plan's functions alive.
 
-    ``cost`` is that of one simulation, in shocks.
+    ``cost`` is that of one simulation, in shocks. A ``checking_plan`` also counts failed draws.
     """
 
     kernel: Callable[..., Any]
@@ -60,6 +63,7 @@ class Engine:
     in_python: bool
     cost: int
     owner: Any = None
+    checking_plan: Any = None
 
     def run(
         self,
@@ -84,17 +88,24 @@ class Engine:
         split(share, last - first, threads)
 
 
-def make_engine(settings: Settings, data: Data) -> Engine:
+def make_engine(settings: Settings, data: Data, rows: Rows) -> Engine:
     """Compile the model if need be, and make the shocks."""
     simulator = settings.simulator
     rng = np.random.default_rng(settings.seed)
     sampler = ShockSampler(settings.sampling, rng, is_quick=settings.guided)
-    edges = _find_edges(settings, data)
+    edges = find_edges(settings, data)
     if isinstance(simulator, DirectSimulator):
         step, owner = simulator.step(data.n_covariates, settings.seed)
-        if settings.pivot is not None and isinstance(simulator, TransitionSimulator):
+        pivot = settings.pivot
+        if pivot and pivot.shock is None and (formulas := Formulas.of(simulator, rows)):
+            n = pivot.n_draws if pivot.n_draws > 1 else formulas.n_draws
+            own = formulas.plan(n, settings.n_sim, sampler, edges)
+            checking = own._replace(checks=formulas.checks(rows, sampler))
+            cost = _FORMULA_COST * n * rows.order.size // (rows.starts.size - 1)
+            return Engine(density_terms, own, False, cost, owner, checking)
+        if pivot and pivot.shock is not None and isinstance(simulator, TransitionSimulator):
             sizes = settings.n_sim, settings.n_sets
-            solving = solving_plan(simulator, step, settings.pivot, sampler, *sizes, edges)
+            solving = solving_plan(simulator, step, pivot, sampler, *sizes, edges)
             return Engine(solved_terms, solving, False, _cost(solving.draws, _SOLVING_COST), owner)
         draws = direct_draws(simulator, sampler, settings.n_sim, settings.n_sets)
         plan = SmoothingPlan(
@@ -119,9 +130,9 @@ def make_engine(settings: Settings, data: Data) -> Engine:
     if settings.quiet_ends is not None:
         roots = RootPlan(dynamics, draws, settings.quiet_ends, settings.near_end)
         return Engine(root_terms, roots, in_python, _ROOT_COST * _cost(draws))
-    dynamics = dynamics._replace(
-        fused=simulator.fused(GUIDED_LOOP if settings.guided else FREE_LOOP)
-    )
+    if simulator.is_scalar and (graph := simulator.coefficients.graph):
+        fused = simulator.coefficients.derived(substep(graph[0], graph[1], settings.guided))
+        dynamics = dynamics._replace(fused=fused)
     if settings.guided:
         if simulator.n_reflected > _MOST_REFLECTED:
             raise ValueError(
@@ -140,7 +151,7 @@ def _cost(draws: Draws, per_draw: int = _SMOOTHING_COST) -> int:
     return int(draws.shocks[0].size + per_draw * draws.weights[0].size)
 
 
-def _find_edges(settings: Settings, data: Data) -> Edges:
+def find_edges(settings: Settings, data: Data) -> Edges:
     """Return the undeclared edges. The paper's kernel knows of none."""
     simulator = settings.simulator
     may_look = settings.bandwidth is None

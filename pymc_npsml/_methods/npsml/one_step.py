@@ -11,7 +11,7 @@ the kernel that they call for.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import warn
-from ..._criterion.core import Criterion, Description, Options, known_discontinuities
+from ..._criterion.core import Criterion, Description, Options, Terms, known_discontinuities
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
 from ..._criterion.protocols import REFINEMENT, Jumping, Variation
@@ -33,15 +33,17 @@ from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws, max_jumps
 from .driven import DrivenLikelihood, outside_in
-from .engine import Driver, Engine, interpolating_starts, make_engine
+from .engine import Driver, Engine, find_edges, interpolating_starts, make_engine
+from .formulas import require_counts
 from .interpolation import LEAST_ROWS, Interpolation
+from .kernels.densities import DensityPlan
 from .kernels.edges import edges_at
 from .kernels.row_interpolation import TOLERANCE, RowInterpolant
 from .kernels.rows import N_RESULTS, Layout, arrange
 from .kernels.smoothing import SmoothingPlan, smoothed_terms
 from .kernels.solving import SolvingPlan
 from .kernels.standardise import HUGE
-from .pivots import find_pivot, has_folds, typical_draws
+from .pivots import Solving, find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
 from .sketch import Sketch
 
@@ -76,20 +78,20 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         )
         self._rows = arrange(self._layout, _ONE_ROW, data.table)
         reports.require_terms(data, self._rows.order.size, simulator)
-        solves = settings.asked_n_sim is None and settings.may_solve
-        if solves:
-            settings = replace(settings, simulator=simulator.with_families(data))
+        if settings.asked_n_sim is None and settings.may_solve:
+            require_counts(simulator, data)
+            settings = replace(settings, pivot=self._find_pivot())
         self.settings = settings.sized(self._rows, find_longest_span(simulator, data, self._rows))
-        if solves:
-            trials = trial_points(self.parameters.lower, self.parameters.upper)
-            pivot = find_pivot(settings.simulator, self._rows, trials)
-            self.settings = replace(self.settings, pivot=pivot)
         self.interpolation = None
         if self._wants_interpolation(options["interpolate"]):
             self.interpolation = Interpolation(self._rows, data.usual_dt, columns.support[0])
         if options["interpolate"] and not self._interpolates:
             warn("interpolate=True has no effect on this model and data. Leave it out.")
         _ = self.engine  # so that a model's faults show now
+
+    def _find_pivot(self) -> Solving | None:
+        trials = trial_points(self.parameters.lower, self.parameters.upper)
+        return find_pivot(self.simulator, self._rows, trials)
 
     def _wants_interpolation(self, asked: bool | None) -> bool:
         n_terms = self._rows.order.size
@@ -122,7 +124,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
     @cached_property
     def engine(self) -> Engine:
         """The kernel that simulates every row, with its shocks."""
-        return make_engine(self.settings, self.data)
+        return make_engine(self.settings, self.data, self._rows)
 
     @cached_property
     def _driver(self) -> Driver:
@@ -130,6 +132,18 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         if self._interpolates and not self.settings.guided:
             engine = interpolating_starts(engine, self.simulator, self._rows)
         return Driver(engine, self._adjustments, self._interpolant, self._rows)
+
+    def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
+        """Give another table the formulas for its own gaps and categories."""
+        if not self._has_formulas or np.array_equal(table, self.data.table, equal_nan=True):
+            return super().terms_on(table, theta, threads)
+        rows = self._arrange(theta, table)
+        driver = Driver(make_engine(self.settings, self.data, rows), self._adjustments, None, rows)
+        return partial(driver.in_python(threads), rows)
+
+    @property
+    def _has_formulas(self) -> bool:
+        return self.settings.pivot is not None and self.settings.pivot.shock is None
 
     def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
         """Draw each row given its lags, which are all that it depends on."""
@@ -159,10 +173,10 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
             return other
         if self.settings.pivot is not None:
             pivot = self.settings.with_draws(other.n_sim).pivot
-            return replaced(other, settings=replace(other.settings, pivot=pivot))
-        if self.settings.simulator is not self.simulator:
-            solved = simulator.with_families(data)
-            return replaced(other, settings=replace(other.settings, simulator=solved))
+            if self._has_formulas and self.is_exact:  # which other data may not be
+                pivot = other._find_pivot()  # noqa: SLF001
+            settings = replace(other.settings, pivot=pivot)
+            return replaced(other, settings=settings.sized(other._rows, 1))  # noqa: SLF001
         return other
 
     def sharpened(self) -> Criterion:
@@ -202,7 +216,9 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         if simulator.chooses_substeps:
             simulator = simulator.with_substeps(_SKETCH_SUBSTEPS)
         settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS, n_sets=1)
-        driver = Driver(make_engine(settings, self.data), self._adjustments, None, self._rows)
+        driver = Driver(
+            make_engine(settings, self.data, self._rows), self._adjustments, None, self._rows
+        )
         return Sketch(self, driver, self._rows)
 
     def reseeded(self, k: int) -> Self:
@@ -261,10 +277,14 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
     def description(self) -> Description:
         """A log-likelihood; but with trimming, not one that information criteria can compare."""
         n_used = int(self._rows.order.size)
-        facts = {"terms": n_used, "rows without a term": self.n_terms - n_used, "draws": self.n_sim}
+        facts: dict[str, Any] = {
+            "terms": n_used,
+            "rows without a term": self.n_terms - n_used,
+            "draws": self.n_sim,
+        }
         if self.settings.pivot is not None:
             facts["draws"] = 0 if self.is_exact else self.n_sim
-            facts["shocks solved for"] = 1
+            facts["shocks solved for"] = "by formula" if self._has_formulas else 1
         return Description(
             self.options["class"],
             facts=facts,
@@ -292,7 +312,9 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
 
     def _describe_folds(self, theta: Floats) -> list[str]:
         pivot = self.settings.pivot
-        if pivot is None or not has_folds(self.simulator, self._rows, theta[[0, -1]], pivot.shock):
+        if pivot is None or pivot.shock is None:
+            return []
+        if not has_folds(self.simulator, self._rows, theta[[0, -1]], pivot.shock):
             return []
         return [
             f"At these parameters the value both rises and falls with eps[{pivot.shock}], so "
@@ -326,7 +348,9 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
     def has_edge(self) -> bool:
         """Whether a transition's draws show an edge that moves."""
         plan = self.engine.plan
-        return isinstance(plan, SmoothingPlan | SolvingPlan) and bool(plan.edges.moving.any())
+        return isinstance(plan, SmoothingPlan | SolvingPlan | DensityPlan) and bool(
+            plan.edges.moving.any()
+        )
 
     def _edges_at(self, theta: Floats, r: int) -> Floats:
         plan = self.engine.plan
@@ -338,7 +362,8 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         first, second = trial_points(self.parameters.lower, self.parameters.upper)[:2]
         points = np.vstack([first, np.where(np.eye(first.size, dtype=bool), second, first)])
         edges = np.array([self._edges_at(point, self._rows.order[0]) for point in points])
-        edges[np.isinf(edges)] = 0.0
+        known = find_edges(self.settings, self.data).moving  # a plan may look on both sides
+        edges[np.isinf(edges) | ~known] = 0.0
         moves = np.abs(edges[1:] - edges[0]).max(axis=(1, 2))
         return np.flatnonzero(moves > _SLIGHT_MOVE * moves.max())
 
@@ -356,7 +381,12 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         # On a bound, such as a scale of zero, ties are no fault of the model.
         is_interior = ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all()
         columns = self.settings.simulator.observation.columns
-        if self.settings.guided or not is_interior or CONTINUOUS not in columns.kind:
+        if (
+            self.settings.guided
+            or self._has_formulas
+            or not is_interior
+            or CONTINUOUS not in columns.kind
+        ):
             return []
         if self.settings.pivot is not None:
             draws, weights = typical_draws(self.simulator, self._rows, theta)

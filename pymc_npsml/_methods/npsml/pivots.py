@@ -1,7 +1,7 @@
 """Which of a transition's shocks can be solved for, and the plan that does so."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from ..._models.simulator import Simulator
 from ..._models.transition import TransitionSimulator
 from ..._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD
 from .draws import pack
+from .formulas import Formulas
 from .kernels.curve import Pivot
 from .kernels.edges import Edges
 from .kernels.rows import Rows
@@ -42,10 +43,16 @@ _DRAWS_OF_SEVERAL_OTHERS = 256
 
 
 class Solving(NamedTuple):
-    """The ``shock`` that is solved for, and the number of draws of the others; 1 if it is alone."""
+    """The ``shock`` that is searched for, or None if the graph gives formulas.
 
-    shock: int
+    Any other shocks get ``n_draws``, which is 1 if there are none. They may leave the likelihood
+    ``smooth``, and it may be ``simple``, with no mixture.
+    """
+
+    shock: int | None
     n_draws: int
+    smooth: bool = False
+    simple: bool = False
 
 
 def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | None:
@@ -56,6 +63,10 @@ def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | No
     """
     if not isinstance(simulator, TransitionSimulator) or simulator.weighted:
         return None
+    if formulas := Formulas.of(simulator, rows):
+        smooth = not any(density.is_rough for density in formulas.densities)
+        simple = not any(density.is_mixture or density.drawn for density in formulas.densities)
+        return Solving(None, formulas.n_draws, smooth, smooth and simple)
     kind, *others = simulator.observation.columns.kind
     step = _step(simulator, rows)
     # Python would be called ten times for each row, where a kernel calls it once for many.
@@ -139,7 +150,7 @@ def solving_plan(
     edges: Edges,
 ) -> SolvingPlan:
     """Return the plan that solves for a shock, in place of ``n_sim`` draws and a kernel."""
-    shock = solving.shock
+    shock = cast(int, solving.shock)
     columns = simulator.observation.columns
     kinds = simulator.shock_kinds
     kind = float(kinds[shock])

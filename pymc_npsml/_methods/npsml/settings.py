@@ -14,7 +14,7 @@ from ..._criterion.options import is_auto, wants_enough_draws
 from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import SAMPLINGS
-from ..._models.simulator import ContinuousTime, Default, Simulator
+from ..._models.simulator import DEFAULT_SUBSTEPS, ContinuousTime, Default, Simulator
 from .bandwidths import default_draws, default_sets
 from .draws import count_shocks, max_jumps
 from .kernels.rows import Rows
@@ -31,7 +31,7 @@ _ROOT_DRAWS = 32  # whose guide is closer still
 _INDEPENDENT_GUIDED_DRAWS = 512
 # Near an end, a step has the exact law of a linear model and no proposal is close to it. So more
 # substeps add noise sooner than they remove bias, and the budget begins with few.
-_SUBSTEPS_NEAR_END = 2
+_SUBSTEPS_NEAR_END = Default(2)
 _MORE_NEAR_END = 4  # times the draws
 _DRAWS_PER_BATCH = 256
 _COUNTS_PER_BATCH = 6
@@ -117,13 +117,15 @@ class Settings:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the only shock is solved for, so that there are no draws."""
-        return self.pivot is not None and count_shocks(self.simulator) == 1
+        """Whether all shocks are solved for, so that there are no draws."""
+        return self.pivot is not None and self.pivot.n_draws == 1
 
     @property
     def ripple_free(self) -> bool:
         """Whether the draws are even, and no mixture, so that the likelihood has no ripples."""
         even = not max_jumps(self.simulator) if self.guided else count_shocks(self.simulator) == 1
+        if self.pivot is not None and self.pivot.shock is None:
+            even = self.pivot.simple
         return even and self.sampling == "sobol" and self.bandwidth is None and not self.trim
 
     @property
@@ -134,6 +136,8 @@ class Settings:
     @property
     def precise(self) -> bool:
         """Whether the simulation error is known to be negligible, discontinuities aside."""
+        if self.pivot is not None and self.pivot.smooth:
+            return True
         return self.ripple_free and (self.guided or self.is_exact or self.asked_n_sim is None)
 
     @property
@@ -166,8 +170,9 @@ class Settings:
     def _at(self, simulator: DiffusionSimulator, distances: Floats) -> Self:
         """Return the settings for rows at these distances from an end."""
         is_near = _are_near(distances)
-        if is_near and isinstance(simulator.substeps, Default):
-            simulator = simulator.with_substeps(_SUBSTEPS_NEAR_END)
+        substeps = _SUBSTEPS_NEAR_END if is_near else DEFAULT_SUBSTEPS
+        if isinstance(simulator.substeps, Default) and simulator.substeps != substeps:
+            simulator = simulator.with_substeps(substeps)
         return replace(self, simulator=simulator, near_end=is_near)
 
     def sized(self, rows: Rows, longest_span: int) -> Self:
@@ -192,6 +197,8 @@ class Settings:
         return default_sets(self.simulator, n_sim * longest_span, rows.starts.size - 1)
 
     def _count_draws(self, rows: Rows) -> int:
+        if self.pivot is not None and not self.is_exact:
+            return self.pivot.n_draws
         if self.asked_n_sim is not None:
             return whole_number("n_sim", self.asked_n_sim, 2)
         if not self.guided:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Floats
-from ..._compile.snapshot import snapshot
+from ..._graph.snapshot import snapshot
 from ..._models.trials import adopt, trial_points
 from ..replication.criterion import PathCriterion
 from ..replication.standardiser import Standardiser

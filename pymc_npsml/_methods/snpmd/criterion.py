@@ -66,6 +66,7 @@ class DistanceSurface(SurfaceCriterion, Adjustable):
 
         def settings() -> dict[str, Any]:  # checkpoints depend on these names and values
             run = {"model": simulator.identity(data), "data": data.sorted_table, "n_sim": n_sim}
+            run |= simulator.graph_setting(data)
             return run | {"method": options["class"]} | comparison.settings | search.settings
 
         runner = Runner.of(options, settings)

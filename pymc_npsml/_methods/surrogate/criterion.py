@@ -11,7 +11,7 @@ from ..._arrays import Floats
 from ..._checks import seed_for, warn
 from ..._criterion.core import Criterion, Options, holding, value_at
 from ..._criterion.inspection import is_rough
-from ..._criterion.options import identity
+from ..._criterion.options import checkpoint_settings
 from ..._criterion.protocols import Reseedable, SimulatedScores, StandIn
 from ..._data import Data
 from ..._models.simulator import Simulator
@@ -67,7 +67,7 @@ class CriterionSurface(SurfaceCriterion, StandIn):
 
     def _runner(self, settings: dict[str, Any]) -> Runner:
         """Checkpoints depend on the settings' names and values."""
-        return Runner.of(self.options, lambda: identity(self.source) | settings)
+        return Runner.of(self.options, lambda: checkpoint_settings(self.source) | settings)
 
     def _search_of_posterior(self, runner: Runner) -> LikelihoodSearch:
         source = self.source

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Floats
-from ..._compile.functions import CompiledFunction
 from ..._compile.interface import Argument, leaves
+from ..._graph.functions import CompiledFunction
 from ..diffusion import DiffusionSimulator
 from ..parameters import Parameters
 from ..trials import (

@@ -12,6 +12,7 @@ import pymc_npsml as npsml
 from benchmarks import exact
 from benchmarks.exact_filters import scalar_state
 
+from ...common import assert_matches_mle
 from .common import assert_matches_terms, on_ar1
 
 THETA = [0.8, 0.5]
@@ -172,20 +173,16 @@ def test_a_shock_with_two_unlike_roots_is_not_solved_for():
 
 
 @pytest.mark.long
-def test_a_value_with_two_roots_in_every_shock_gets_the_kernel():
+def test_a_value_with_two_roots_has_the_sum_of_both():
     model = on_ar1(lambda theta, s, eps: abs(1 + s + eps[1]))
     y = model.simulate(THETA, 300, random_seed=12)
 
     def terms(*theta):
         return scalar_state(y, *theta, lambda value, s, _: stats.foldnorm.pdf(value, abs(1 + s)))
 
-    with pytest.warns(npsml.SimulationWarning, match="Smoothing the draws moves the log-lik"):
-        result = npsml.fit(npsml.ParticleFilter(model, y))
-    best = exact.mle(terms, THETA)
-    assert "columns with a kernel" in str(result.summary())
-    assert result.converged
-    # Smoothing blurs the density's edge, for which the manual allows about half a standard error.
-    assert (abs(result.params - best.params) < 0.5 * best.std_errors + 4 * result.sim_errors).all()
+    result = npsml.fit(npsml.ParticleFilter(model, y))
+    assert_matches_mle(result, terms, THETA, within=0.05)
+    assert result.value == pytest.approx(terms(*result.params).sum(), abs=0.05)
 
 
 def test_the_kernel_works_on_the_scale_of_a_support():

@@ -15,7 +15,7 @@ from benchmarks.exact_filters import scalar_state
 from pymc_npsml._criterion.public import core_of
 from pymc_npsml._numerics.normal import half_normal
 
-from ...common import assert_matches_mle, assert_mean
+from ...common import assert_matches_mle, assert_mean, opaque
 from .common import assert_matches_terms, on_ar1
 
 THETA = [0.8, 0.5]
@@ -98,7 +98,7 @@ def test_a_sign_that_matters_only_at_the_estimates_is_reported():
         tilt = 1.0 if theta.phi > 0.95 and eps[1] < 0 else 0.0
         return s + math.log(eps[1] ** 2) + tilt
 
-    model = on_ar1(observe)
+    model = on_ar1(opaque(observe))
     y = model.simulate([0.98, 0.3], 200, random_seed=5)
     with pytest.warns(npsml.SimulationWarning, match=r"sign of eps\[1\] matters"):
         npsml.fit(npsml.ParticleFilter(model, y), fixed={"phi": 0.98})
@@ -108,7 +108,7 @@ def test_a_sign_that_matters_only_at_the_estimates_is_reported():
 def test_a_sign_that_matters_only_at_the_datas_level_is_reported_on_a_bound_too():
     model = npsml.StateSpace(
         lambda theta, s, eps: theta.mu + 0.9 * (s - theta.mu) + 0.4 * eps[0],
-        lambda theta, s, eps: theta.c + s + math.log(eps[1] ** 2) + 2.0 * (s > 50 and eps[1] < 0),
+        opaque(lambda t, s, e: t.c + s + math.log(e[1] ** 2) + 2.0 * (s > 50 and e[1] < 0)),
         {"mu": (None, None), "c": (0, None)},
     )
     y = model.simulate([60.0, 0.0], 100)

@@ -25,6 +25,7 @@ from ...common import (
     ar_terms,
     assert_matches_mle,
     cir_data,
+    opaque,
     shifted,
 )
 
@@ -190,7 +191,7 @@ def test_a_far_outlier_is_finite_pulls_the_right_way_and_is_named():
     lik = npsml.NPSML(AR1, y)
     assert -1400 < lik.pointwise(AR_TRUTH)[-1] < -500
     assert (lik.gradient(AR_TRUTH) - npsml.NPSML(AR1, y[:-1]).gradient(AR_TRUTH))[[0, 2]].min() > 0
-    assert lik.report(AR_TRUTH).effective_draws.idxmin() == 299
+    assert lik.report(AR_TRUTH).log_density.idxmin() == 299
     with pytest.warns(npsml.SimulationWarning, match="row 299 all but impossible"):
         npsml.fit(lik)
 
@@ -280,7 +281,9 @@ def test_one_wild_draw_in_200_000_changes_nothing(bad):
 @pytest.mark.parametrize("n_sim", [None, 256])
 def test_tied_draws_point_to_discrete_outcomes(threshold, n_sim):
     model = npsml.Transition(
-        lambda theta, x, eps: theta.a * max(eps[0] - threshold, 0.0), {"a": POSITIVE}, lags=0
+        opaque(lambda theta, x, eps: theta.a * max(eps[0] - threshold, 0.0)),
+        {"a": POSITIVE},
+        lags=0,
     )
     with pytest.warns(npsml.SimulationWarning, match=r"(95|100)% of the draws equal.*Discrete"):
         value = npsml.NPSML(model, [0.0, 0.0, 0.3], n_sim=n_sim)({"a": 1})

@@ -12,7 +12,15 @@ from scipy import integrate, special, stats
 import pymc_npsml as npsml
 from benchmarks import exact
 
-from ...common import LOCATION_SCALE, POSITIVE, REAL, assert_matches_mle, assert_mean, shifted
+from ...common import (
+    LOCATION_SCALE,
+    POSITIVE,
+    REAL,
+    assert_matches_mle,
+    assert_mean,
+    opaque,
+    shifted,
+)
 
 X = np.random.default_rng(0).normal(size=500)
 LINE = {"a": REAL, "b": REAL}
@@ -54,9 +62,9 @@ def test_probit_by_indicators_explains_its_staircase_and_still_fits():
     )
 
 
-def test_an_undeclared_staircase_is_found_by_name():
+def test_an_opaque_staircase_is_found_by_name():
     model = npsml.Transition(
-        lambda theta, x, eps: theta.size * (eps[1] < theta.p) + eps[0],
+        opaque(lambda theta, x, eps: theta.size * (eps[1] < theta.p) + eps[0]),
         {"p": (0, 1), "size": REAL},
         ["normal", "uniform"],
         0,

@@ -1,4 +1,4 @@
-"""Solving for a shock, against closed forms."""
+"""Solving for a lone shock, by its graph and by a search, against closed forms."""
 
 import math
 
@@ -11,18 +11,24 @@ from scipy import special, stats
 
 import pymc_npsml as npsml
 from benchmarks import families
+from pymc_npsml._criterion.public import core_of
 from pymc_npsml._methods.npsml.kernels.shock_laws import ShockLaw, log_probability_between
 
-from ...common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle, shifted
+from ...common import LOCATION_SCALE, NORMAL, POSITIVE, REAL, assert_matches_mle, opaque, shifted
 
 BETWEEN = numba.njit(lambda law, low, high: log_probability_between(law, low, high))
 LAWS = {"normal": stats.norm(), "t(1)": stats.t(1), "t(4.5)": stats.t(4.5)}
 MODELS = {kind: npsml.Transition(shifted, LOCATION_SCALE, [kind], lags=0) for kind in LAWS}
 
 
-def pointwise(step, y, theta, shocks=1, **options):
-    model = npsml.Transition(step, dict.fromkeys(theta, REAL), shocks, lags=0, **options)
-    return npsml.NPSML(model, y).pointwise(theta)
+@pytest.fixture(params=[lambda step: step, opaque], ids=["traced", "opaque"])
+def pointwise(request):
+    def terms(step, y, theta, shocks=1, **options):
+        params = dict.fromkeys(theta, REAL)
+        model = npsml.Transition(request.param(step), params, shocks, lags=0, **options)
+        return npsml.NPSML(model, y).pointwise(theta)
+
+    return terms
 
 
 @given(st.sampled_from(list(LAWS)), st.floats(-3, 3), st.floats(-6, 6))
@@ -51,12 +57,12 @@ def test_students_intervals(df, low, width):
     ],
     ids=["lognormal", "falling", "with a pole"],
 )
-def test_curved_models(step, kind, law):
+def test_curved_models(pointwise, step, kind, law):
     y = np.append(law.ppf([1e-7, 0.01, 0.3, 0.9]), law.isf(1e-8))
     np.testing.assert_allclose(pointwise(step, y, {"a": 0.8}, [kind]), law.logpdf(y), atol=1e-4)
 
 
-def test_a_bend_between_the_nodes_of_a_straight_line_is_seen():
+def test_a_bend_between_the_nodes_of_a_straight_line_is_seen(pointwise):
     def step(theta, x, eps):
         return theta.a + (eps[0] ** 3 / 0.3**2 if abs(eps[0]) < 0.3 else eps[0])
 
@@ -80,7 +86,7 @@ def test_rows_that_share_lines_in_any_pattern_keep_their_own(n, n_levels, thread
 
 
 def test_a_value_that_no_shock_gives_has_no_density_and_points_the_way_back():
-    # Only a positive shape gives this law a lower edge, so it is not one that is known to move.
+    # Only a positive shape gives this law a lower edge.
     model = npsml.Transition(
         lambda t, x, e: t.loc + math.expm1(t.shape * e[0]) / t.shape,
         {"loc": (None, None), "shape": (-2, 1)},
@@ -88,11 +94,12 @@ def test_a_value_that_no_shock_gives_has_no_density_and_points_the_way_back():
     )
     lik = npsml.NPSML(model, [-1.5, 0.7, 1.0])
     assert np.exp(lik.pointwise([0.6, 0.5])[0]) == 0
-    assert lik.gradient([0.6, 0.5])[0] < 0
+    for_sampler = core_of(lik).with_walls()
+    assert for_sampler.linearise(np.array([[0.6, 0.5]])).gradient[0] < 0
 
 
 @pytest.mark.parametrize("kind", LAWS)
-def test_categories_and_censoring(kind):
+def test_categories_and_censoring(pointwise, kind):
     law = LAWS[kind]
     theta = {"loc": 0.3, "scale": 0.1}
     found = pointwise(shifted, [0, 1, 2], theta, [kind], outcomes=npsml.Threshold((0.0, 1.5)))
@@ -136,8 +143,7 @@ def test_large_counts_fit_from_no_start():
 def test_an_atom_that_was_not_declared_has_its_probability():
     model = npsml.Transition(lambda t, x, eps: max(0.0, t.mu + eps[0]), {"mu": REAL}, lags=0)
     y = model.simulate([-1.6], 400)
-    with pytest.warns(npsml.SimulationWarning, match="equal other draws"):
-        result = npsml.fit(npsml.NPSML(model, y))
+    result = npsml.fit(npsml.NPSML(model, y))
 
     def terms(mu):
         return np.where(y == 0, special.log_ndtr(-mu), stats.norm.logpdf(y - mu))
@@ -151,11 +157,12 @@ def test_failed_draws_have_no_density_and_are_counted():
     report = npsml.NPSML(model, y).report([1.0])
     expected = stats.norm.logpdf(y**2 - 1) + np.log(2 * y)
     np.testing.assert_allclose(report.log_density, expected, atol=1e-3)
-    np.testing.assert_allclose(report.failed_share, special.ndtr(-1), atol=1e-8)
+    np.testing.assert_allclose(report.failed_share, special.ndtr(-1), atol=1 / 4096)  # its draws
 
 
-def test_a_fold_gets_a_kernel_or_a_note():
-    square = npsml.Transition(lambda t, x, eps: t.a * (1 + eps[0]) ** 2, {"a": POSITIVE}, lags=0)
+@pytest.mark.slow
+def test_a_fold_that_no_formula_undoes_gets_a_kernel_or_a_note():
+    square = npsml.Transition(lambda t, x, e: t.a * e[0] * (2 + e[0]), {"a": POSITIVE}, lags=0)
     y = square.simulate([1.0], 50)
     lik = npsml.NPSML(square, y)
     assert lik([1.0]) == npsml.NPSML(square, y, n_sim=lik.n_sim)([1.0])
@@ -200,7 +207,7 @@ def test_a_count_with_a_random_rate(sigma):
     ],
     ids=["exponential", "uniform", "pareto"],
 )
-def test_a_uniforms_edges_and_far_tails(step, y, law):
+def test_a_uniforms_edges_and_far_tails(pointwise, step, y, law):
     found = pointwise(step, y, {"a": 1.0}, ["uniform"])
     np.testing.assert_allclose(found, law.logpdf(y), rtol=1e-3, atol=1e-3)
 
@@ -219,7 +226,7 @@ def test_a_uniforms_edges_and_far_tails(step, y, law):
     ],
     ids=["gap", "kink", "singular"],
 )
-def test_a_slope_is_not_taken_across_a_break(step, y, z, slope):
+def test_a_slope_is_not_taken_across_a_break(pointwise, step, y, z, slope):
     expected = stats.norm.logpdf(z) - np.log(slope)
     np.testing.assert_allclose(pointwise(step, y, {"a": 1.0}), expected, atol=1e-3)
 

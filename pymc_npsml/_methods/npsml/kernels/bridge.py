@@ -31,14 +31,15 @@ from ...._compile.jit import allocating, call_model, entry, kernel
 from ...._compile.simd import exp
 from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate
 from ...._numerics.vectors import LOG_2PI, add_scaled, copy, fill, fill_rows, largest
-from .fused import GUIDE_SIZE, GUIDES
 from .guide import Guide, Line, aim_guide, make_guide
 from .images import Images, find_images, held_back, make_images, next_image
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .weighted_paths import (
+    GUIDE,
     Draws,
     WeightedPaths,
     add_jumps,
+    begin_fused,
     jumps_in,
     make_weighted_paths,
     plan_substeps,
@@ -285,14 +286,13 @@ def _propose(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps, r
     draws = plan.draws
     paths = work.paths
     if dynamics.fused.address and not row.is_reflected:
+        begin_fused(dynamics, paths, substeps, work.guide.mixing[0, 0], work.guide.spread[0, 0])
         for k in range(substeps.n):
-            entries = paths.program[GUIDES + GUIDE_SIZE * k :]
-            entries[0] = work.guide.effect[k, 0, 0]
-            entries[1] = work.guide.aim[k, 0]
-            entries[2] = work.guide.gain[k, 0, 0]
-            entries[3] = work.guide.narrowing[k, 0, 0]
-        stretch = work.guide.mixing[0, 0]
-        run_fused(dynamics, paths, theta, substeps, row.shocks, stretch, work.guide.spread[0, 0])
+            paths.program[GUIDE] = work.guide.effect[k, 0, 0]
+            paths.program[GUIDE + 1] = work.guide.aim[k, 0]
+            paths.program[GUIDE + 2] = work.guide.gain[k, 0, 0]
+            paths.program[GUIDE + 3] = work.guide.narrowing[k, 0, 0] if k < substeps.n - 1 else 0.0
+            run_fused(dynamics, paths, theta, substeps, row.shocks, k)
         return
     if draws.jump_time.size and substeps.n > 1:
         _foresee_jumps(plan, work, theta, substeps, row.n_observed)

@@ -31,7 +31,7 @@ from ...._compile.simd import exp, expm1, log
 from ...._numerics.euler import Dynamics, Paths, Substeps
 from ...._numerics.vectors import LOG_2PI, add_scaled, fill
 from .bridge import MOST_GROWTH, RELATIVE_STEP, add_mean
-from .rows import LOG_DENSITY, Rows
+from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .weighted_paths import Draws, WeightedPaths, make_weighted_paths, plan_substeps, start_paths
 
 # The rows of the working memory. ``_UNIT`` is the sd of a step of one component of the vector.
@@ -118,9 +118,13 @@ def _control(paths: WeightedPaths, work: Floats, interval: _Interval, out: Float
         departure += ratio * ratio / (1.0 + ratio * ratio) if abs(ratio) < math.inf else 1.0
     share = math.exp(-departure / (_ALIKE * work.shape[1]))
     own = out[LOG_DENSITY]
+    effective = out[EFFECTIVE_DRAWS]
+    failed = out[FAILED_SHARE]
     out[LOG_DENSITY] = -math.inf
     add_scaled(paths.log_weight, work[_OVER_CONTROL], -1.0)
     add_mean(paths, 1.0, out)
+    out[EFFECTIVE_DRAWS] = effective
+    out[FAILED_SHARE] = failed
     h, decay = _stretch(interval, interval.substeps.n * interval.substeps.h)
     work[_ROOT, 0] = interval.target
     work[_MEAN, 0] = decay * interval.start

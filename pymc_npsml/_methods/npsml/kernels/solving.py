@@ -36,7 +36,6 @@ from .curve import (
 from .edges import Edges, locate_edges, mark_outside
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .shock_laws import log_density_at, log_probability_between, natural_scale
-from .straight import make_lines, straight_densities
 from .weighted_paths import Draws
 
 _BENT = 0.02  # half the relative difference of the two sides, from which a shorter step is tried
@@ -66,8 +65,6 @@ def solved_terms(
     plan: SolvingPlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
 ) -> None:
     """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
-    if _may_be_straight(plan):
-        straight_densities(plan.pivot, make_lines(plan.pivot), rows, theta, first, last, out)
     curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
     _fill_rows(plan, curve, np.empty((1, 2)), rows, theta, first, last, out)
 
@@ -83,11 +80,8 @@ def _fill_rows(
     last: int,
     out: Floats,
 ) -> None:
-    may_be_straight = _may_be_straight(plan)
     for s in range(first, last):
         members = rows.order[rows.starts[s] : rows.starts[s + 1]]
-        if may_be_straight and _keep_straight(plan, rows.table, members, out):
-            continue
         copy(curve.theta, theta[members[0] if len(theta) > 1 else 0])
         copy(curve.given, rows.given[members[0]])
         patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
@@ -97,25 +91,6 @@ def _fill_rows(
         locate_edges(plan.edges, plan.pivot.step, plan.columns, arguments, curve.results, found)
         _loosen_edges(plan.edges.units, curve, found[0])
         mark_outside(plan.edges, plan.columns, found, rows.table, members, out)
-
-
-@kernel
-def _may_be_straight(plan: SolvingPlan) -> bool:
-    is_alone = plan.draws.shocks.shape[1] == 1 and plan.pivot.law.kind != UNIFORM
-    return is_alone and plan.columns.kind[0] == CONTINUOUS and not plan.edges.corners.size
-
-
-@kernel
-def _keep_straight(plan: SolvingPlan, table: Floats, members: Ints, out: Floats) -> bool:
-    """Complete the short cut's results, and return whether it served all the rows."""
-    lower = plan.columns.limits[0, 0]
-    upper = plan.columns.limits[0, 1]
-    for r in members:
-        if math.isnan(out[r, LOG_DENSITY]) or not lower < table[r, 0] < upper:
-            return False
-        out[r, EFFECTIVE_DRAWS] = plan.n_sim
-        out[r, FAILED_SHARE] = 0.0
-    return True
 
 
 @kernel

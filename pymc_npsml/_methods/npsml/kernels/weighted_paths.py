@@ -25,7 +25,10 @@ from ...._numerics.euler import (
     make_paths,
 )
 from ...._numerics.vectors import copy, fill, fill_rows
-from .fused import DRIFT_TIME, GUIDE_SIZE, GUIDES, LOWER, N_STEPS, ROOT, START, UPPER, H
+
+# A *program* has the shared arguments of a ``fused`` substep: the time, the factors on the drift
+# and on the diffusion, the support's ends, whether it is the last, and four numbers of its guide.
+TIME, DRIFT_TIME, ROOT, LOWER, UPPER, IS_LAST, GUIDE = range(7)
 
 
 class Draws(NamedTuple):
@@ -72,7 +75,7 @@ def make_weighted_paths(dynamics: Dynamics, draws: Draws) -> WeightedPaths:
         log_weight=whole[d],
         weight=whole[d + 1],
         euler=make_paths(dynamics, whole[:d]),
-        program=np.zeros(GUIDES + GUIDE_SIZE * draws.shocks.shape[1]),
+        program=np.zeros(GUIDE + 4),
         jump_inputs=np.empty((d + n_jump_shocks, n_jumps)),
         jump_sizes=np.empty((d, n_jumps)),
     )
@@ -97,24 +100,29 @@ def start_paths(paths: WeightedPaths, given: Floats, weights: Floats) -> None:
 
 
 @kernel
+def begin_fused(
+    dynamics: Dynamics, paths: WeightedPaths, substeps: Substeps, on_drift: float, on_noise: float
+) -> None:
+    """Write the program of an interval, with these factors on the drift and the diffusion."""
+    paths.program[DRIFT_TIME] = substeps.h * on_drift
+    paths.program[ROOT] = math.sqrt(substeps.h) * on_noise
+    paths.program[LOWER] = dynamics.barriers[0, 0]
+    paths.program[UPPER] = dynamics.barriers[0, 1]
+
+
+@kernel
 def run_fused(
     dynamics: Dynamics,
     paths: WeightedPaths,
     theta: Floats,
     substeps: Substeps,
     shocks: Floats,
-    drift_stretch: float,
-    noise_stretch: float,
+    k: int,
 ) -> None:
-    """Run the fused loop over one interval, with these factors on the drift and the diffusion."""
-    paths.program[DRIFT_TIME] = substeps.h * drift_stretch
-    paths.program[ROOT] = math.sqrt(substeps.h) * noise_stretch
-    paths.program[START] = substeps.start
-    paths.program[H] = substeps.h
-    paths.program[N_STEPS] = substeps.n
-    paths.program[LOWER] = dynamics.barriers[0, 0]
-    paths.program[UPPER] = dynamics.barriers[0, 1]
-    call_model(dynamics.fused, theta, paths.program, shocks, paths.weight.size, paths.whole)
+    """Take substep k."""
+    paths.program[TIME] = substeps.start + k * substeps.h
+    paths.program[IS_LAST] = k == substeps.n - 1
+    call_model(dynamics.fused, theta, paths.program, shocks[k:], paths.weight.size, paths.whole)
 
 
 @kernel
@@ -210,7 +218,9 @@ def simulate_draws(
     shocks = draws.shocks[which]
     start_paths(paths, given, draws.weights[which])
     if dynamics.fused.address:
-        run_fused(dynamics, paths, theta, substeps, shocks, 1.0, 1.0)
+        begin_fused(dynamics, paths, substeps, 1.0, 1.0)
+        for k in range(substeps.n):
+            run_fused(dynamics, paths, theta, substeps, shocks, k)
         return
     integrate(dynamics, paths.euler, theta, substeps, _perturb, (draws, paths, shocks))
     if draws.jump_time.size:

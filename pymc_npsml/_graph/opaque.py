@@ -1,49 +1,48 @@
-"""The loop over draws around users' functions, which LLVM vectorises once they are inlined."""
+"""The loop over draws around functions that cannot be traced, compiled by numba."""
 
 from collections.abc import Callable, Sequence
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 from numba.extending import overload
 
 from .._arrays import Floats
-from .backend import BACKEND
+from .._compile import tuned
+from .._compile.interface import Argument, CompiledLoop
 from .constants import with_plain_constants
-from .interface import Argument
-from .replacements import REPLACEMENTS
+from .snapshot import is_users
 
 
-class Loop(NamedTuple):
-    """``around(apply)`` returns a loop (see ``interface``). ``name`` tells it from others on disk.
-
-    ``apply(theta, shared, columns, i)`` gives the results of the user's functions for draw i.
-    """
-
-    name: str
-    around: Callable[[Any], Any]
-
-
-def inline(
+def compile_opaque(
     functions: Sequence[Callable[..., Any]],
     theta_class: Any,
     arguments: Sequence[Argument],
+    n_results: int,
     as_arrays: bool,
-) -> Any:
-    """Return ``apply(theta, shared, columns, i)``: the results of all these functions."""
-    gather = BACKEND.gatherer(theta_class, arguments, as_arrays)
-    function = _together(functions)
+) -> CompiledLoop:
+    """Return the loop of all these functions. They get vectors as tuples, or ``as_arrays``."""
+    with tuned.without_warnings():
+        gather = tuned.gatherer(theta_class, arguments, as_arrays)
+        function = _together(functions)
 
-    def apply(theta: Floats, shared: Floats, columns: Floats, i: int) -> Any:
-        return function(*gather(theta, shared, columns, i))
+        def loop(
+            _: int, theta: Floats, shared: Floats, columns: Floats, n: int, out: Floats
+        ) -> None:
+            for i in range(n):
+                results = function(*gather(theta, shared, columns, i))
+                if _store(out, 0, n_results, i, results) != n_results:
+                    raise ValueError(
+                        "A model's function must always return the same number of values."
+                    )
 
-    return numba.njit(**BACKEND.INLINED)(apply)
+        return tuned.compile_loop(loop)
 
 
 def _compile(function: Any) -> Any:
     if not isinstance(function, FunctionType):
         raise TypeError("it is not a plain function")
-    return BACKEND.compile_function(function, REPLACEMENTS)
+    return tuned.compile_function(function, is_users)
 
 
 def _together(functions: Sequence[Callable[..., Any]]) -> Any:
@@ -52,25 +51,7 @@ def _together(functions: Sequence[Callable[..., Any]]) -> Any:
     if len(functions) == 1:
         return first
     rest = _together(functions[1:])
-    return numba.njit(**BACKEND.INLINED)(lambda *arguments: (first(*arguments), rest(*arguments)))
-
-
-def each_draw(n_results: int) -> Loop:
-    """Return the usual loop, which writes this many results for each draw."""
-
-    def around(apply: Any) -> Any:
-        def loop(
-            _: int, theta: Floats, shared: Floats, columns: Floats, n: int, out: Floats
-        ) -> None:
-            for i in range(n):
-                if _store(out, 0, n_results, i, apply(theta, shared, columns, i)) != n_results:
-                    raise ValueError(
-                        "A model's function must always return the same number of values."
-                    )
-
-        return loop
-
-    return Loop(f"each draw, {n_results} results", around)
+    return numba.njit(**tuned.INLINED)(lambda *arguments: (first(*arguments), rest(*arguments)))
 
 
 def _store(out: Floats, row: int, end: int, i: int, value: Any) -> int:
@@ -78,7 +59,7 @@ def _store(out: Floats, row: int, end: int, i: int, value: Any) -> int:
     raise NotImplementedError  # only the overload below is ever called
 
 
-@overload(_store, jit_options=BACKEND.INLINED, strict=False)
+@overload(_store, jit_options=tuned.INLINED, strict=False)
 def _store_by_type(out: Any, row: Any, end: Any, i: Any, value: Any) -> Any:
     def number(out: Floats, row: int, end: int, i: int, value: Any) -> int:
         if row < end:

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
@@ -59,28 +59,32 @@ def _names(code: CodeType) -> Iterator[str]:
 def snapshot(
     value: Any,
     convert: Callable[[Any], Any] = lambda value: value,
-    substitutes: Mapping[Any, Any] = {},
+    stand_in: Callable[[Any, Callable[[Any], Any]], Any] = lambda original, copy: None,
 ) -> Any:
     """Copy a function with the helpers, arrays and settings that it refers to.
 
     Other things, such as modules and libraries' objects, are left alone. Each copy passes through
-    ``convert``, after its parts have. Each key of ``substitutes`` gives way to its value.
+    ``convert``, after its parts have. What ``stand_in(original, copy)`` returns, unless that is
+    None, takes an original's place.
     """
-    return _Copier(convert, substitutes)(value)
+    return _Copier(convert, stand_in)(value)
 
 
 class _Copier:
-    def __init__(self, convert: Callable[[Any], Any], substitutes: Mapping[Any, Any]) -> None:
+    def __init__(self, convert: Callable[[Any], Any], stand_in: Callable[..., Any]) -> None:
         self._convert = convert
-        # By the id of each original, so that what is shared stays shared.
-        self._copies = {id(original): other for original, other in substitutes.items()}
+        self._stand_in = stand_in
+        self._copies: dict[int, Any] = {}  # by each original's id, so that what is shared stays so
+        self._originals: list[Any] = []  # whose ids must not be used again
 
     def __call__(self, original: Any) -> Any:
         if id(original) not in self._copies:
-            own = self._copy(original)
-            if own is original:
-                return original
-            self._copies[id(original)] = self._convert(own)
+            self._originals.append(original)
+            own = self._stand_in(original, self)
+            if own is None:
+                own = self._copy(original)
+                own = own if own is original else self._convert(own)
+            self._copies[id(original)] = own
         return self._copies[id(original)]
 
     def _copy(self, original: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Apply users' functions to many draws: compiled if that works, and otherwise in Python."""
+"""Apply users' functions to many draws: by their graph, by numba, or else in Python."""
 
+import contextlib
 import functools
 import os
 import re
@@ -11,12 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import silenced, warn
-from .backend import BACKEND, require_compiler
-from .fingerprint import fingerprint
-from .interface import Argument, CompiledLoop, FunctionPointer, PythonLoop, leaves, theta_type
-from .jit import python_pointer
-from .loops import Loop, each_draw, inline
+from .._checks import warn
+from .._compile.interface import (
+    Argument,
+    CompiledLoop,
+    FunctionPointer,
+    PythonLoop,
+    leaves,
+    theta_type,
+)
+from .._compile.jit import python_pointer, require_compiler, run_loop
+from .emit import compile_graph
+from .nodes import Node, input_node, symbols
+from .opaque import compile_opaque
+from .trace import OpaqueError, trace
 
 # Longer vectors are passed as arrays, since a tuple's compile time grows with its length.
 _LONGEST_TUPLE = 64
@@ -28,7 +37,7 @@ _LONGEST_CAUSE = 200  # characters of numba's error, which can run to pages
 # A second thread that built the same loop would free the one whose address the first has taken.
 _BUILDING = threading.RLock()
 # The attributes that hold addresses, which are valid in one process only.
-_CODE = ("_pointer", "_apply", "_as_arrays", "_loops", "_python_loop")
+_CODE = ("_loop", "_graph", "_derived")
 # Functions that run in Python may keep state, such as a scratch array, so threads take turns. A
 # forked child needs a new lock, since its holder is not there.
 _turn = SimpleNamespace(lock=threading.RLock())
@@ -74,11 +83,9 @@ class CompiledFunction:
         self._forget_code()
 
     def _forget_code(self) -> None:
-        self._pointer: FunctionPointer | None = None
-        self._apply: Any = None
-        self._as_arrays = False
-        self._loops: dict[str, CompiledLoop] = {}
-        self._python_loop: PythonLoop | None = None
+        self._loop: CompiledLoop | None = None
+        self._graph: list[Node] | None = None
+        self._derived: dict[tuple[Node, ...], CompiledLoop] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _CODE}
@@ -90,23 +97,25 @@ class CompiledFunction:
     @property
     def pointer(self) -> FunctionPointer:
         """The loop over draws, valid in this process while this object lives."""
-        pointer = self._pointer
-        if pointer is None:
+        loop = self._loop
+        if loop is None:
             with _BUILDING:
-                pointer = self._pointer = self._pointer or self._build()
-        return pointer
+                loop = self._loop = self._loop or self._build()
+        return loop.pointer
 
-    def compiles(self) -> bool:
-        """Return whether numba takes the functions, with no warning if it does not."""
-        with silenced():
-            return not self.pointer.handle
+    @property
+    def graph(self) -> list[Node] | None:
+        """The results, of ``theta``, ``shared`` and ``columns``; None if they are opaque."""
+        _ = self.pointer  # which checks the graph against plain Python
+        return self._graph
 
-    def inlined_in(self, loop: Loop) -> FunctionPointer:
-        """Return the functions compiled into another loop; an empty pointer if they cannot be."""
-        if self.pointer.handle:
-            return FunctionPointer()
+    def derived(self, results: Sequence[Node], *, exact_steps: bool = False) -> FunctionPointer:
+        """Return the loop of a graph that was made from this one, valid while this object lives."""
+        key = tuple(results)
         with _BUILDING:
-            return self._compiled(loop).pointer
+            if key not in self._derived:
+                self._derived[key] = compile_graph(results, exact_steps=exact_steps)
+        return self._derived[key].pointer
 
     def draw_by_draw(
         self,
@@ -139,39 +148,40 @@ class CompiledFunction:
             arguments.append(value.copy())  # the function may change it
         return leaves([function(theta, *arguments) for function in self._functions.values()], depth)
 
-    def _build(self) -> FunctionPointer:
+    def _symbols(self) -> list[Any]:
+        """Return the arguments on which the functions are traced."""
+        theta = theta_type(self._names)(*(input_node("theta", j) for j in range(len(self._names))))
+        arguments = [theta]
+        for is_shared, start, length in self._arguments:
+            kind = "shared" if is_shared else "columns"
+            own = [input_node(kind, start + k) for k in range(1 if length is None else length)]
+            arguments.append(own[0] if length is None else symbols(own))
+        return arguments
+
+    def _build(self) -> CompiledLoop:
         require_compiler()
         if self._wants_arrays:
-            self._python_loop = self._on_arrays
-            return python_pointer(self._python_loop)
+            return CompiledLoop(python_pointer(loop := self._on_arrays), loop)
+        functions = list(self._functions.values())
+        with contextlib.suppress(OpaqueError):
+            graph = [node for function in functions for node in trace(function, self._symbols)]
+            if len(graph) == self._n_results and self._is_right(compiled := compile_graph(graph)):
+                self._graph = graph
+                return compiled
         short = all((argument.length or 0) <= _LONGEST_TUPLE for argument in self._arguments)
         for as_arrays in (False, True) if short else (True,):
+            details = theta_type(self._names), self._arguments, self._n_results, as_arrays
             try:
-                compiled = self._compile(as_arrays)
+                compiled = compile_opaque(functions, *details)
             except Exception as error:  # numba raises many kinds for code that it does not support
                 cause = _cause(error)
                 continue
-            if self._agrees(functools.partial(_run_compiled, compiled)):
-                return compiled.pointer
+            if self._is_right(compiled):
+                return compiled
             cause = "compiled, it gives other results"
         return self._fall_back(cause)
 
-    def _compile(self, as_arrays: bool) -> CompiledLoop:
-        self._forget_code()
-        self._as_arrays = as_arrays
-        with BACKEND.without_warnings():
-            functions = list(self._functions.values())
-            self._apply = inline(functions, theta_type(self._names), self._arguments, as_arrays)
-            return self._compiled(each_draw(self._n_results))
-
-    def _compiled(self, loop: Loop) -> CompiledLoop:
-        if loop.name not in self._loops:
-            details = (self._names, self._arguments, self._as_arrays, loop.name)
-            key = fingerprint(*self._functions.values(), details)
-            self._loops[loop.name] = BACKEND.compile_loop(loop.around(self._apply), key)
-        return self._loops[loop.name]
-
-    def _fall_back(self, cause: str) -> FunctionPointer:
+    def _fall_back(self, cause: str) -> CompiledLoop:
         vectorises = self._agrees(self._on_arrays)
         if not self._warned:
             cost = "on NumPy arrays, some 3 to 30" if vectorises else "draw by draw, over 1,000"
@@ -180,8 +190,11 @@ class CompiledFunction:
                 f"Python {cost} times slower. Use only math, NumPy and plain helpers to avoid this."
             )
             self._warned = True
-        self._python_loop = self._on_arrays if vectorises else self.draw_by_draw
-        return python_pointer(self._python_loop)
+        loop = self._on_arrays if vectorises else self.draw_by_draw
+        return CompiledLoop(python_pointer(loop), loop)
+
+    def _is_right(self, compiled: CompiledLoop) -> bool:
+        return self._agrees(functools.partial(run_loop, compiled.pointer))
 
     def _agrees(self, loop: PythonLoop) -> bool:
         """Return whether a loop gives plain Python's results on the trial inputs."""
@@ -196,7 +209,7 @@ class CompiledFunction:
                 continue
             working = np.where(works, np.arange(works.size), works.argmax())
             try:
-                loop(theta, shared.copy(), columns.take(working, axis=1), found)
+                loop(theta.copy(), shared.copy(), columns.take(working, axis=1), found)
             except Exception:  # whatever arrays make it raise, single draws do not
                 return False
             known = np.isfinite(wanted)
@@ -204,12 +217,6 @@ class CompiledFunction:
             if not np.allclose(found[known], wanted[known], _RELATIVE_TOLERANCE, slack):
                 return False
         return True
-
-
-def _run_compiled(
-    compiled: CompiledLoop, theta: Floats, shared: Floats, columns: Floats, out: Floats
-) -> None:
-    compiled.function(0, theta, shared, columns, out.shape[1], out)
 
 
 def _cause(error: Exception) -> str:
