@@ -1,4 +1,4 @@
-"""What a user waits for in a new process: after an install, and with a model used before."""
+"""What a user waits for in a new process: after an install, and later."""
 
 import os
 import subprocess
@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 from .report import Ratio
 
-# The README's first fit. A model with another SCALE is new to the cache.
+# The README's first fit.
 FIT = """
 import time
 import pymc_npsml as npsml
 start = time.perf_counter()
 def step(theta, x, eps):
-    return theta.mu + theta.rho * x[0] + SCALE * theta.sigma * eps[0]
+    return theta.mu + theta.rho * x[0] + theta.sigma * eps[0]
 ar1 = npsml.Transition(step, params={"mu": (None, None), "rho": (-1, 1), "sigma": (0, None)})
 y = ar1.simulate({"mu": 0.0, "rho": 0.5, "sigma": 1.0}, 100, random_seed=1)
 assert npsml.fit(npsml.NPSML(ar1, y)).converged
@@ -27,7 +27,7 @@ import pymc_npsml as npsml
 start = time.perf_counter()
 cir = npsml.Diffusion(
     lambda theta, y, t: theta.kappa * (theta.mu - y),
-    lambda theta, y, t: SCALE * theta.sigma * max(y, 0.0) ** 0.5,
+    lambda theta, y, t: theta.sigma * max(y, 0.0) ** 0.5,
     dict.fromkeys(["mu", "kappa", "sigma"], (0, None)),
 )
 assert npsml.fit(npsml.NPSML(cir, npsml.datasets.tbill(), dt=0.25)).converged
@@ -55,16 +55,14 @@ def _run(code: str, cache: str) -> tuple[float, str]:
 
 
 def first_fits() -> Iterator[Ratio]:
-    """Yield the time to a fit with an empty cache, and that of a model's second process."""
+    """Yield the time to a fit with an empty cache, and in later processes."""
     with tempfile.TemporaryDirectory() as cache:
         theirs, _ = _run(NORMAL, cache)
-        ours, _ = _run("SCALE = 1.0" + FIT, cache)
+        ours, _ = _run(FIT, cache)
         beside = "importing PyMC and sampling one `pm.Normal`, as fresh"
         yield Ratio("from an install to the README's first fit", beside, ours, theirs, 1)
-        _run("SCALE = 1.0" + DIFFUSION, cache)  # which compiles the package's own kernels
+        _run(DIFFUSION, cache)  # which compiles the package's own kernels
         for name, code in (("an AR(1)", FIT), ("a diffusion", DIFFUSION)):
-            first, second = (_run("SCALE = 2.0" + code, cache) for _ in range(2))
-            work = f"{name} in a second process, from {{}} to a fit"
-            after_import = float(second[1]), float(first[1])
-            yield Ratio(work.format("the import's end"), "the first", *after_import, 2)
-            yield Ratio(work.format("Python's start"), "the first", second[0], first[0], 2)
+            whole, after_import = _run(code, cache)
+            work = f"{name} in a later process, from the import's end to a fit"
+            yield Ratio(work, "the import", float(after_import), whole - float(after_import), 1)
