@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import special, stats
 
 import pymc_npsml as npsml
@@ -22,7 +23,6 @@ import pymc_npsml as npsml
 from . import exact
 from .audit import MOST_MISJUDGED, MOST_SHIFT
 from .exact import Array
-from .report import in_parallel
 
 SEEDS = range(40_000, 40_200)
 _GRID = np.linspace(-7, 7, 281)  # normal scores
@@ -183,7 +183,7 @@ def main(arguments: list[str]) -> None:
     """Print the models that were wrong or warned of, and the totals."""
     seeds = range(*map(int, arguments[:2])) if arguments else SEEDS
     table = pd.DataFrame(
-        in_parallel(audit, [(seed, "opaque" in arguments) for seed in seeds]), seeds
+        Parallel(-1)(delayed(audit)((seed, "opaque" in arguments)) for seed in seeds), seeds
     )
     is_warned = table.told != ""
     print(table[~table.right | is_warned].to_string(float_format="{:.2g}".format))
