@@ -18,7 +18,7 @@ from scipy import optimize
 
 from .._arrays import Bools, Floats, Ints
 from .._checks import seed_for, silenced, warn
-from .._criterion.core import Criterion, evaluate, holding
+from .._criterion.core import Criterion, evaluate, holding, value_at
 from .._criterion.inspection import is_rough, row_scores
 from .._criterion.protocols import Likelihood
 from .._data import Data
@@ -50,7 +50,7 @@ def is_regular(estimate: Estimate, theta: Floats, on_bounds: Bools) -> bool:
         return True
     scores = row_scores(holding(criterion, estimate.held()), theta[None])
     others = estimate.free & ~on_bounds & (inside | (estimate.std_errors > 0))
-    errors = np.where(estimate.std_errors > 0, estimate.std_errors, np.abs(theta) + 1.0)
+    errors = _units(estimate, theta)
     sizes = np.linalg.svd((scores * errors)[:, others], compute_uv=False)
     if (sizes < _LEAST_SCORE).any():
         return False
@@ -74,7 +74,7 @@ def is_regular_within(estimate: Estimate, null: Estimate) -> bool:
     rows = _paired_rows(estimate.searched)
     wanted = evaluate(null.searched, null.theta[None])[_paired_rows(null.searched)]
     lower, upper = estimate.parameters.lower, estimate.parameters.upper
-    errors = np.where(estimate.std_errors > 0, estimate.std_errors, np.abs(estimate.theta) + 1.0)
+    errors = _units(estimate, estimate.theta)
     theta = estimate.theta.copy()
 
     def misses(values: Floats) -> Floats:
@@ -119,10 +119,15 @@ def simulated_pvalue(statistic: float, larger: Estimate, smaller: Estimate, most
     return (n_excesses + 1) / (n_tried + 1)
 
 
+def _units(estimate: Estimate, theta: Floats) -> Floats:
+    """Return the standard errors, or a value's own size where there is none."""
+    return np.where(estimate.std_errors > 0, estimate.std_errors, np.abs(theta) + 1.0)
+
+
 def _top(estimate: Estimate, data: Data, start: Floats) -> float:
     criterion = estimate.searched.rebuilt(estimate.searched.simulator, data)
     if not estimate.free.any():
-        return float(evaluate(criterion, start[None]).sum())
+        return value_at(criterion, start[None])
     try:
         return maximise(Problem(holding(criterion, estimate.held())), start.copy()).value
     except ValueError:  # it has no likelihood there
