@@ -1,6 +1,6 @@
 """Wald, likelihood-ratio and overidentification tests."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,13 @@ from .._criterion.inspection import is_rough, origin, row_scores
 from .._criterion.protocols import Likelihood, MomentConditions
 from .._progress import shows_progress
 from .estimate import About, Estimate
-from .irregular import can_be_checked, is_regular, is_regular_within, simulated_pvalue
+from .irregular import (
+    can_be_checked,
+    is_regular,
+    is_regular_within,
+    pvalue_of_estimates,
+    pvalue_of_ratio,
+)
 from .normal import interior_values
 
 NEGATIVE_STATISTIC = -0.1  # beyond what a search's tolerance explains
@@ -22,6 +28,7 @@ N_BOOT = 99  # samples at most, so that a simulated p-value is exact at 0.01, 0.
 _STEP = 1e-4  # standard errors, for the delta method
 _LEAST_SCALE = 1e-3  # stands for the standard error of a parameter at zero that has none
 _REDUNDANT = 1e-9  # an eigenvalue of the restrictions' correlations
+_PROJECTIONS = 20
 _DRAWS_OF_WEIGHTS = 20_000  # which give each to 0.004
 
 
@@ -110,20 +117,51 @@ def wald(estimate: Estimate, null: Any) -> TestResult:
 
     scales = np.where(estimate.std_errors > 0, estimate.std_errors, np.abs(theta) + _LEAST_SCALE)
     steps = np.where(estimate.free, _STEP * scales, 0.0)
-    changes = np.array([restrictions(theta + h) - restrictions(theta - h) for h in np.diag(steps)])
-    slopes = changes.T / np.where(estimate.free, 2 * steps, 1.0)
+    slopes = _slopes(restrictions, theta, steps)
     _require_errors(estimate, slopes.any(axis=0))
     variance = slopes @ np.nan_to_num(estimate.cov) @ slopes.T
     errors = np.sqrt(np.diag(variance))
     all_vary = errors.size > 0 and (errors > 0).all()
     if not all_vary or np.linalg.eigvalsh(variance / np.outer(errors, errors))[0] < _REDUNDANT:
         raise ValueError("The null must hold restrictions on free parameters, none of them twice.")
-    if given and can_be_checked(estimate):
-        nearest, _ = estimate.restricted(estimate.held(given), theta)
-        if not is_regular(estimate, nearest, on_bounds):
-            return likelihood_ratio(estimate, given)
-    misses = restrictions(theta)
-    return _chi_squared(float(misses @ np.linalg.solve(variance, misses)), errors.size)
+
+    def statistic(values: Floats) -> float:
+        return float(restrictions(values) @ np.linalg.solve(variance, restrictions(values)))
+
+    test = _chi_squared(statistic(theta), errors.size)
+    if not can_be_checked(estimate):
+        return test
+    nearest = _nearest_null(estimate, restrictions, steps)
+    if given:
+        is_usual = is_regular(estimate, np.where(np.isnan(values), nearest, values), on_bounds)
+        return test if is_usual else likelihood_ratio(estimate, given)
+    on_bounds = _on_bounds(estimate, nearest) & slopes.any(axis=0)
+    if not on_bounds.any() and is_regular(estimate, nearest, on_bounds):
+        return test
+    return test._replace(pvalue=pvalue_of_estimates(statistic, estimate, nearest, N_BOOT))
+
+
+def _slopes(function: Callable[[Floats], Floats], theta: Floats, steps: Floats) -> Floats:
+    changes = np.array([function(theta + h) - function(theta - h) for h in np.diag(steps)])
+    return np.asarray(changes.T / np.where(steps > 0, 2 * steps, 1.0))
+
+
+def _nearest_null(
+    estimate: Estimate, restrictions: Callable[[Floats], Floats], steps: Floats
+) -> Floats:
+    """Return the point that meets some restrictions in the fewest standard errors, by Newton."""
+    cov = np.nan_to_num(estimate.cov)
+    lower, upper = estimate.parameters.lower, estimate.parameters.upper
+    theta = estimate.theta
+    for _ in range(_PROJECTIONS):
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(_slopes(restrictions, theta, steps))
+            misses = np.nan_to_num(restrictions(theta))
+        moved = theta - cov @ slopes.T @ np.linalg.pinv(slopes @ cov @ slopes.T) @ misses
+        # A parameter that only follows the others must not be dragged onto a bound.
+        inner = np.clip(moved, (estimate.theta + lower) / 2, (estimate.theta + upper) / 2)
+        theta = np.where(slopes.any(axis=0), np.clip(moved, lower, upper), inner)
+    return np.select([theta < lower + steps, theta > upper - steps], [lower, upper], theta)
 
 
 @shows_progress("testing")
@@ -150,7 +188,7 @@ def likelihood_ratio(estimate: Estimate, null: Any, n_boot: int = N_BOOT) -> Tes
     statistic = 2 * estimate.fall_to(height)
     if can_be_checked(estimate) and not is_regular(estimate, theta, _on_bounds(estimate, values)):
         smaller = replace(estimate, theta=theta, fixed={**estimate.fixed, **null})
-        pvalue = simulated_pvalue(statistic, estimate, smaller, n_boot)
+        pvalue = pvalue_of_ratio(estimate.top - height, estimate, smaller, n_boot)
         return _chi_squared(statistic, int(tested.sum()))._replace(pvalue=pvalue)
     on_bounds = _weights_on_bounds(estimate, values)
     if criterion.description.calibrated and estimate.trusts_curvature:
@@ -188,7 +226,7 @@ def _between_models(estimate: Estimate, null: Estimate, n_boot: int) -> TestResu
         )
     statistic = 2 * (estimate.value - null.value)
     if can_be_checked(estimate) and can_be_checked(null) and not is_regular_within(estimate, null):
-        pvalue = simulated_pvalue(statistic, estimate, null, n_boot)
+        pvalue = pvalue_of_ratio(statistic / 2, estimate, null, n_boot)
         return _chi_squared(statistic, df)._replace(pvalue=pvalue)
     values = np.where(estimate.free, estimate.held(null.fixed), np.nan)
     return _chi_squared(statistic, df, _weights_on_bounds(estimate, values))

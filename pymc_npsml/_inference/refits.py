@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._arrays import Floats
 from .._checks import Seed, seed_for
-from .._criterion.core import Criterion, holding
+from .._criterion.core import Criterion, holding, reported_value
 from .._criterion.inspection import is_rough, underlying
 from .._criterion.options import checkpoint_settings
 from .._criterion.protocols import Adjustable
@@ -30,7 +30,7 @@ _CHOSEN_BY_FIT = ("estimates", "model", "the criterion's n_sim")  # the model ha
 _SUBSTEP_FACTORS = (0.5, 1, 2, 4)
 
 
-def _refit(
+def refit(
     criterion: Criterion, held: Floats, start: Floats, cov: Floats
 ) -> tuple[Floats, float, bool]:
     """Return the maximum, its value, and whether it is one. A rough search starts ``cov`` wide."""
@@ -39,6 +39,8 @@ def _refit(
         return top_near(
             restricted, start, cov, FOR_FIT, seed_for("", criterion.options["random_seed"])
         )
+    if restricted.parameters.held.all():
+        return start, reported_value(criterion, start[None]), True
     problem = Problem(restricted)
     optimum = maximise(problem, start.copy())
     return optimum.theta, criterion.description.unit * optimum.value, is_maximum(problem, optimum)
@@ -56,7 +58,7 @@ def _fit_new_sample(
     original = criterion.data
     data = simulate_like(criterion.simulator, original, theta[None].copy(), rng)
     other = criterion.rebuilt(criterion.simulator, data, random_seed=int(rng.integers(2**62)))
-    found, value, converged = _refit(other, held, theta, cov)
+    found, value, converged = refit(other, held, theta, cov)
     if value == -math.inf:
         raise ValueError("the likelihood is zero all around the estimates")
     return np.append(found, converged)
@@ -108,7 +110,7 @@ def sensitivity_table(estimate: Estimate) -> pd.DataFrame:
             converged = estimate.converged
             value = estimate.value
         else:
-            theta, value, converged = _refit(other, estimate.held(), estimate.theta, estimate.cov)
+            theta, value, converged = refit(other, estimate.held(), estimate.theta, estimate.cov)
         shift = pd.Series(np.abs(theta - estimate.theta) / estimate.std_errors).max()  # skips NaN
         rows[option, setting] = [*theta, value, shift, converged]
     columns = [*estimate.parameters.names, "criterion value", "largest shift", "fit converged"]

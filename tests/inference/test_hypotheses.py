@@ -2,12 +2,16 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import pymc_npsml as npsml
+from pymc_npsml import draws
+from pymc_npsml._inference.irregular import is_regular
+from pymc_npsml._inference.result import estimate_of
 
 from ..common import AR1, POSITIVE, REAL, ar_data, assert_mean
 
@@ -131,6 +135,53 @@ def test_a_unit_root_has_the_p_value_of_dickey_and_fuller():
     exact = np.mean([statistic(walk) > statistic(y) for walk in walks[50:]])
     for test in (result.lr_test, result.wald_test):
         assert_simulated(test({"rho": 1}).pvalue, exact)
+
+    # A function's test compares the estimates themselves.
+    def slope(y):
+        return abs(np.polyfit(y[:-1], np.diff(y), 1)[0])
+
+    exact = np.mean([slope(walk) > slope(y) for walk in walks[50:]])
+    assert_simulated(result.wald_test(lambda theta: theta.rho - 1).pvalue, exact)
+
+
+def test_a_function_that_puts_a_parameter_on_its_bound_has_the_one_sided_p_value():
+    y = np.random.default_rng(0).standard_normal(100)
+    model = npsml.Transition(lambda theta, x, eps: theta.m + eps[0], {"m": POSITIVE}, lags=0)
+    result = npsml.fit(npsml.NPSML(model, y - y.mean() + 0.06))
+    assert_simulated(result.wald_test(lambda theta: 2 * theta.m).pvalue, stats.norm.sf(0.6))
+
+
+def test_the_simulator_shows_an_irregular_null_of_a_criterion_without_scores():
+    def advance(theta, state, eps):
+        jump = draws.poisson(eps[1], theta.size) if eps[2] < theta.rate else 0.0
+        return np.round(theta.rho * state + 3 * eps[0]) + jump
+
+    params = {"rho": (0, 1.1), "rate": (0, 1), "size": POSITIVE}
+    model = npsml.StateSpace(
+        advance,
+        lambda theta, state, eps: state + eps[3],
+        params,
+        0.0,
+        ["normal", "uniform", "uniform", "normal"],
+        burn_in=0,
+    )
+    lik = npsml.ParticleFilter(model, model.simulate([0.9, 0.1, 2.0], 200, random_seed=0))
+    with pytest.warns(npsml.SimulationWarning, match="max_time"):
+        fitted = estimate_of(npsml.fit(lik, [0.9, 0.1, 2.0], max_time=1e-3))
+    estimate = replace(fitted, theta=np.array([0.9, 0.1, 2.0]), cov=np.diag([0.03, 0.03, 0.5]) ** 2)
+    inside = np.zeros(3, bool)
+    assert is_regular(estimate, np.array([0.8, 0.1, 2.0]), inside)
+    assert not is_regular(estimate, np.array([0.9, 0.0, 2.0]), inside)
+    assert not is_regular(estimate, np.array([1.0, 0.001, 2.0]), inside)
+
+
+def test_a_distance_has_a_simulated_p_value_at_a_null_that_hides_a_parameter():
+    def step(theta, x, eps):
+        return theta.a * math.tanh(theta.b * x[0]) + eps[0]
+
+    model = npsml.Transition(step, {"a": (-3, 3), "b": (0.3, 3)})
+    result = npsml.fit(npsml.SNM(model, model.simulate([1.0, 1.0], 500, random_seed=0)))
+    assert result.lr_test({"a": 0}, n_boot=9).pvalue == 0.1
 
 
 def test_a_null_that_leaves_a_frequency_unidentified_has_the_simulated_p_value():
