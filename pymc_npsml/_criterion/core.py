@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -116,10 +116,6 @@ class Criterion(Portable, ABC):
     @abstractmethod
     def terms(self, theta: Floats) -> Floats:
         """Return the terms at parameters within the bounds; minus infinity where one has none."""
-
-    def terms_to_rank(self, points: Floats) -> Iterable[Floats]:
-        """Return terms by which to compare points within the bounds, in a search for a start."""
-        return (evaluate(self, point[None]) for point in points)
 
     @property
     def wide_steps(self) -> StepControl:

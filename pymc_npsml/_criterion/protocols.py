@@ -280,10 +280,6 @@ class Coarsenable(Criterion):
         """Yield versions that may be accurate enough for a sampler, the cheapest first."""
         return iter(())
 
-    def sketch(self) -> Criterion | None:
-        """Return a far cheaper one, if there is one, whose maximum is only good for a start."""
-        return None
-
     @property
     @abstractmethod
     def ripple_free(self) -> bool:

@@ -66,11 +66,18 @@ def is_step(node: Node) -> bool:
     return node.op in (*ROUNDINGS, *COUNTS) or is_truth(node)
 
 
+def is_discrete(root: Node, sources: Collection[Node]) -> bool:
+    """Return whether some sources reach a node only by way of whole numbers."""
+    return not any(node in sources for node in walk([root], is_step))
+
+
 # The slope of a function of one argument u, whose value is v.
 _SLOPES: dict[Any, Callable[[Any, Any], Any]] = {
     np.negative: lambda u, v: -1.0,
     np.absolute: lambda u, v: np.copysign(1.0, u),
     np.square: lambda u, v: 2.0 * u,
+    np.sin: lambda u, v: np.cos(u),
+    np.cos: lambda u, v: -np.sin(u),
     np.sqrt: lambda u, v: 0.5 / v,
     np.cbrt: lambda u, v: v / (3.0 * u),
     np.exp: lambda u, v: v,
@@ -91,7 +98,7 @@ _SLOPES: dict[Any, Callable[[Any, Any], Any]] = {
     special.ndtri: lambda u, v: np.exp(0.5 * v * v) * math.sqrt(2 * math.pi),
 }
 # The inverse of a function that rises, and the ends of its values.
-_RISING: dict[Any, tuple[Any, float, float]] = {
+RISING: dict[Any, tuple[Any, float, float]] = {
     np.sqrt: (np.square, 0.0, math.inf),
     np.cbrt: (lambda v: v * v * v, -math.inf, math.inf),
     np.exp: (np.log, 0.0, math.inf),
@@ -123,6 +130,10 @@ def partial_slope(node: Node, k: int, args: Sequence[Node], value: Node) -> Node
         return as_node(-1.0 if k and op is np.subtract else 1.0)
     if op is np.multiply:
         return other
+    if op is np.fmod:
+        return as_node(-np.trunc(other / args[1]) if k else 1.0)
+    if op is where:
+        return as_node(where(args[0], k == 1, k == 2))
     if op is np.divide:
         return as_node(-value / args[1] if k else 1.0 / other)
     if op is np.power:
@@ -181,8 +192,8 @@ def branches(node: Node, k: int) -> list[Branch]:
     """Return the inverses of a node's operation in argument k; none if they are not known."""
     op = node.op
     other = node.args[-1 - k]
-    if op in _RISING:
-        inverse, low, high = _RISING[op]
+    if op in RISING:
+        inverse, low, high = RISING[op]
         return [Branch(inverse, True, low, high)]
     if op is np.negative:
         return [Branch(np.negative, False)]

@@ -13,7 +13,9 @@ from scipy import special
 from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_COLUMNS, whole_number
 from .._compile.interface import Argument, FunctionPointer, leaves
+from .._data import Data
 from .._graph.functions import CompiledFunction
+from .._graph.nodes import Node
 from .._graph.snapshot import snapshot
 from .._numerics.euler import Dynamics
 from .._numerics.table import UNIT
@@ -36,8 +38,10 @@ from .simulator import (
     Default,
     Initial,
     PathSimulator,
+    Simulator,
     check_path_memory,
 )
+from .substeps import substep_means
 from .trials import (
     N_TRIALS,
     Function,
@@ -209,10 +213,21 @@ class DiffusionSimulator(ContinuousTime):
             most = min(2 * most, _MOST_JUMPS)
         return self if most == self.max_jumps else replaced(self, max_jumps=most)
 
+    @cached_property
+    def over_substep(self) -> list[Node] | None:
+        """The graph of a substep's coefficients: their means, unless the scheme is the user's."""
+        graph = self.coefficients.graph
+        if graph is None or self.autonomous or not self.chooses_substeps:
+            return graph
+        return substep_means(graph, self.loading)
+
     def dynamics(self, usual_dt: float) -> Dynamics:
         """Return the model as kernels read it, compiling it if need be."""
+        coefficients = self.coefficients.pointer
+        if self.over_substep and self.over_substep is not self.coefficients.graph:
+            coefficients = self.coefficients.derived(self.over_substep)
         return Dynamics(
-            coefficients=self.coefficients.pointer,
+            coefficients=coefficients,
             jump_size=FunctionPointer() if self._jump_size is None else self._jump_size.pointer,
             fused=FunctionPointer(),
             n_coefficients=self._n_coefficients,
@@ -222,6 +237,10 @@ class DiffusionSimulator(ContinuousTime):
             substeps=self.substeps,
             usual_dt=usual_dt,
         )
+
+    def identity(self, data: Data) -> dict[str, Any]:
+        """Take Euler's own steps, as for the rows whose digest stored checkpoints hold."""
+        return Simulator.identity(replaced(self, chooses_substeps=False), data)
 
     def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
         """Return the coefficients, and the size of any jumps."""
@@ -234,13 +253,6 @@ class DiffusionSimulator(ContinuousTime):
         for own, state, time, column in zip(thetas, states, times[:, None], out, strict=True):
             self.coefficients.draw_by_draw(own, time, state[:, None], column)
         return out[:, -1, 0]
-
-    def jump_sizes(self, theta: Floats, states: Floats, time: float, shocks: Floats) -> Floats:
-        """Return the sizes of jumps from some states, with a column for each."""
-        out = np.zeros(states.shape)
-        if self._jump_size is not None:
-            self._jump_size.draw_by_draw(theta, np.array([time]), np.vstack([states, shocks]), out)
-        return out
 
     def fill(
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator

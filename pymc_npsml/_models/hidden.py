@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Floats, Ints, frozen
 from .._checks import MAX_ROWS, whole_number
 from .._compile.interface import FunctionPointer, leaves
+from .._data import Data
 from .._graph.functions import CompiledFunction
 from .._numerics.table import UNIT
 from .._numerics.units import opens_unit, order_by_unit
@@ -153,6 +154,11 @@ class HiddenDiffusionSimulator(HiddenStateSimulator, ContinuousTime):
     def with_substeps(self, substeps: int) -> Self:
         """Return the model with another number of Euler steps."""
         return replaced(self, process=self.process.with_substeps(substeps), substeps=substeps)
+
+    def identity(self, data: Data) -> dict[str, Any]:
+        """Take Euler's own steps, as the process does."""
+        process = replaced(self.process, chooses_substeps=False)
+        return Simulator.identity(replaced(self, process=process), data)
 
     def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
         """Return the process's, and ``observe``."""

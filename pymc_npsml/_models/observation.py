@@ -9,8 +9,10 @@ import numpy as np
 
 from .._arrays import Floats, frozen
 from .._checks import interval, suggest
-from .._compile.interface import CompiledLoop, FunctionPointer
+from .._compile.interface import FunctionPointer
 from .._data import Data, Frame
+from .._graph.nodes import Node
+from .._graph.quantiles import COUNTS
 from .._numerics.columns import (
     CHOICE,
     CONTINUOUS,
@@ -21,7 +23,7 @@ from .._numerics.columns import (
     THRESHOLD,
     Columns,
 )
-from .families import CompiledLaw, compile_law, law_of
+from .families import compile_law, law_of
 from .laws import Law
 from .outcomes import (
     Choice,
@@ -124,24 +126,6 @@ class Observation:
         )
         return other
 
-    def with_law(self, c: int, width: int, log_density: FunctionPointer) -> Self:
-        """Return a copy in which a column is a family, with a density but no draws."""
-        kind = DISCRETE_FAMILY if self.columns.kind[c] == DISCRETE else FAMILY
-        loops = CompiledLoop(log_density, None), CompiledLoop(FunctionPointer(), None)
-        return self._with(c, _Column(kind, width), CompiledLaw(*loops))  # type: ignore[arg-type]
-
-    def with_family(self, c: int, family: Family) -> Self:
-        """Return a copy in which a column has a law that is known by name."""
-        column = _describe(family)
-        return self._with(c, column, compile_law(law_of(family), column.width))
-
-    def _with(self, c: int, column: _Column, law: CompiledLaw) -> Self:
-        other = copy.copy(self)
-        described = [*self._described[:c], column, *self._described[c + 1 :]]
-        laws = [*self._laws[:c], law, *self._laws[c + 1 :]]
-        vars(other).update(_described=described, _laws=laws, columns=_stack(described))
-        return other
-
     def law(self, c: int) -> Law | None:
         """Return the law of a column that is a `Family`."""
         return self._described[c].law
@@ -194,6 +178,14 @@ class Observation:
                     )
                 column[is_inside & is_limit] = limit
         return data.with_values(values)
+
+    def check_counts(self, results: Sequence[Node] | None, frame: Frame) -> None:
+        """Raise an error if a column that a graph draws as a count has another value."""
+        for c, y in enumerate(frame.values.T if results else ()):
+            if results and self.columns.kind[c] == DISCRETE:
+                is_count = results[self.columns.offset[c]].op in COUNTS
+                problem = "a count is a whole number from 0. Correct it, or mark it with NaN."
+                frame.reject(is_count & ((y < 0) | (y % 1 > 0)), c, problem)
 
     def check(self, frame: Frame) -> None:
         """Raise an error if the data holds a value that cannot be observed."""

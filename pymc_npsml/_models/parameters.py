@@ -10,6 +10,8 @@ import numpy as np
 from .._arrays import Bools, Floats, frozen
 from .._checks import interval, suggest
 from .._compile.interface import theta_type
+from .._graph.nodes import Node, input_node
+from .._graph.ranges import Range, between
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -89,6 +91,12 @@ class Parameters:
     def held(self) -> Bools:
         """Which parameters cannot move."""
         return np.asarray(self.lower == self.upper)
+
+    @property
+    def ranges(self) -> dict[Node, Range]:
+        """The bounds, of the parameters as inputs of a graph."""
+        ends = enumerate(zip(self.lower, self.upper, strict=True))
+        return {input_node("theta", j): between(*own) for j, own in ends}
 
     def holding(self, values: Floats) -> "Parameters":
         """Return these parameters with both bounds at each of the values that is not NaN."""

@@ -17,6 +17,7 @@ from scipy import fft, optimize, special
 
 from .._arrays import Floats, frozen
 from .._checks import MAX_COLUMNS, whole_number
+from .._graph.ranges import LINE, Range, between
 from .._numerics.sobol import unit_sobol
 from .kernels.discrete_time import NORMAL, UNIFORM
 
@@ -159,3 +160,8 @@ def _width(k: int, n: int) -> float:
         return 1.0
     target = _efficiency(_LONE_WIDTH)
     return float(optimize.brentq(lambda width: _efficiency(width) ** k - target, *_WIDTH_BRACKET))
+
+
+def support_of(kind: float) -> Range:
+    """Return the range of a kind of shock."""
+    return between(0.0, 1.0) if kind == UNIFORM else LINE

@@ -12,7 +12,8 @@ from .._checks import warn, within_memory
 from .._compile.interface import FunctionPointer
 from .._data import Data, Order, read_data
 from .._graph.functions import CompiledFunction
-from .._graph.nodes import digest
+from .._graph.nodes import digest, walk
+from .._graph.quantiles import BINOMIAL
 from .._numerics.table import DT, UNIT, take_rows, with_absent_rows
 from .._numerics.units import order_by_unit
 from .._running.pickling import Portable
@@ -173,6 +174,11 @@ class Simulator(Portable, ABC):
     def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
         """Return the user's functions, if they take shocks from the package."""
         return []
+
+    def draws_binomials(self, data: Data) -> bool:
+        """Return whether a traced function does, which fails unless its trials are whole."""
+        graphs = (each.graph or [] for each in self.compiled_functions(data.n_covariates))
+        return any(node.op is BINOMIAL for graph in graphs for node in walk(graph))
 
     def graph_setting(self, data: Data) -> dict[str, Any]:
         """Return a checkpoint's setting that any edit of a traced function changes.

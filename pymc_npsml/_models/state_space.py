@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._checks import MAX_COLUMNS, whole_number
 from .._compile.interface import Argument, FunctionPointer, leaves
 from .._data import Data
@@ -14,7 +14,6 @@ from .._graph.functions import CompiledFunction
 from .._graph.nodes import Node, input_node
 from .._graph.snapshot import snapshot
 from .._numerics.table import DT, N_BOOKKEEPING, UNIT
-from .._running.pickling import replaced
 from .covariates import TrialRows
 from .hidden import HiddenStateSimulator
 from .kernels.state_space import HiddenModel, Start, state_space_paths
@@ -54,14 +53,21 @@ class _Shape(NamedTuple):
 class Graphs(NamedTuple):
     """A random ``start``, the ``next`` state, and the ``results`` of ``observe``, as nodes.
 
-    The last reads the next state as inputs of its own. The ``shocks`` come with their kinds.
+    Each is empty if its function is opaque. ``observe`` reads the inputs that are ``following``.
+    The ``shocks`` come with their kinds.
     """
 
     start: list[Node]
     next: list[Node]
     results: list[Node]
     state: list[Node]
+    following: list[Node]
     shocks: dict[Node, float]
+
+    def shocks_of(self, nodes: Sequence[Node]) -> Bools:
+        """Return which shocks some nodes read: all, for an opaque function's."""
+        read = frozenset().union(*(node.reads for node in nodes))
+        return np.array([not nodes or shock.value in read for shock in self.shocks])
 
 
 class StateSpaceSimulator(HiddenStateSimulator):
@@ -103,7 +109,6 @@ class StateSpaceSimulator(HiddenStateSimulator):
         }
         self._trial_x = TrialRows(self._functions.values(), self.lags)
         self._compiled: dict[int, dict[str, CompiledFunction]] = {}
-        self._results: list[Node] | None = None  # in place of those of observe
         if self.lags and not self.takes_x(*given):
             raise ValueError(
                 f"lags={self.lags} has no effect, since no function takes x. Write "
@@ -159,31 +164,22 @@ class StateSpaceSimulator(HiddenStateSimulator):
         """Return ``advance``, ``observe`` and any random start."""
         return list(self._compiled_functions(self.lags * self.n_columns + n_covariates).values())
 
-    def graphs(self, n_covariates: int) -> Graphs | None:
-        """Return those of the functions, unless one is opaque."""
+    def graphs(self, n_covariates: int) -> Graphs:
+        """Return those of the functions."""
         n_x = self.lags * self.n_columns + n_covariates
-        found: dict[str, Any] = {
-            role: each.graph for role, each in self._compiled_functions(n_x).items()
-        }
-        if any(graph is None for graph in found.values()):
-            return None
-        inputs = [
-            input_node("columns", k) for k in range(self.n_states + n_x + self.shock_kinds.size)
-        ]
-        shocks = dict(zip(inputs[self.n_states + n_x :], self.shock_kinds.tolist(), strict=True))
-        results = self._results or found["observe"]
-        return Graphs(
-            found.get("initial") or [], found["advance"], results, inputs[: self.n_states], shocks
+        found = {role: each.graph for role, each in self._compiled_functions(n_x).items()}
+        d = self.n_states
+        inputs = [input_node("columns", k) for k in range(2 * d + n_x + self.shock_kinds.size)]
+        shocks = dict(zip(inputs[d + n_x : -d], self.shock_kinds.tolist(), strict=True))
+        start, moved, results = (
+            found.get(role) or [] for role in ("initial", "advance", "observe")
         )
+        return Graphs(start, moved, results, inputs[:d], inputs[-d:], shocks)
 
     def compile(self, n_covariates: int, graph: Sequence[Node]) -> FunctionPointer:
         """Return the loop of a graph that was made from the model's, valid while that lives."""
         functions = self._compiled_functions(self.lags * self.n_columns + n_covariates)
         return functions["observe"].derived(graph)
-
-    def observed_by(self, observation: Observation, results: list[Node]) -> Self:
-        """Return the same model, with other results of ``observe``. It cannot be pickled."""
-        return replaced(self, observation=observation, _results=results)
 
     def hidden_model(self, n_covariates: int, theta: Floats | None = None) -> HiddenModel:
         """Return the model as kernels read it, compiling it if need be."""
@@ -195,12 +191,9 @@ class StateSpaceSimulator(HiddenStateSimulator):
             )
         else:
             start = self.fixed_start(theta)
-        observe = functions["observe"].pointer
-        if self._results is not None:
-            observe = functions["observe"].derived(self._results, exact_steps=True)
         return HiddenModel(
             advance=functions["advance"].pointer,
-            observe=observe,
+            observe=functions["observe"].pointer,
             start=start,
             columns=self.observation.linked_columns(),
             n_states=self.n_states,

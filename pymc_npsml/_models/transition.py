@@ -13,9 +13,8 @@ from .._graph.functions import CompiledFunction
 from .._graph.snapshot import snapshot
 from .._numerics.table import N_BOOKKEEPING
 from .._running.pickling import replaced
-from .corners import Corners, find_corners
 from .covariates import TrialRows
-from .kernels.discrete_time import Stepper, apply_step, transition_paths, transition_series
+from .kernels.discrete_time import Stepper, transition_paths, transition_series
 from .observation import Observation
 from .outcomes import Continuous, Outcome, Outliers, read_outcomes
 from .parameters import Bounds
@@ -28,7 +27,6 @@ from .trials import (
     adopt_copy,
     as_shocks,
     compiled,
-    trial_points,
     try_out,
 )
 
@@ -40,7 +38,6 @@ _TRIAL_SPREAD = 1.5  # of the trial shocks, wide enough to reach a function's ra
 # An IndexError says that x is too short, but a ValueError may mean anything. Past this many
 # covariates, one ends the search for x's length.
 _PLAUSIBLE_COVARIATES = 50
-_DRAWS_WITHIN_EDGES = 512
 
 
 class TransitionSimulator(DirectSimulator):
@@ -65,7 +62,6 @@ class TransitionSimulator(DirectSimulator):
         self.initial = snapshot(initial)
         self._function = adopt_copy("step", step, ("theta", "x", "eps"), self.parameters)
         self._trial_x = TrialRows([self._function], self.lags)
-        self._corners: dict[int, Corners | None] = {}
         self._compiled: dict[tuple[int, bool], CompiledFunction] = {}
 
         # Undeclared outcomes are known only from what step returns, so it is first tried with one.
@@ -100,24 +96,6 @@ class TransitionSimulator(DirectSimulator):
     def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
         """Return ``step`` for draws that share their ``x``."""
         return [self._compiled_step(n_covariates, shared_x=True)]
-
-    def corners(self, n_covariates: int) -> Corners | None:
-        """Return the shocks that give the edges of the support, if one moves with a parameter."""
-        if n_covariates not in self._corners:
-            x = self._trial_x.rows(self.observation, self._length_of_x(n_covariates))[0]
-            points = trial_points(self.parameters.lower, self.parameters.upper)
-            rng = np.random.default_rng(0)
-            shocks = draw_shocks(self.shock_kinds, 1, _DRAWS_WITHIN_EDGES, rng)[0]
-
-            def simulate(theta: Any) -> Floats:
-                step = self._compiled_step(n_covariates, shared_x=True).pointer
-                return apply_step(step, np.array(theta), x.copy(), shocks, self._n_results)
-
-            thetas = [self.parameters.named(point) for point in points]
-            self._corners[n_covariates] = find_corners(
-                self._function, self.observation, self.shock_kinds, thetas, x, simulate
-            )
-        return self._corners[n_covariates]
 
     def fill(
         self, theta: Floats, past: Floats, table: Floats, usual_dt: float, rng: np.random.Generator

@@ -69,7 +69,9 @@ class Substeps(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The ``(components, paths)`` state, and the model's coefficients there at ``time[0]``.
+    """The ``(components, paths)`` state, and the model's coefficients there.
+
+    Those are for the substep that starts at ``time[0]`` and lasts ``time[1]``.
 
     ``B[j, k]`` is the row ``loads[loading[j, k]]``. The loads are the coefficients themselves,
     unless a source of shocks supplies another root of ``B B'``. Paths that are guided to
@@ -97,7 +99,7 @@ def make_paths(dynamics: Dynamics, state: Floats) -> Paths:
     coefficients = np.zeros((dynamics.n_coefficients + 1, state.shape[1]))
     barriers = dynamics.barriers
     return Paths(
-        state, np.empty(1), coefficients, coefficients, dynamics.loading, barriers, state[:0]
+        state, np.zeros(2), coefficients, coefficients, dynamics.loading, barriers, state[:0]
     )
 
 
@@ -106,6 +108,13 @@ def count_substeps(dynamics: Dynamics, elapsed: float, longest_span: int) -> int
     """Return an interval's substeps: the usual number for each usual step that it spans."""
     span = int(min(elapsed / dynamics.usual_dt + 0.5, longest_span))
     return max(span, 1) * dynamics.substeps
+
+
+@scalar
+def set_time(time: Floats, substeps: Substeps, k: int) -> None:
+    """Write the start and the length of substep k, as the coefficients read them."""
+    time[0] = substeps.start + k * substeps.tick
+    time[1] = substeps.tick
 
 
 @scalar
@@ -130,7 +139,7 @@ def integrate(
     and returns its ``Shocks``.
     """
     for k in range(substeps.n):
-        paths.time[0] = substeps.start + k * substeps.tick
+        set_time(paths.time, substeps, k)
         _find_coefficients(dynamics, paths, theta, k == 0 and substeps.same_start)
         shocks = perturb(source, dynamics, paths, theta, substeps, k)
         _diffuse(paths, shocks.z, substeps.h)

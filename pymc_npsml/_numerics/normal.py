@@ -18,7 +18,6 @@ _CELLS_PER_UNIT = 32
 _N_CELLS = 1280
 TABLE_END = _N_CELLS / _CELLS_PER_UNIT  # 40, where the normal density underflows
 _SLOPE_STEP = 1e-4
-_QUANTILE_SLOPE = math.sqrt(2 * math.pi) / 4  # in the log odds, at the median
 
 
 def tabulate(function: Callable[[Floats], Floats]) -> Floats:
@@ -75,14 +74,6 @@ def softplus(x: float) -> float:
 
 
 @scalar
-def half_normal(z: float) -> float:
-    """Return the quantile of ``|Z|`` that z is of a standard normal Z."""
-    odds = softplus(normal_log_odds(z) + math.log(2.0))
-    # Near zero the table keeps absolute digits only, and a model may take the logarithm.
-    return _QUANTILE_SLOPE * odds if odds < 1e-5 else normal_quantile(odds)
-
-
-@scalar
 def log_normal_between(low: float, high: float) -> float:
     """Return the log probability that a standard normal lies between two values.
 
@@ -93,17 +84,6 @@ def log_normal_between(low: float, high: float) -> float:
     b = normal_log_odds(high)
     value = log(1.0 - exp(a - b)) - softplus(a) - softplus(-b)
     return value if low < high else -math.inf
-
-
-@scalar
-def truncated_normal(low: float, high: float, log_probability: float, place: float) -> float:
-    """Return the quantile between two ends that a standard normal ``place`` is of its own law."""
-    odds = normal_log_odds(place)
-    inside_below = log_probability - softplus(-odds)
-    inside_above = log_probability - softplus(odds)
-    below = inside_below + softplus(-softplus(-normal_log_odds(low)) - inside_below)
-    above = inside_above + softplus(-softplus(normal_log_odds(high)) - inside_above)
-    return normal_quantile(below - above)
 
 
 @scalar

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -47,10 +47,6 @@ class Problem:
         terms = evaluate(self._criterion, theta[None])
         note_point(theta, terms.sum(), self._criterion.source_of_rows)
         return terms
-
-    def terms_to_rank(self, points: Floats) -> Iterable[Floats]:
-        """Return terms by which to compare some starts."""
-        return self._criterion.terms_to_rank(points)
 
     def value(self, theta: Floats) -> float:
         """Return their sum."""
@@ -138,11 +134,6 @@ class Problem:
             return self
         coarse = self._criterion.coarse()
         return self if coarse is self._criterion else Problem(coarse)
-
-    def sketch(self) -> "Problem | None":
-        """Return a far cheaper function on which to find a start, if there is one."""
-        sketch = self._criterion.sketch() if isinstance(self._criterion, Coarsenable) else None
-        return None if sketch is None else Problem(sketch)
 
     @property
     def ripple_free(self) -> bool:

@@ -85,7 +85,7 @@ def plain_starts(problem: Problem, given: Floats) -> list[Floats]:
 
 
 def _ranks(problem: Problem, points: Floats) -> list[_Rank]:
-    finite = (terms[np.isfinite(terms)] for terms in problem.terms_to_rank(points))
+    finite = (terms[np.isfinite(terms)] for terms in map(problem.terms, points))
     return [_Rank(terms.size, float(terms.sum())) for terms in finite]
 
 

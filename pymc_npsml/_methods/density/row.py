@@ -18,6 +18,7 @@ import numpy as np
 from ..._graph.algebra import (
     ZERO,
     downstream,
+    is_discrete,
     reads_only_parameters,
     substitute,
     with_plain_choices,
@@ -41,7 +42,7 @@ from ..._models.kernels.discrete_time import NORMAL
 from ..._models.observation import Observation
 from ..._models.outcomes import Choice, Continuous, Discrete, Probabilities
 from .kernels.patterns import CEILING, FLOOR, MISSING
-from .solver import SPARE, Term, UnsolvedError, is_discrete, solve
+from .solver import SPARE, Term, UnsolvedError, solve
 from .variables import Count, find_variables
 
 _MOST_PATHS = 64
@@ -68,7 +69,71 @@ class Density(NamedTuple):
     is_sharp: bool
     is_rough: bool
     is_mixture: bool
-    has_branches: bool
+
+
+class Part(NamedTuple):
+    """A term of a row's density, with so many atoms, and the ``carried`` nodes that go with it."""
+
+    log: Node
+    n_atoms: int
+    carried: tuple[Node, ...]
+
+
+class Solution(NamedTuple):
+    """The ``parts`` of a row's density. The other fields are as in ``Density``."""
+
+    parts: list[Part]
+    is_sharp: bool
+    is_mixture: bool
+
+
+@functools.lru_cache(maxsize=1024)
+def solve_row(
+    results: tuple[Node, ...],
+    shocks: tuple[tuple[Node, float], ...],
+    observation: Observation,
+    y: tuple[Node, ...],
+    pattern: tuple[int, ...],
+    *,
+    may_vanish: bool = True,
+    carried: tuple[Node, ...] = (),
+    held: tuple[Node, ...] = (),
+) -> Solution | None:
+    """Solve rows with a pattern (see ``patterns``) for some shocks; None if that cannot be done.
+
+    Where a factor ``may_vanish`` and leave a result constant, that gets a path of its own. The
+    inputs that are ``held`` are random too, so no atom may move with them.
+    """
+    kinds = dict(shocks) | dict.fromkeys(SPARE, NORMAL)
+    widths = np.diff(observation.columns.offset)
+    is_seen = np.repeat(np.not_equal(pattern, MISSING), widths)
+    seen = [result if own else ZERO for result, own in zip(results, is_seen, strict=True)]
+    parts = []
+    is_sharp = False
+    try:
+        folds = _outer_folds(seen, kinds)
+        seen = [_with_zeros(result, kinds) for result in seen] if may_vanish else seen
+        chosen = downstream(seen, kinds) - _outer_folds(seen, kinds)
+        plain = with_plain_choices([*seen, *carried], chosen.__contains__)
+        paths = _limited(_paths(plain, len(seen), (), kinds), _MOST_PATHS)
+        for conditions, own in paths:
+            term, atoms = _observed(own, conditions, observation, y, pattern, kinds)
+            if any(each.op is CONSTANT and math.isinf(each.value) for each, _ in term.equations):
+                continue  # as for a response that never comes
+            if not all(is_discrete(atom, set(held)) for atom in atoms):
+                return None
+            is_sharp |= _has_law_with_shocks(term, kinds)
+            solved = _limited(solve(term, kinds), _MOST_TERMS)
+            parts += [Part(each.log_weight, len(atoms), each.carried) for each in solved]
+    except (UnsolvedError, OpaqueError):
+        return None
+    if (
+        sum(1 for _ in walk(node for part in parts for node in (part.log, *part.carried)))
+        > _MOST_NODES
+    ):
+        return None
+    is_mixture = bool(folds) or any(downstream(conditions, kinds) for conditions, _ in paths)
+    return Solution(parts, is_sharp, is_mixture)
 
 
 @functools.lru_cache(maxsize=256)
@@ -78,31 +143,14 @@ def row_density(
     observation: Observation,
     y: tuple[Node, ...],
     pattern: tuple[int, ...],
-    may_vanish: bool = True,
 ) -> Density | None:
-    """Return the density of rows with a pattern (see ``patterns``), or None if it is not found.
-
-    Where a factor ``may_vanish`` and leave a result constant, that gets a path of its own.
-    """
-    kinds = dict(shocks) | dict.fromkeys(SPARE, NORMAL)
-    widths = np.diff(observation.columns.offset)
-    is_seen = np.repeat(np.not_equal(pattern, MISSING), widths)
-    seen = [result if own else ZERO for result, own in zip(results, is_seen, strict=True)]
-    by_atoms: dict[int, list[Node]] = {}
-    is_sharp = False
-    try:
-        is_folded = bool(_outer_folds(seen, kinds))
-        seen = [_with_zeros(result, kinds) for result in seen] if may_vanish else seen
-        paths = _limited(_paths(_spelt_out(seen, kinds), (), kinds), _MOST_PATHS)
-        for conditions, own in paths:
-            term, n_atoms = _observed(own, conditions, observation, y, pattern, kinds)
-            if any(each.op is CONSTANT and math.isinf(each.value) for each, _ in term.equations):
-                continue  # as for a response that never comes
-            is_sharp |= _has_law_with_shocks(term, kinds)
-            by_atoms.setdefault(n_atoms, []).extend(_limited(solve(term, kinds), _MOST_TERMS))
-    except (UnsolvedError, OpaqueError):
+    """Return the density of rows with a pattern, or None if it is not found."""
+    solution = solve_row(results, shocks, observation, y, pattern)
+    if solution is None or not solution.parts:
         return None
-    groups = [by_atoms[n] for n in sorted(by_atoms, reverse=True)]
+    kinds = dict(shocks) | dict.fromkeys(SPARE, NORMAL)
+    counts = sorted({part.n_atoms for part in solution.parts}, reverse=True)
+    groups = [[part.log for part in solution.parts if part.n_atoms == n] for n in counts]
     left = [find_variables([log], kinds) for group in groups for log in group]
     has_counts = any(law.is_count for own in left for law in own.values())
     is_summed = has_counts and all(
@@ -118,16 +166,11 @@ def row_density(
         groups = [[_summed(log, kinds, counted, needs) for log in group] for group in groups]
     drawn: dict[Node, tuple[int, float]] = {}
     logs = [
-        _log_sum([_on_first_coordinates(log, kinds, drawn) for log in group]) for group in groups
+        log_sum([_on_first_coordinates(log, kinds, drawn) for log in group]) for group in groups
     ]
-    if not logs or sum(1 for _ in walk(logs)) > _MOST_NODES:
-        return None
-    is_mixture = is_folded or any(downstream(conditions, kinds) for conditions, _ in paths)
     n_terms = functools.reduce(larger, needs) if is_summed else None
     is_rough = has_counts and not is_summed
-    return Density(
-        logs, drawn, n_terms, is_sharp, is_rough, is_mixture, is_folded or len(paths) > 1
-    )
+    return Density(logs, drawn, n_terms, solution.is_sharp, is_rough, solution.is_mixture)
 
 
 def _limited(items: Iterator[Any], most: int) -> list[Any]:
@@ -154,11 +197,6 @@ def _with_zeros(result: Node, shocks: Mapping[Node, float]) -> Node:
     return result
 
 
-def _spelt_out(results: Sequence[Node], shocks: Mapping[Node, float]) -> list[Node]:
-    chosen = downstream(results, shocks) - _outer_folds(results, shocks)
-    return with_plain_choices(results, chosen.__contains__)
-
-
 def _outer_folds(results: Sequence[Node], shocks: Mapping[Node, float]) -> set[Node]:
     """Return each ``abs`` through which all of a result's noise passes.
 
@@ -175,18 +213,23 @@ def _outer_folds(results: Sequence[Node], shocks: Mapping[Node, float]) -> set[N
 
 
 def _paths(
-    results: Sequence[Node], conditions: tuple[Node, ...], shocks: Mapping[Node, float]
+    nodes: Sequence[Node],
+    n_results: int,
+    conditions: tuple[Node, ...],
+    shocks: Mapping[Node, float],
 ) -> Iterator[tuple[tuple[Node, ...], Sequence[Node]]]:
-    """Yield the conditions of each path that can work, and its results."""
+    """Yield the conditions of each path that can work, and its nodes: the results come first."""
+    results = nodes[:n_results]
     random = downstream(results, shocks)
     forks = (node for node in walk(results) if node in random and node.op in (*COMPARISONS, where))
     if (fork := next(forks, None)) is None:
         if not any(result.op is CONSTANT and math.isnan(result.value) for result in results):
-            yield conditions, results
+            yield conditions, nodes
         return
     condition = fork.args[0] if fork.op is where else fork
     for holds, own in ((True, condition), (False, ~condition)):
-        yield from _paths(substitute(results, {condition: holds}), (*conditions, own), shocks)
+        on_path = substitute(nodes, {condition: holds})
+        yield from _paths(on_path, n_results, (*conditions, own), shocks)
 
 
 def _observed(
@@ -196,14 +239,14 @@ def _observed(
     y: Sequence[Node],
     pattern: Sequence[int],
     shocks: Mapping[Node, float],
-) -> tuple[Term, int]:
-    """Return what a row demands of a path, and how many of its values are atoms there."""
+) -> tuple[Term, list[Node]]:
+    """Return what a row demands of a path, and its values that are atoms there."""
     columns = observation.columns
     log_weight: Any = ZERO
     conditions: list[Any] = list(on_path)
     values: list[tuple[Node, Node]] = []
     counts: list[tuple[Node, Node]] = []
-    n_atoms = 0
+    atoms: list[Node] = []
     for c, (outcome, code) in enumerate(zip(observation.outcomes, pattern, strict=True)):
         own = results[columns.offset[c] : columns.offset[c + 1]]
         if code == MISSING:
@@ -215,7 +258,7 @@ def _observed(
             is_count = is_discrete(own[0], shocks)
             if isinstance(outcome, Discrete) and not is_count:
                 raise UnsolvedError
-            n_atoms += is_count and isinstance(outcome, Continuous)
+            atoms += own[:1] if is_count and isinstance(outcome, Continuous) else []
             (counts if is_count else values).append((own[0], y[c]))
         elif law := observation.law(c):
             log_weight += log_density_graph(law, y[c], own)
@@ -232,7 +275,8 @@ def _observed(
     smooth = find_variables([result for result, _ in values], shocks).values()
     if len(values) > sum(not law.is_count for law in smooth):  # so they have no joint density
         raise UnsolvedError
-    return Term(log_weight, tuple(conditions), tuple(values + counts), len(values)), n_atoms
+    carried = tuple(results[columns.offset[-1] :])
+    return Term(log_weight, tuple(conditions), tuple(values + counts), len(values), carried), atoms
 
 
 def _has_law_with_shocks(term: Term, shocks: Mapping[Node, float]) -> bool:
@@ -271,7 +315,7 @@ def _on_first_coordinates(
     return substitute([log], renamed)[0]
 
 
-def _log_sum(logs: Sequence[Node]) -> Node:
+def log_sum(logs: Sequence[Node]) -> Node:
     """Return the log of a sum of exponentials, in which a term that failed counts as none."""
     sound: list[Any] = [where(log < math.inf, log, -math.inf) for log in logs] or [-math.inf]
     if len(sound) == 1:

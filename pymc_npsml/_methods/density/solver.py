@@ -27,7 +27,6 @@ from ..._graph.algebra import (
     affine,
     branches,
     downstream,
-    is_step,
     partial_slope,
     reads_only_parameters,
     slope,
@@ -53,24 +52,33 @@ class UnsolvedError(Exception):
 
 @dataclass(frozen=True)
 class Term:
-    """A weight, some ``conditions`` that must hold, and results that must equal their targets."""
+    """A weight, some ``conditions`` that must hold, and results that must equal their targets.
+
+    The ``carried`` nodes get the values that go with the solution, as a filter's next state must.
+    """
 
     log_weight: Node
     conditions: tuple[Node, ...]
     equations: tuple[tuple[Node, Node], ...]
-    n_densities: int = 0  # of the first equations, whose results are not discrete
+    n_densities: int  # of the first equations, whose results are not discrete
+    carried: tuple[Node, ...]
 
     @property
     def nodes(self) -> list[Node]:
         """All that may depend on the variables."""
-        return [self.log_weight, *self.conditions, *(result for result, _ in self.equations)]
+        results = (result for result, _ in self.equations)
+        return [self.log_weight, *self.conditions, *results, *self.carried]
 
     def given(self, known: dict[Node, Any], log_factor: Any) -> "Term":
         """Return the term times a factor, with values in the place of some nodes."""
-        log_weight, *others = substitute([self.log_weight + log_factor, *self.nodes[1:]], known)
-        n = len(self.conditions)
-        equations = zip(others[n:], (target for _, target in self.equations), strict=True)
-        return Term(log_weight, tuple(others[:n]), tuple(equations), self.n_densities)
+        new = iter(substitute([self.log_weight + log_factor, *self.nodes[1:]], known))
+        return Term(
+            log_weight=next(new),
+            conditions=tuple(next(new) for _ in self.conditions),
+            equations=tuple((next(new), target) for _, target in self.equations),
+            n_densities=self.n_densities,
+            carried=tuple(new),
+        )
 
 
 class _Chart(NamedTuple):
@@ -80,14 +88,8 @@ class _Chart(NamedTuple):
     law: Variable
 
 
-def is_discrete(root: Node, shocks: Mapping[Node, float]) -> bool:
-    """Return whether the shocks reach a node only by way of whole numbers."""
-    smooth = walk([root], is_step)
-    return not any(node in shocks for node in smooth)
-
-
-def solve(term: Term, shocks: Mapping[Node, float]) -> Iterator[Node]:
-    """Yield log weights, whose exponentials add to the term's mean over what is solved for."""
+def solve(term: Term, shocks: Mapping[Node, float]) -> Iterator[Term]:
+    """Yield terms with nothing left to meet, whose weights add to this one's mean."""
     random = downstream(term.nodes, shocks)
     settled = [condition for condition in term.conditions if condition not in random]
     holds = functools.reduce(operator.and_, settled, ONE)
@@ -98,14 +100,14 @@ def solve(term: Term, shocks: Mapping[Node, float]) -> Iterator[Node]:
     parts: Iterable[Term]
     if not term.equations:
         if not left:
-            yield term.log_weight
+            yield term
             return
         parts = _solve_inequality(term, shocks, is_pinned=False)
     elif not term.n_densities:
         result, target = term.equations[0]
         slack = _ROUNDING * abs(target)
         both = (target - slack <= result, result <= target + slack)
-        term = Term(term.log_weight, (*both, *left), term.equations[1:])
+        term = replace(term, conditions=(*both, *left), equations=term.equations[1:])
         parts = _solve_inequality(term, shocks, is_pinned=True) if result in random else [term]
     else:
         parts = _solve_equation(term, shocks)
@@ -334,13 +336,14 @@ def _solve_inequality(term: Term, shocks: Mapping[Node, float], is_pinned: bool)
     root = intervals[term.conditions[0]][0]
     charts = _charts(root, _smooth(root, variables))[0] or _charts(root, variables)[0]
     # A variable that nothing else reads needs no draw.
-    read = set(walk([term.log_weight, *(own for own, _ in intervals.values() if own is not root)]))
+    others = [own for own, _ in intervals.values() if own is not root]
+    read = set(walk([term.log_weight, *others, *term.carried]))
     charts = [chart for chart in charts if read.isdisjoint(chart.nodes)] or charts
     own = [law for node, law in variables.items() if node in set(walk([root]))]
     is_needed = not charts or not (is_pinned or read.isdisjoint(charts[0].nodes))
     if is_needed and len(own) == 1 and own[0].is_count:  # which a sum serves better than a draw
-        first, *others = term.conditions
-        yield replace(term, conditions=tuple(others)).given({}, where(first, 0.0, -math.inf))
+        first = term.conditions[0]
+        yield replace(term, conditions=term.conditions[1:]).given({}, where(first, 0.0, -math.inf))
         return
     if not charts or len(intervals) >= len(SPARE):
         raise UnsolvedError

@@ -1,5 +1,5 @@
 """The full likelihood of a model with a hidden state, by filtering.
 
-``structure`` learns what the simulator does with its shocks, ``plan`` turns that into what the
-``kernels`` read, and ``criterion`` runs them.
+``structure`` and ``diffusions`` read what a model does with its shocks, and ``formulas`` has its
+rows' densities. ``settings`` makes those a plan for the ``kernels``, which ``criterion`` runs.
 """

@@ -1,24 +1,19 @@
 """Plain words for what can go wrong in a filter."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..._arrays import Floats, frozen
+from ..._arrays import Floats
 from ..._criterion.inspection import is_surprising
 from ..._data import Data, Frame
-from ..._numerics.columns import CONTINUOUS
 from ..._numerics.table import DT
 from .. import reports
-from .count_pivots import folded_counts
 from .engine import Engine
-from .kernels.plan import NOT_SOLVED, Roles
 from .kernels.rows import LOG_DENSITY, Rows
-from .probing import Trial, follow_paths
-from .signs import is_even
-from .solvability import MOST_OTHER_ROOTS, round_trip
+from .steps import Steps
+from .structure import Structure
 
 _FEW_PARTICLES = 10  # effective ones, with which a row's density is uncertain by a third
 # Longer burn-ins, of which one may give the same likelihood by chance; and a change that matters.
@@ -61,43 +56,24 @@ def describe_hard_rows(report: pd.DataFrame, frame: Frame, n: int) -> list[str]:
     return notes
 
 
-def describe_signs(trials: Sequence[Trial], rows: Rows) -> list[str]:
-    """Say so if the sign of an unsigned shock matters, near the start or further along a path."""
-    unsigned = trials[0].process.unsigned
-    if not unsigned.any():
+def describe_assumptions(steps: Steps, structure: Structure, has_kernel: bool) -> list[str]:
+    """Say so if simulated steps show what the graph could not rule out."""
+    for j in np.flatnonzero(structure.solved_shocks).tolist():
+        if structure.is_opaque and steps.moves_state(j):
+            return [
+                f"At these parameters eps[{j}] moves the state too, but the filter took it for a "
+                "column's own noise, so its density is wrong. Pass kernel=True."
+            ]
+        if structure.solvable[j] and steps.folds(j):
+            return [
+                f"At these parameters the value both rises and falls with eps[{j}], so the "
+                "filter's density is too low. Pass kernel=True."
+            ]
+    if not has_kernel:
         return []
-    signed = [trial.with_unsigned(frozen(0 * unsigned, np.int64)) for trial in trials]
-    signed += follow_paths(signed, rows)
-    return [
-        f"At these parameters the sign of eps[{j}] matters, but the filter draws it from its "
-        "positive half, so its density is wrong. Pass kernel=True."
-        for j in np.flatnonzero(unsigned).tolist()
-        if not is_even(signed, j)
-    ]
-
-
-def describe_rows(trials: Sequence[Trial], roles: Roles, frame: Frame) -> list[str]:
-    """Say so if a continuous column has atoms, or if a row has more than one root."""
-    columns = trials[0].process.model.columns
-    results = trials[-1].results
-    if ties := reports.describe_ties(columns, results, np.ones(results.shape[1]), frame):
-        return ties
-    if folded := folded_counts(trials, roles.count_pivots):
-        return [
-            f"At these parameters {frame.names[folded[0]]!r} both rises and falls with "
-            f"eps[{roles.count_pivots[folded[0]]}], so the filter finds too low a probability for "
-            "it. Pass kernel=True, to count the draws that equal it."
-        ]
-    if (roles.pivots == NOT_SOLVED).all():
-        return []
-    share = round_trip(trials, roles).other_roots
-    if share <= 2 * MOST_OTHER_ROOTS:
-        return []
-    what = "value" if (columns.kind == CONTINUOUS).all() else "value or category"
-    return [
-        f"At these parameters, more than one shock gives the same {what} in {share:.0%} of the "
-        "draws, so the filter's density is too low. Pass kernel=True."
-    ]
+    results = steps.results()
+    columns = steps.simulator.observation.columns
+    return reports.describe_ties(columns, results, np.ones(results.shape[1]), steps.data.frame)
 
 
 def describe_lost_start(burn_in: int, report: pd.DataFrame) -> list[str]:

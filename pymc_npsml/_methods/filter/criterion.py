@@ -31,20 +31,22 @@ from ..._numerics.differences import DifferenceRule
 from ..._numerics.table import repeated
 from ..._running.pickling import replaced
 from .. import reports
+from ..density.kernels.patterns import patterns_of
 from . import abreast, cautions
+from .diffusions import diffusion_structure
 from .engine import Engine
-from .families import with_families
 from .history import History
-from .kernels.plan import Process
-from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange
+from .kernels.plan import Lattice
+from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange, read_xs
+from .lattice import find_lattice
 from .pasts import with_other_past
 from .points import least_particles
-from .probing import follow_paths, make_process, make_trials
 from .settings import Settings, count_kernels, make_plan, max_jumps
-from .signs import beside_ends
+from .steps import Steps
 from .structure import find_structure
 
 _SHORT = 300  # rows
+_LONGEST_CHECK = 200  # steps
 _COARSENING = 8
 _COARSEST = 64
 _PARTICLES_FOR_STATES = 2048  # at least, for many draws at one value of the parameters
@@ -61,7 +63,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         super().__init__(simulator, data, options)
-        hidden = self._filtered
+        hidden = self.simulator
         threads = options["threads"]
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         layout = Layout(
@@ -73,40 +75,52 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
             components=frozen([NO_COMPONENT] * hidden.n_columns, np.int64),
             wanders=frozen([False] * hidden.n_columns, np.int64),
             starts_at_first_row=isinstance(hidden, HiddenDiffusionSimulator) and not hidden.burn_in,
-            ends=frozen(np.full((hidden.n_columns, 2), np.nan)),
         )
         if layout.advance_reads_x:
             cautions.require_covariates(data, hidden.lags)
-        rows = arrange(layout, data.table)
-        trials = make_trials(hidden, make_process(hidden, data), rows)
-        paths = follow_paths(trials, rows)
-        self.structure = find_structure(hidden, data, trials, paths, solves=not options["kernel"])
-        self._layout = layout._replace(
-            components=self.structure.components,
-            wanders=self.structure.wanders,
-            ends=frozen(beside_ends(self.structure.ends, data.table[:, : hidden.n_columns])),
-        )
-        self._rows = arrange(self._layout, data.table)
+        self._layout = layout
+        self._rows = arrange(layout, data.table)
+        solves = not options["kernel"]
+        if isinstance(hidden, StateSpaceSimulator):
+            self.structure = find_structure(hidden, data, self._x, self._codes, solves)
+        else:
+            self.structure = diffusion_structure(cast(HiddenDiffusionSimulator, hidden), solves)
+            components, wanders = self.structure.components, self.structure.wanders
+            self._layout = layout._replace(components=components, wanders=wanders)
+            self._rows = arrange(self._layout, data.table)
         reports.require_terms(data, self.term_rows.size, simulator)
-        self.settings = Settings.of(hidden, self.structure, options)
+        off_grid = self._lattice if isinstance(self._lattice, str) else ""
+        self.settings = Settings.of(hidden, self.structure, off_grid, options)
 
     # Evaluating
 
-    @cached_property
-    def _filtered(self) -> HiddenStateSimulator:
-        return (
-            self.simulator if self.options["kernel"] else with_families(self.simulator, self.data)
-        )
+    @property
+    def _x(self) -> Floats:
+        lags = self.simulator.lags
+        return read_xs(self._rows, lags, lags * self.simulator.n_columns + self.data.n_covariates)
 
     @cached_property
-    def _process(self) -> Process:
-        return make_process(self._filtered, self.data)._replace(unsigned=self.structure.unsigned)
+    def _codes(self) -> Ints:
+        """The distinct patterns of the rows, each of which has its own formulas."""
+        seen = self._rows.seen
+        codes = patterns_of(self.simulator.observation.columns, seen, np.arange(len(seen)))
+        return np.asarray(pd.DataFrame(codes).drop_duplicates())
+
+    @cached_property
+    def _lattice(self) -> Lattice | str:
+        return find_lattice(self.simulator, self.data, self.structure, self._codes)
 
     @cached_property
     def engine(self) -> Engine:
         """The kernels, with their draws."""
-        plan = make_plan(self._filtered, self._process, self.structure, self.settings)
-        return Engine(plan, self._layout)
+        model = self.simulator, self.data, self.structure
+        return Engine(make_plan(*model, self._codes, self._lattice, self.settings), self._layout)
+
+    def _on(self, table: Floats) -> Self:
+        """Return the filter of any table, with the formulas for that one's gaps and categories."""
+        if table is self.data.table or np.array_equal(table, self.data.table, equal_nan=True):
+            return self
+        return replaced(self, _rows=arrange(self._layout, frozen(table)))
 
     def terms(self, theta: Floats) -> Floats:
         """Return each row's log density."""
@@ -117,11 +131,8 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
         """Find the table's units once, for all the evaluations of a gradient."""
-        rows = self._arrange(table)
-        return lambda moved: self._terms(rows, moved, threads or self._threads)
-
-    def _arrange(self, table: Floats) -> Rows:
-        return self._rows if table is self.data.table else arrange(self._layout, frozen(table))
+        own = self._on(table)
+        return partial(own._terms, own._rows, threads=threads or self._threads)  # noqa: SLF001
 
     @cached_property
     def compiled(self) -> CompiledTerms:
@@ -130,9 +141,9 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def terms_abreast(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
         """Run four grids side by side."""
-        rows = self._arrange(table)
-        alone = partial(self._terms, rows, threads=1)
-        return abreast.in_python(self.engine.plan, rows, theta, rule, alone)
+        own = self._on(table)
+        alone = own.terms_on(own.data.table, theta, threads=1)
+        return abreast.in_python(own.engine.plan, own._rows, theta, rule, alone)  # noqa: SLF001
 
     def compiled_abreast(self, rule: DifferenceRule) -> CompiledTerms:
         """Return the same work for compiled callers."""
@@ -158,8 +169,8 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
 
     def _history(self, theta: Floats, table: Floats, n_draws: int) -> History:
         source = self._for_few_draws if n_draws <= _FEW_DRAWS else self._for_many_draws
-        rows = self._arrange(table)
-        return History(self.simulator, self.data, self.structure, source.engine, rows, theta)
+        own = source._on(table)  # noqa: SLF001
+        return History(self.simulator, self.data, self.structure, own.engine, own._rows, theta)  # noqa: SLF001
 
     @cached_property
     def _for_few_draws(self) -> Self:
@@ -170,7 +181,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         return self._for_history(max(self.n_sim, _PARTICLES_FOR_STATES))
 
     def _for_history(self, n: int) -> Self:
-        size = np.diff(self._rows.starts).max() * (2 * self._process.model.n_carried + 1)
+        size = np.diff(self._rows.starts).max() * (2 * self.engine.plan.process.model.n_carried + 1)
         return self._with(n_sim=int(min(n, max(_MOST_HISTORY // size, self._fewest))))
 
     # Other draws
@@ -236,7 +247,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
     def unbiased_terms(self, thetas: Floats, n: int, key: int) -> Floats:
         """Run the bootstrap filter on a copy of the data for each: its units are independent."""
         table = self.data.table
-        rows = self._arrange(repeated(table, len(thetas)))
+        rows = arrange(self._layout, frozen(repeated(table, len(thetas))))
         theta = np.repeat(thetas, len(table), axis=0)
         out = self._unbiased_engine(n).with_key(key).run(rows, theta, self._threads)
         return np.asarray(out[:, LOG_DENSITY].reshape(len(thetas), -1))
@@ -272,7 +283,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
     @property
     def has_kernel(self) -> bool:
         """Whether no shock can be solved for in some continuous column or index."""
-        return bool(count_kernels(self._filtered, self.structure))
+        return bool(count_kernels(self.simulator, self.structure))
 
     @property
     def ripple_free(self) -> bool:
@@ -282,7 +293,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
     @property
     def bias_left(self) -> float:
         """A kernel's bias falls as the square of its width, which narrows slowly."""
-        q = count_kernels(self._filtered, self.structure)
+        q = count_kernels(self.simulator, self.structure)
         return float(REFINEMENT ** (-2 / (q + 4))) if q else super().bias_left
 
     @property
@@ -306,7 +317,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
             "terms": n_used,
             "rows without a term": self.n_terms - n_used,
             "filter": method,
-            "columns with a kernel": count_kernels(self._filtered, self.structure),
+            "columns with a kernel": count_kernels(self.simulator, self.structure),
             "draws": None if method == "grid" else self.n_sim,
         }
         covariances = LIKELIHOOD_COVARIANCES if self.is_smooth else ("hessian",)  # with no scores
@@ -344,15 +355,19 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         causes = reports.describe_impossible(report, self.data.frame)
         if causes and not self.structure.is_constant:
             causes += cautions.describe_lost_start(self.simulator.burn_in, report)
+        if causes and report.failed_share.any() and self.simulator.draws_binomials(self.data):
+            causes.append("Where it calls draws.binomial, round the number of trials.")
         return " ".join([*causes, *self._describe_rows(theta)])
 
     def _describe_rows(self, theta: Floats) -> list[str]:
-        trials = make_trials(self._filtered, self._process, self._rows, theta[[0, -1] * 2])
-        notes = cautions.describe_signs(trials, self._rows)
+        simulator = self.simulator
+        if not isinstance(simulator, StateSpaceSimulator):
+            return []
+        n_steps = min(simulator.burn_in + np.diff(self._rows.starts).max(), _LONGEST_CHECK)
+        steps = Steps(simulator, self.data, self._x, theta[[0, -1][: len(theta)]], n_steps)
         # On a bound, such as a scale of zero, ties are no fault of the model.
-        if notes or not ((theta > self.parameters.lower) & (theta < self.parameters.upper)).all():
-            return notes
-        return cautions.describe_rows(trials, self.structure.roles, self.data.frame)
+        is_inside = bool(((theta > self.parameters.lower) & (theta < self.parameters.upper)).all())
+        return cautions.describe_assumptions(steps, self.structure, self.has_kernel and is_inside)
 
     def _describe_model(self, theta: Floats) -> list[str]:
         notes = self._describe_rows(theta)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats, Ints, frozen
+from ..._arrays import Bools, Floats, Ints, frozen
 from ..._checks import within_memory
 from ..._models.shocks import ShockSampler
-from .kernels.plan import NOT_SOLVED, Process
+from ..density.kernels.patterns import MISSING
+from .kernels.plan import Process, Roles
 from .kernels.step import count_coordinates
 from .structure import Structure
 
@@ -93,7 +94,9 @@ def lattice_steps(n: int) -> Floats:
     return frozen(list(itertools.islice(sound, n)))
 
 
-def make_points(process: Process, structure: Structure, blocks: Blocks, seed: list[int]) -> Points:
+def make_points(
+    process: Process, structure: Structure, roles: Roles, blocks: Blocks, seed: list[int]
+) -> Points:
     """Return sets of points and their log weights. With k jumps, a block's add to ``1 / k!``."""
     n = blocks.n_guided + sum(blocks.sizes)
     n_coordinates = count_coordinates(process)
@@ -106,31 +109,35 @@ def make_points(process: Process, structure: Structure, blocks: Blocks, seed: li
     for s in range(len(points)):
         first = 0
         for count, size in [(0, blocks.n_guided), *enumerate(blocks.sizes)][not blocks.n_guided :]:
-            order, n_leading = _order_coordinates(process, structure, s < n_idle, count > 0)
+            order, n_leading = _order_coordinates(process, structure, roles, s < n_idle, count > 0)
             z, weights = sampler.normals(n_coordinates, size, widened=n_leading)
             points[s, order, first : first + size] = _matched(z, weights)
             log_weights[s, first : first + size] = np.log(weights) - math.lgamma(count + 1)
             first += size
-    leading = _order_coordinates(process, structure, False, False)[0][0]
+    leading = _order_coordinates(process, structure, roles, False, False)[0][0]
     reached = np.quantile(np.abs(points[n_idle:, leading]), max(1 - 2 * _TAIL_POINTS / n, 0.5))
     return Points(frozen(points), frozen(log_weights), n_idle, min(reached, _LAST_TAIL))
 
 
 def _order_coordinates(
-    process: Process, structure: Structure, is_idle: bool, has_jumps: bool
+    process: Process, structure: Structure, roles: Roles, is_idle: bool, has_jumps: bool
 ) -> tuple[list[int], int]:
     """Return the rows of the points, with those that a step needs most first; and their number."""
     model = process.model
-    roles = structure.roles
     n_coordinates = count_coordinates(process)
-    is_free = structure.drives if is_idle else roles.used.astype(bool)
-    if not is_idle:
-        is_free[roles.pivots[roles.pivots != NOT_SOLVED]] = False
+    is_free = structure.moves | structure.starts if is_idle else _free_shocks(roles)
     jumps = range(n_coordinates - process.dynamics.n_jump_shocks * has_jumps, n_coordinates)
     hidden = [j for j in range(model.n_states) if j not in structure.components]
     leading = [*jumps, *hidden, *(model.n_carried + np.flatnonzero(is_free))]
     shocks = range(model.n_carried, model.n_carried + model.n_shocks)
     return list(dict.fromkeys([*leading, *shocks, *range(n_coordinates)])), len(leading)
+
+
+def _free_shocks(roles: Roles) -> Bools:
+    """Return the shocks that are left to draw, in a row with no gaps."""
+    is_whole = (roles.patterns != MISSING).all(axis=1)
+    is_free = (roles.free > 0) | roles.reads[is_whole].any(axis=0)
+    return np.asarray(is_free & ~np.isin(range(is_free.size), roles.pivots))
 
 
 def _matched(z: Floats, weights: Floats) -> Floats:

@@ -4,19 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import frozen
+from ..._arrays import Ints, frozen
 from ..._checks import MAX_ROWS, one_of, seed_for, whole_number
 from ..._criterion.core import Options
 from ..._criterion.options import is_auto
+from ..._data import Data
 from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
 from ..._models.kernels.discrete_time import NORMAL, UNIFORM
 from ..._models.state_space import StateSpaceSimulator
-from ..._numerics.columns import DISCRETE
-from .kernels.plan import NOT_SOLVED, Particles, Plan, Process
+from ..._numerics.columns import DISCRETE, PROBABILITIES
+from .kernels.plan import NOT_SOLVED, Lattice, Particles, Plan
 from .kernels.step import count_coordinates
-from .lattice import NO_LATTICE
+from .lattice import no_lattice
 from .points import bootstrap_points, lattice_steps, least_particles, make_blocks, make_points
-from .solvability import needs_kernel
+from .roles import make_process, make_roles
 from .structure import Structure
 
 METHODS = ("auto", "grid", "particles", "bootstrap")
@@ -39,10 +40,10 @@ class Settings:
 
     @classmethod
     def of(
-        cls, simulator: HiddenStateSimulator, structure: Structure, options: Options
+        cls, simulator: HiddenStateSimulator, structure: Structure, off_grid: str, options: Options
     ) -> "Settings":
         """Check the options, and choose what they leave open."""
-        method = _choose_method(structure, options["method"])
+        method = _choose_method(structure, off_grid, options["method"])
         n_sim = options["n_sim"]
         if n_sim is None or is_auto(n_sim):
             is_guided = _is_guided(simulator, structure, method)
@@ -55,7 +56,7 @@ class Settings:
         return cls(method, n_sim, seed_for("filter", options["random_seed"]))
 
 
-def _choose_method(structure: Structure, asked: str) -> str:
+def _choose_method(structure: Structure, off_grid: str, asked: str) -> str:
     one_of("method", asked, METHODS)
     if structure.discrete.any():
         if asked in ("grid", "particles"):
@@ -64,27 +65,20 @@ def _choose_method(structure: Structure, asked: str) -> str:
                 f"{structure.discrete.argmax()} moves only by jumps. Leave method out."
             )
         return "bootstrap"
-    if asked == "grid" and structure.off_grid:
-        raise ValueError(f"The model cannot go on a grid: {structure.off_grid}. Leave method out.")
+    if asked == "grid" and off_grid:
+        raise ValueError(f"The model cannot go on a grid: {off_grid}. Leave method out.")
+    if asked == "auto" and structure.is_opaque:  # whose state may be discrete, for all we know
+        return "bootstrap"
     if asked == "auto":
-        return "particles" if structure.off_grid else "grid"
+        return "particles" if off_grid else "grid"
     return asked
 
 
 def _is_guided(simulator: HiddenStateSimulator, structure: Structure, method: str) -> bool:
     """Return whether a guide helps. It needs one smooth mode, and no kernel."""
-    is_rough = (
-        has_indicators(simulator, structure)
-        or structure.defies_guide
-        or count_kernels(simulator, structure)
-    )
+    needs_shock = simulator.observation.columns.kind < PROBABILITIES
+    is_rough = structure.defies_guide or (needs_shock & ~structure.solved_columns).any()
     return method != "bootstrap" and not is_rough
-
-
-def has_indicators(simulator: HiddenStateSimulator, structure: Structure) -> bool:
-    """Return whether some count has no pivot, so that a draw must hit it by chance."""
-    is_count = simulator.observation.columns.kind == DISCRETE
-    return bool((is_count & (structure.roles.count_pivots == NOT_SOLVED)).any())
 
 
 def max_jumps(simulator: HiddenStateSimulator) -> int:
@@ -94,25 +88,33 @@ def max_jumps(simulator: HiddenStateSimulator) -> int:
 
 def count_kernels(simulator: HiddenStateSimulator, structure: Structure) -> int:
     """Return how many columns get a kernel."""
-    return int(needs_kernel(simulator.observation.columns, structure.roles).sum())
+    kinds = simulator.observation.columns.kind
+    return int(((kinds < PROBABILITIES) & (kinds != DISCRETE) & ~structure.solved_columns).sum())
 
 
 def make_plan(
-    simulator: HiddenStateSimulator, process: Process, structure: Structure, settings: Settings
+    simulator: HiddenStateSimulator,
+    data: Data,
+    structure: Structure,
+    codes: Ints,
+    lattice: Lattice | str,
+    settings: Settings,
 ) -> Plan:
-    """Return all that the kernels read."""
+    """Return all that the kernels read, for rows with these codes."""
+    roles = make_roles(simulator, data, structure, codes)
+    process = make_process(simulator, data, roles.n_spares)
     model = process.model
     if structure.is_constant:
         process = process._replace(model=model._replace(burn_in=min(model.burn_in, 1)))
     n = settings.n_sim
     bandwidth = _BANDWIDTH * n ** (-1 / (count_kernels(simulator, structure) + 4))
     smooth = settings.method != "bootstrap"
-    roles = structure.roles._replace(bandwidth=min(bandwidth, _WIDEST_KERNEL), is_smooth=smooth)
+    roles = roles._replace(bandwidth=min(bandwidth, _WIDEST_KERNEL))
 
     is_guided = _is_guided(simulator, structure, settings.method)
     blocks = make_blocks(process, n, max_jumps(simulator), is_guided)
     points = (
-        make_points(process, structure, blocks, settings.seed)
+        make_points(process, structure, roles, blocks, settings.seed)
         if smooth
         else bootstrap_points(process, blocks)
     )
@@ -125,7 +127,7 @@ def make_plan(
     if not smooth and (roles.pivots == NOT_SOLVED).all():
         # To make a uniform of a normal of a uniform would take as long as an epidemic's step.
         kinds = process.shock_kinds
-        is_direct = (kinds == UNIFORM) & ~np.isin(range(kinds.size), roles.count_pivots)
+        is_direct = kinds == UNIFORM
         stays_uniform[model.n_carried + np.flatnonzero(is_direct)] = True
         process = process._replace(shock_kinds=frozen(np.where(is_direct, NORMAL, kinds)))
     particles = Particles(
@@ -140,5 +142,6 @@ def make_plan(
         touches=frozen(np.pad(structure.touches, (0, len(unbounded))), np.int64),
         start_reads_x=reads_x,
     )
-    lattice = structure.lattice if settings.method == "grid" else NO_LATTICE
+    if settings.method != "grid" or isinstance(lattice, str):
+        lattice = no_lattice(roles)
     return Plan(process, roles, particles, lattice)

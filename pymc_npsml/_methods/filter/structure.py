@@ -1,38 +1,29 @@
-"""What a filter needs to know of a model, learnt by trying it at parameters all over its bounds."""
+"""What a filter needs to know of a model, as its graph shows it."""
 
-import itertools
+import math
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Bools, Floats, Ints, frozen
 from ..._data import Data
-from ..._models.hidden import HiddenDiffusionSimulator, HiddenStateSimulator
+from ..._graph.algebra import downstream, is_discrete, is_step
+from ..._graph.nodes import Node, input_node, larger, walk, where
+from ..._graph.ranges import LINE, Range, between, is_monotone, ranges
 from ..._models.kernels.discrete_time import UNIFORM
-from ..._models.state_space import StateSpaceSimulator
+from ..._models.shocks import support_of
+from ..._models.state_space import Graphs, StateSpaceSimulator
+from ..._models.trials import trial_points
 from ..._numerics.columns import CONTINUOUS
-from .count_pivots import with_count_pivots
-from .kernels.plan import NOT_SOLVED, Lattice, Roles
+from .formulas import Group, Weighing
+from .kernels.plan import NOT_SOLVED
 from .kernels.rows import NO_COMPONENT
-from .lattice import NO_LATTICE, find_lattice
-from .probing import Trial, differ
-from .signs import find_ends, find_unsigned
-from .solvability import (
-    NUDGE,
-    Shocks,
-    changes,
-    find_effects,
-    find_roles,
-    read_effects,
-)
+from .steps import Steps
 
-_MOST_NOTICED = 0.1  # as a share of the draws that a whole new shock changes
-_WIDTHS = (1.0, 5.0, 30.0)  # times the shocks
-_STEEP = 30.0
-_TINY = 1e-9  # times a state
+_FIRST_STEPS = 3  # enough to fill a state's lags, and too few for it to explode
+_REFLECTIONS = (np.absolute, np.square, np.maximum, larger, where)
 
 
 class NoDensityError(ValueError):
@@ -40,92 +31,44 @@ class NoDensityError(ValueError):
 
 
 class Structure(NamedTuple):
-    """A model's structure. Fields of ``Process``, ``Particles`` or ``Layout`` are as there.
+    """A model's structure. Fields of ``Roles``, ``Particles`` or ``Layout`` are as there.
 
-    A shock ``drives`` the state if it moves it or starts it. The model ``defies_guide`` if a
-    row's explanations may be far apart, or end at an edge. Without a lattice, ``off_grid`` says
-    why. A column's support ``ends`` where an unsigned shock is zero.
+    A shock ``moves`` the state, ``starts`` it, or is ``used`` in a step at all. The columns are
+    weighed in ``groups``, and on a grid they are kept ``apart``. The model ``defies_guide`` if a
+    row's explanations may be far apart, or end at an edge. An ``opaque`` one hides its moves.
     """
 
-    roles: Roles
-    unsigned: Ints
-    ends: Floats
-    drives: Bools
+    moves: Bools
+    starts: Bools
+    used: Bools
+    solvable: Bools
+    pivots: Ints
     supports: Floats
     touches: Bools
-    defies_guide: bool
     discrete: Bools
-    is_constant: bool
     components: Ints
     wanders: Ints
-    lattice: Lattice
-    off_grid: str
+    groups: tuple[Group, ...] = ()
+    apart: tuple[Group, ...] = ()
+    defies_guide: bool = False
+    is_constant: bool = False
+    is_opaque: bool = False
+
+    @property
+    def solved_shocks(self) -> Bools:
+        """Which shocks a formula or a search solves for."""
+        places = [j for group in self.groups for j in group.shocks]
+        return np.asarray(self.solvable | np.isin(range(self.used.size), places))
+
+    @property
+    def solved_columns(self) -> Bools:
+        """Which columns those serve."""
+        places = [c for group in self.groups if group.shocks for c in group.columns]
+        return np.asarray((self.pivots != NOT_SOLVED) | np.isin(range(self.pivots.size), places))
 
 
-def find_structure(
-    simulator: HiddenStateSimulator,
-    data: Data,
-    trials: Sequence[Trial],
-    paths: Sequence[Trial],
-    solves: bool,
-) -> Structure:
-    """Return a model's structure, or raise an error if it cannot be filtered.
-
-    The ``trials`` are near the start. The ``paths`` reach further, but may be too wild to solve.
-    """
-    if not any(np.isfinite(trial.results).all(axis=0).any() for trial in trials):
-        raise NoDensityError(
-            "The model gives no finite value at any of the parameters that were tried, so the "
-            "filter cannot learn what its shocks do. Narrow the bounds in params to where it "
-            "works. If it calls draws.binomial, round the number of trials."
-        )
-    every = [*trials, *paths]
-    graphs = (
-        simulator.graphs(data.n_covariates) if isinstance(simulator, StateSpaceSimulator) else None
-    )
-    shocks = find_effects(every) if graphs is None else read_effects(graphs)
-    _require_noise(simulator, shocks)
-    unsigned = frozen(find_unsigned(every, shocks.used & solves), np.int64)
-    ends = find_ends(every, unsigned > 0)
-    if unsigned.any():
-        trials = [trial.with_unsigned(unsigned) for trial in trials]
-        paths = [path.with_unsigned(unsigned) for path in paths]
-        every = [*trials, *paths]
-    roles = find_roles(trials, shocks, solves)
-    roles = with_count_pivots(every, shocks, roles) if solves else roles
-    is_constant = graphs is not None and all(map(operator.is_, graphs.next, graphs.state))
-    components, wanders = _find_components(simulator, trials)
-    supports, touches = _find_bounds(simulator, every)
-    lattice = find_lattice(simulator, graphs, trials, shocks, roles, is_constant)
-    discrete = _is_discrete(every, lambda t: t.following) | _is_discrete(
-        trials, lambda t: t.started
-    )
-    return Structure(
-        roles=roles,
-        unsigned=unsigned,
-        ends=ends,
-        drives=shocks.moves | shocks.starts,
-        supports=supports,
-        touches=touches,
-        defies_guide=bool(
-            np.delete(shocks.switches, roles.count_pivots[roles.count_pivots != NOT_SOLVED]).any()
-        )
-        or _has_folds(trials)
-        or _has_edges(simulator, roles),
-        discrete=discrete | _has_fixed_jumps(simulator, trials),
-        is_constant=is_constant,
-        components=components,
-        wanders=wanders,
-        lattice=NO_LATTICE if isinstance(lattice, str) else lattice,
-        off_grid=lattice if isinstance(lattice, str) else "",
-    )
-
-
-def _require_noise(simulator: HiddenStateSimulator, shocks: Shocks) -> None:
-    n_shocks = int(shocks.used.sum())
-    if isinstance(simulator, HiddenDiffusionSimulator):
-        n_shocks += simulator.process.n_jump_shocks
-    n_continuous = (simulator.observation.columns.kind == CONTINUOUS).sum()
+def require_noise(n_continuous: int, n_shocks: int) -> None:
+    """Raise an error if the continuous columns are too many to have a joint density."""
     if n_shocks < n_continuous:
         raise NoDensityError(
             f"The model has {n_continuous} continuous column(s) but uses {n_shocks} shock(s), so "
@@ -134,114 +77,114 @@ def _require_noise(simulator: HiddenStateSimulator, shocks: Shocks) -> None:
         )
 
 
-def _is_discrete(trials: Sequence[Trial], states: Callable[[Trial], Floats]) -> Bools:
-    """Return which components the shocks move only by jumps."""
-    moved, noticed = np.zeros((2, len(trials[0].states)), np.int64)
-    is_whole = np.ones(moved.size, bool)
-    for trial in trials:
-        own = states(trial)
-        is_whole &= ~changes(own, np.round(own)).any(axis=1)
-        moved += changes(own, states(trial.with_shocks(-3.0 * trial.z))).sum(axis=1)
-        noticed += changes(own, states(trial.with_shocks(trial.z + NUDGE))).sum(axis=1)
-    # A component that jumps now and then to a new value, or is a copy of one, is not discrete.
-    is_rough = (noticed < _MOST_NOTICED * moved) & (noticed <= moved // 1000)
-    return np.asarray(is_rough | (is_whole & (moved > 0)))  # a huge count notices a nudge
+def find_structure(
+    simulator: StateSpaceSimulator, data: Data, x: Floats, codes: Ints, solves: bool
+) -> Structure:
+    """Return a state-space model's structure, for rows with these x and these codes."""
+    graphs = simulator.graphs(data.n_covariates)
+    columns = simulator.observation.columns
+    simulator.observation.check_counts(graphs.results, data.frame)
+    thetas = trial_points(simulator.parameters.lower, simulator.parameters.upper)
+    steps = Steps(simulator, data, x, thetas, _FIRST_STEPS)
+    moves = graphs.shocks_of(graphs.next)
+    seen = graphs.shocks_of(graphs.results)
+    if not graphs.next:  # which reads them all, though a column's noise need not move it
+        moves[seen] = [steps.moves_state(j) for j in np.flatnonzero(seen).tolist()]
+    require_noise(int((columns.kind == CONTINUOUS).sum()), int((moves | seen).sum()))
+    known = _ranges_of_inputs(simulator, graphs, data)
+    discrete = np.zeros(simulator.n_states, bool)
+    for nodes in filter(None, [graphs.next, graphs.start]):
+        discrete |= [_moves_by_jumps(node, graphs) for node in nodes]
+    supports = np.array([[end.value for end in known[node]] for node in graphs.state])
+    reflects = [_reflects(node, graphs) for node in graphs.next] or False
+    structure = Structure(
+        moves=moves,
+        starts=graphs.shocks_of(graphs.start) & ("initial" in simulator.arguments),
+        used=moves | seen,
+        solvable=np.zeros(moves.size, bool),
+        pivots=frozen([NOT_SOLVED] * simulator.n_columns, np.int64),
+        supports=supports,
+        touches=np.isfinite(supports[:, 0]) & reflects,
+        discrete=discrete,
+        components=frozen([NO_COMPONENT] * simulator.n_columns, np.int64),
+        wanders=frozen([False] * simulator.n_columns, np.int64),
+        is_constant=bool(graphs.next) and all(map(operator.is_, graphs.next, graphs.state)),
+        is_opaque=not graphs.next,
+    )
+    if solves:
+        weighing = Weighing(graphs, simulator.observation, codes, discrete)
+        structure = _with_solutions(structure, weighing, steps)
+    return structure._replace(defies_guide=_defies_guide(simulator, graphs, structure, known))
 
 
-def _has_fixed_jumps(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> Bools:
-    """Return which components of a diffusion move only by jumps whose sizes are not continuous."""
-    jumps, slides = np.zeros((2, simulator.n_states), bool)
-    if isinstance(simulator, HiddenDiffusionSimulator) and simulator.process.max_jumps:
-        rng = np.random.default_rng(0)
-        for trial in trials:
-            z = rng.standard_normal((simulator.process.n_jump_shocks, trial.z.shape[1]))
-            sizes, nudged = (
-                simulator.process.jump_sizes(trial.theta[0], trial.states, trial.time, shocks)
-                for shocks in (z, z + NUDGE)
-            )
-            jumps |= (np.abs(sizes) > 0).any(axis=1)
-            slides |= (changes(sizes, nudged) | changes(trial.states, trial.following)).any(axis=1)
-    return jumps & ~slides
+def _with_solutions(structure: Structure, weighing: Weighing, steps: Steps) -> Structure:
+    """Take formulas if the graph has them, or else search along a lone column's lone shock."""
+    graphs = weighing.graphs
+    private = structure.used & ~structure.moves
+    apart = weighing.apart(private) if graphs.results else []
+    is_lone = weighing.observation.is_direct and structure.pivots.size == private.sum() == 1
+    if is_lone and not any(group.shocks for group in apart):
+        pivots = frozen(np.flatnonzero(private), np.int64)
+        if not steps.folds(int(pivots[0])):
+            return structure._replace(solvable=private, pivots=pivots)
+    groups = weighing.jointly(apart, private) if graphs.next else apart
+    return structure._replace(
+        groups=tuple(groups) * any(group.shocks for group in groups),
+        apart=tuple(apart) * any(group.shocks for group in apart),
+    )
 
 
-def _has_edges(simulator: HiddenStateSimulator, roles: Roles) -> bool:
-    """Return whether a value is solved for along a uniform shock, whose density may end."""
-    is_value = (simulator.observation.columns.kind == CONTINUOUS) & (roles.pivots != NOT_SOLVED)
-    return bool(is_value.any() and roles.solvable[simulator.shock_kinds == UNIFORM].any())
+def _moves_by_jumps(node: Node, graphs: Graphs) -> bool:
+    return bool(graphs.shocks_of([node]).any()) and is_discrete(node, graphs.shocks)
 
 
-def _has_folds(trials: Sequence[Trial]) -> bool:
-    """Return whether a result both rises and falls with a state or a shock, as a square does."""
-    if trials[0].process.model.advance.address == 0:
-        return False  # a diffusion's results are solved for, and so have passed a stricter test
-    for trial in trials:
-        n_states, n = trial.following.shape
-        draws = np.vstack([trial.following, trial.z])
-        alike = replace(trial, given=np.repeat(trial.given[:, :1], n, axis=1))
-        for j, values in enumerate(draws):
-            swept = np.repeat(draws[:, :1], n, axis=1)
-            swept[j] = np.sort(values)
-            results = (
-                alike.with_states(swept[:n_states]).with_shocks(swept[n_states:]).standing_results
-            )
-            with np.errstate(invalid="ignore"):
-                steps = np.where(differ(results[:, :-1], results[:, 1:]), np.diff(results), 0.0)
-            if ((steps > 0).any(axis=1) & (steps < 0).any(axis=1)).any():
-                return True
-    return False
+def _ranges_of_inputs(
+    simulator: StateSpaceSimulator, graphs: Graphs, data: Data
+) -> dict[Node, Range]:
+    """Return them with a lower bound of 0 for each component that no step can take below it."""
+    table = np.nan_to_num(data.table[:, : simulator.n_columns + data.n_covariates])
+    d = simulator.n_columns
+    is_positive = [False] * (simulator.lags * d) + (table[:, d:] >= 0).all(axis=0).tolist()
+    known = simulator.parameters.ranges | {n: support_of(k) for n, k in graphs.shocks.items()}
+    for k, own in enumerate(is_positive, simulator.n_states):
+        known[input_node("columns", k)] = between(0.0, math.inf) if own else LINE
+    start = np.full(simulator.n_states, bool(graphs.next))
+    if graphs.start:
+        start &= [own.low.value >= 0 for own in ranges(graphs.start, known)]
+    elif "initial" not in simulator.arguments:
+        start &= ~(simulator.trial_initial_state() < 0)
+    while True:
+        for nodes in (graphs.state, graphs.following):
+            for node, own in zip(nodes, start, strict=True):
+                known[node] = between(0.0, math.inf) if own else LINE
+        stays = start & ([own.low.value >= 0 for own in ranges(graphs.next, known)] or False)
+        if (stays == start).all():
+            return known
+        start = stays
 
 
-def _find_bounds(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> tuple[Floats, Bools]:
-    """Return the supports, and whether each component touches its own.
-
-    They are a diffusion's, or else have a lower bound of 0 if nothing takes a component below.
-    """
-    if isinstance(simulator, HiddenDiffusionSimulator):
-        supports = simulator.process.observation.columns.support
-        return supports, np.isfinite(supports).any(axis=1)
-    touches, is_negative = np.zeros((2, simulator.n_states), bool)
-    for trial, width in itertools.product(trials, _WIDTHS):
-        wide = trial.with_shocks(width * trial.z)
-        for states in (
-            wide.started,
-            wide.following,
-            wide.with_states(_TINY * wide.states).following,
-        ):
-            is_negative |= (states < 0).any(axis=1)
-        # On a log scale, a component that is a product of its shocks has modest slopes.
-        nudged = wide.with_shocks(wide.z + NUDGE).following
-        with np.errstate(all="ignore"):
-            touches |= (np.abs(np.log(nudged / wide.following)) > _STEEP * NUDGE).any(axis=1)
-        touches |= (trial.following == 0).any(axis=1)
-    supports = np.where(is_negative[:, None], [-np.inf, np.inf], [0.0, np.inf])
-    return supports, touches & ~is_negative
+def _reflects(node: Node, graphs: Graphs) -> bool:
+    """Return whether a positive component may be held at zero, and is not a product of shocks."""
+    random = downstream([node], graphs.shocks)
+    outer = walk([node], lambda part: part.op is np.exp)
+    return any(part.op in _REFLECTIONS and part in random for part in outer)
 
 
-def _find_components(simulator: HiddenStateSimulator, trials: Sequence[Trial]) -> tuple[Ints, Ints]:
-    """Return the component of a diffusion that each column is, and whether it wanders."""
-    components = np.full(simulator.n_columns, NO_COMPONENT)
-    wanders = np.zeros(simulator.n_columns, bool)
-    if isinstance(simulator, HiddenDiffusionSimulator):
-        for c, j in np.ndindex(simulator.n_columns, simulator.n_states):
-            if not any(changes(trial.results[c], trial.following[j]).any() for trial in trials):
-                components[c] = j
-                shifts = _is_symmetric(trials, c, j, lambda values: values + 1.0)
-                wanders[c] = shifts or _is_symmetric(trials, c, j, lambda values: 2.0 * values)
-    return frozen(components, np.int64), frozen(wanders, np.int64)
-
-
-def _is_symmetric(
-    trials: Sequence[Trial], c: int, j: int, change: Callable[[Floats], Floats]
+def _defies_guide(
+    simulator: StateSpaceSimulator, graphs: Graphs, structure: Structure, known: dict[Node, Range]
 ) -> bool:
-    """Return whether a change of component j, which is column c, passes through a step as it is."""
-    for trial in trials:
-        states = trial.states.copy()
-        states[j] = change(states[j])
-        following = trial.following.copy()
-        following[j] = change(following[j])
-        other = trial.with_states(states)
-        if differ(other.following, following).any():
-            return False
-        if differ(np.delete(other.results, c, 0), np.delete(trial.results, c, 0)).any():
-            return False
-    return True
+    def slides(nodes: Sequence[Node]) -> Bools:
+        smooth = set(walk(nodes, is_step))
+        return np.array([shock in smooth for shock in graphs.shocks])
+
+    if not (graphs.next and graphs.results):
+        return not graphs.next
+    solved = structure.solved_shocks
+    switches = structure.used & ~slides([*graphs.next, *graphs.results]) & ~solved
+    columns = simulator.observation.columns
+    values = [graphs.results[k] for k in columns.offset[:-1][columns.kind == CONTINUOUS]]
+    has_edge = slides(values) & solved & (simulator.shock_kinds == UNIFORM)
+    pairs = ((result, node) for result in graphs.results for node in graphs.following)
+    return bool(switches.any() or has_edge.any()) or any(
+        is_monotone(*pair, known) is False for pair in pairs
+    )

@@ -80,7 +80,7 @@ class NPSML(PublicCriterion):
         Whether to simulate from only some dozens of values and interpolate, where a check puts the
         error of a term near 1e-4 or less. It needs 200 or more rows of a scalar diffusion that has
         no jumps and does not read ``t``; and not ``fresh_shocks`` or a higher ``kernel_order``. The
-        default does so where it can, but with a fixed bandwidth only from 65,536 draws in all.
+        default does so where it can, unless the bandwidth is fixed.
     differences : {"central", "forward"}, default "central"
         How gradients are taken. Forward differences cost half, and have about 6 correct digits.
     threads : int, optional

@@ -2,22 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numba
 import numpy as np
-import pandas as pd
 
 from ..._arrays import Floats, frozen
 from ..._compile.interface import FunctionPointer
 from ..._compile.jit import link
 from ..._criterion.protocols import CompiledTerms
 from ..._data import Data
-from ..._models.blackbox import BlackBoxSimulator
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import ShockSampler
-from ..._models.simulator import DirectSimulator, Simulator
+from ..._models.simulator import DirectSimulator
 from ..._models.transition import TransitionSimulator
 from ..._numerics.columns import Columns
 from ..._numerics.euler import NO_DYNAMICS
@@ -36,7 +34,6 @@ from .kernels.row_interpolation import DIRECT_WEIGHT, RowInterpolant, fit_bands,
 from .kernels.rows import N_RESULTS, Rows, one_by_one
 from .kernels.smoothing import Smoother, SmoothingPlan, smoothed_terms
 from .kernels.solving import solved_terms
-from .kernels.start_interpolation import StartInterpolation, interpolated_start_terms, place_nodes
 from .kernels.weighted_paths import Draws
 from .pivots import solving_plan
 from .settings import Settings
@@ -88,12 +85,11 @@ class Engine:
         split(share, last - first, threads)
 
 
-def make_engine(settings: Settings, data: Data, rows: Rows) -> Engine:
+def make_engine(settings: Settings, data: Data, rows: Rows, edges: Edges) -> Engine:
     """Compile the model if need be, and make the shocks."""
     simulator = settings.simulator
     rng = np.random.default_rng(settings.seed)
     sampler = ShockSampler(settings.sampling, rng, is_quick=settings.guided)
-    edges = find_edges(settings, data)
     if isinstance(simulator, DirectSimulator):
         step, owner = simulator.step(data.n_covariates, settings.seed)
         pivot = settings.pivot
@@ -130,7 +126,7 @@ def make_engine(settings: Settings, data: Data, rows: Rows) -> Engine:
     if settings.quiet_ends is not None:
         roots = RootPlan(dynamics, draws, settings.quiet_ends, settings.near_end)
         return Engine(root_terms, roots, in_python, _ROOT_COST * _cost(draws))
-    if simulator.is_scalar and (graph := simulator.coefficients.graph):
+    if simulator.is_scalar and (graph := simulator.over_substep):
         fused = simulator.coefficients.derived(substep(graph[0], graph[1], settings.guided))
         dynamics = dynamics._replace(fused=fused)
     if settings.guided:
@@ -151,22 +147,6 @@ def _cost(draws: Draws, per_draw: int = _SMOOTHING_COST) -> int:
     return int(draws.shocks[0].size + per_draw * draws.weights[0].size)
 
 
-def find_edges(settings: Settings, data: Data) -> Edges:
-    """Return the undeclared edges. The paper's kernel knows of none."""
-    simulator = settings.simulator
-    may_look = settings.bandwidth is None
-    corners = None
-    is_positive = np.zeros(simulator.n_columns, bool)
-    if may_look and isinstance(simulator, TransitionSimulator):
-        corners = simulator.corners(data.n_covariates)
-    if may_look and isinstance(simulator, BlackBoxSimulator):
-        is_positive = simulator.is_positive & ~(data.frame.values <= 0).any(axis=0)
-    shocks, moving = corners or (np.empty((0, 0)), np.zeros((simulator.n_columns, 2), bool))
-    spreads = pd.DataFrame(data.frame.values).std().to_numpy() if corners else np.empty(0)
-    units = frozen(np.where(spreads > 0, spreads, 1.0))
-    return Edges(shocks.copy(), frozen(moving, bool), units, frozen(is_positive, bool))
-
-
 def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:
     simulator = settings.simulator
     columns = simulator.observation.linked_columns()
@@ -178,14 +158,6 @@ def _smoothing(settings: Settings, data: Data) -> tuple[Columns, Smoother]:
     # The paper's kernel works on the data's own scale, bounded or not.
     unbounded = columns._replace(support=frozen([(-np.inf, np.inf)] * widths.size))
     return unbounded, smoother._replace(fixed=fixed, order=int(settings.kernel_order))
-
-
-def interpolating_starts(engine: Engine, simulator: Simulator, rows: Rows) -> Engine:
-    """Return an engine for the paper's kernel that simulates from only some starting values."""
-    plan = engine.plan
-    nodes = place_nodes(rows.given[rows.order, 0], simulator.observation.columns.support[0, 0])
-    own = StartInterpolation(plan.dynamics, plan.draws, float(plan.smoother.fixed[0]), nodes)
-    return replace(engine, kernel=interpolated_start_terms, plan=own)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,7 @@ from ..._arrays import Floats, Ints, frozen
 from ..._data import Data
 from ..._graph.functions import CompiledFunction
 from ..._graph.nodes import Node, input_node, rewrite, walk
-from ..._graph.quantiles import COUNTS
 from ..._graph.trace import OpaqueError
-from ..._models.outcomes import Discrete, Family
 from ..._models.shocks import ShockSampler, transform
 from ..._models.simulator import Simulator
 from ..._models.transition import TransitionSimulator
@@ -112,8 +110,7 @@ class Formulas:
             n_sim=n_sim,
             step=self.step.pointer,
             columns=self.simulator.observation.columns,
-            # An edge may change sides with a shape, so a row with no density may be beyond either.
-            edges=edges._replace(moving=frozen(edges.moving | edges.moving[:, ::-1], bool)),
+            edges=edges,
             checks=np.empty((0, 0)),
         )
 
@@ -128,11 +125,7 @@ def require_counts(simulator: Simulator, data: Data) -> None:
     """Raise an error if a column that comes straight from a count's draw has another value."""
     if isinstance(simulator, TransitionSimulator):
         (step,) = simulator.compiled_functions(data.n_covariates)
-        observation = simulator.observation
-        for c, outcome in enumerate(observation.outcomes if step.graph else ()):
-            op = step.graph[observation.columns.offset[c]].op  # type: ignore[index]
-            if isinstance(outcome, Discrete) and op in COUNTS:
-                observation.with_family(c, Family(op.name)).check(data.frame)
+        simulator.observation.check_counts(step.graph, data.frame)
 
 
 def _is_too_slow(density: Density, simulator: Simulator, rows: Rows) -> bool:

@@ -33,28 +33,22 @@ from ..._running.pickling import replaced
 from .. import reports
 from .draws import least_draws, max_jumps
 from .driven import DrivenLikelihood, outside_in
-from .engine import Driver, Engine, find_edges, interpolating_starts, make_engine
+from .edges import edges_at, find_edges
+from .engine import Driver, Engine, make_engine
 from .formulas import require_counts
 from .interpolation import LEAST_ROWS, Interpolation
-from .kernels.densities import DensityPlan
-from .kernels.edges import edges_at
+from .kernels.edges import Edges
 from .kernels.row_interpolation import TOLERANCE, RowInterpolant
 from .kernels.rows import N_RESULTS, Layout, arrange
-from .kernels.smoothing import SmoothingPlan, smoothed_terms
-from .kernels.solving import SolvingPlan
+from .kernels.smoothing import smoothed_terms
 from .kernels.standardise import HUGE
 from .pivots import Solving, find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
-from .sketch import Sketch
 
-_WORTH_INTERPOLATING = 2**16  # draws in one evaluation, for a fixed kernel
 # Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
 _NOTABLE_ERROR = 100 * TOLERANCE
 _LARGE_TERM = 10  # beyond which that error is relative
-_SLIGHT_MOVE = 0.01  # of an edge, beside the largest that a parameter makes
 _ECONOMIES = (4, 2)  # by which a sampler's draws may be divided
-_SKETCH_SUBSTEPS = 2
-_SKETCH_DRAWS = 8
 _ROWS_FOR_JUMPS = 16
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
@@ -85,7 +79,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         self.interpolation = None
         if self._wants_interpolation(options["interpolate"]):
             self.interpolation = Interpolation(self._rows, data.usual_dt, columns.support[0])
-        if options["interpolate"] and not self._interpolates:
+        if options["interpolate"] and not self._interpolant:
             warn("interpolate=True has no effect on this model and data. Leave it out.")
         _ = self.engine  # so that a model's faults show now
 
@@ -94,22 +88,12 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         return find_pivot(self.simulator, self._rows, trials)
 
     def _wants_interpolation(self, asked: bool | None) -> bool:
-        n_terms = self._rows.order.size
-        is_worth_it = self.settings.guided or n_terms * self.n_sim >= _WORTH_INTERPOLATING
-        is_wanted = is_worth_it if asked is None else bool(asked)
-        return is_wanted and self.settings.interpolable and n_terms >= LEAST_ROWS
+        is_wanted = self.settings.guided if asked is None else bool(asked)
+        return is_wanted and self.settings.interpolable and self._rows.order.size >= LEAST_ROWS
 
     @property
     def _interpolant(self) -> RowInterpolant | None:
-        """That of guided draws. A fixed kernel interpolates the draws themselves."""
-        if self.interpolation is None or not self.settings.guided:
-            return None
-        return self.interpolation.interpolant
-
-    @property
-    def _interpolates(self) -> bool:
-        own = self._interpolant if self.settings.guided else self.interpolation
-        return own is not None
+        return None if self.interpolation is None else self.interpolation.interpolant
 
     # Evaluating
 
@@ -124,21 +108,19 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
     @cached_property
     def engine(self) -> Engine:
         """The kernel that simulates every row, with its shocks."""
-        return make_engine(self.settings, self.data, self._rows)
+        return make_engine(self.settings, self.data, self._rows, self._edges[0])
 
     @cached_property
     def _driver(self) -> Driver:
-        engine = self.engine
-        if self._interpolates and not self.settings.guided:
-            engine = interpolating_starts(engine, self.simulator, self._rows)
-        return Driver(engine, self._adjustments, self._interpolant, self._rows)
+        return Driver(self.engine, self._adjustments, self._interpolant, self._rows)
 
     def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
         """Give another table the formulas for its own gaps and categories."""
         if not self._has_formulas or np.array_equal(table, self.data.table, equal_nan=True):
             return super().terms_on(table, theta, threads)
         rows = self._arrange(theta, table)
-        driver = Driver(make_engine(self.settings, self.data, rows), self._adjustments, None, rows)
+        engine = make_engine(self.settings, self.data, rows, self._edges[0])
+        driver = Driver(engine, self._adjustments, None, rows)
         return partial(driver.in_python(threads), rows)
 
     @property
@@ -207,19 +189,6 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         for fraction in _ECONOMIES if self.settings.can_spare_draws else ():
             settings = replace(self.settings, n_sim=self.n_sim // fraction)
             yield replaced(self, settings=settings, origin=self)
-
-    def sketch(self) -> Criterion | None:
-        """Take very few guided draws and steps, in a few rows from all over the data."""
-        simulator = self.simulator
-        if not self.settings.can_spare_draws or not isinstance(simulator, DiffusionSimulator):
-            return None
-        if simulator.chooses_substeps:
-            simulator = simulator.with_substeps(_SKETCH_SUBSTEPS)
-        settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS, n_sets=1)
-        driver = Driver(
-            make_engine(settings, self.data, self._rows), self._adjustments, None, self._rows
-        )
-        return Sketch(self, driver, self._rows)
 
     def reseeded(self, k: int) -> Self:
         """Return the likelihood with the k-th other set of shocks."""
@@ -303,7 +272,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
                 "taken as independent, so the standard errors are wrong. Pass lags=1 to NPSML."
             )
         notes += reports.describe_terms(results, self.data.frame, bool(self.settings.trim))
-        if self._interpolates:
+        if self._interpolant:
             notes += _check_interpolation(self.terms(theta), results)
         if self.has_jumps and len(theta) == 1:
             expected = self._jumps_in(self._rows.order, theta[0])
@@ -332,7 +301,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
             )
         if np.isfinite(terms).all():
             cautions += self.describe_ties(theta)
-            if self._interpolates:
+            if self._interpolant:
                 cautions += _check_interpolation(terms, self.report(theta))
         return cautions
 
@@ -344,33 +313,23 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
         causes = reports.describe_impossible(results, self.data.frame)
         return " ".join([*causes, *self.describe_ties(theta)])
 
+    @cached_property
+    def _edges(self) -> tuple[Edges, Ints]:
+        return find_edges(self.simulator, self.data, self._rows, self.settings.bandwidth is None)
+
     @property
     def has_edge(self) -> bool:
-        """Whether a transition's draws show an edge that moves."""
-        plan = self.engine.plan
-        return isinstance(plan, SmoothingPlan | SolvingPlan | DensityPlan) and bool(
-            plan.edges.moving.any()
-        )
+        """Whether a transition's graph shows an edge that moves."""
+        return bool(self._edges[0].formula.address)
 
-    def _edges_at(self, theta: Floats, r: int) -> Floats:
-        plan = self.engine.plan
-        step = plan.pivot.step if isinstance(plan, SolvingPlan) else plan.step
-        return edges_at(plan.edges, step, plan.columns, (theta.copy(), self._rows.given[r].copy()))
-
-    @cached_property
+    @property
     def _edge_movers(self) -> Ints:
-        first, second = trial_points(self.parameters.lower, self.parameters.upper)[:2]
-        points = np.vstack([first, np.where(np.eye(first.size, dtype=bool), second, first)])
-        edges = np.array([self._edges_at(point, self._rows.order[0]) for point in points])
-        known = find_edges(self.settings, self.data).moving  # a plan may look on both sides
-        edges[np.isinf(edges) | ~known] = 0.0
-        moves = np.abs(edges[1:] - edges[0]).max(axis=(1, 2))
-        return np.flatnonzero(moves > _SLIGHT_MOVE * moves.max())
+        return self._edges[1]
 
     def describe_outside(self, theta: Floats, rows: Ints) -> str:
         """Give the value that is beyond an edge, and that edge."""
         r = int(rows[0])
-        found = self._edges_at(theta[r % len(theta)], r)
+        found = edges_at(self._edges[0], theta[r % len(theta)], self._rows.given[r])
         values = np.clip(self.data.frame.values[r], *self.engine.plan.columns.limits.T)
         c, side = np.argwhere(np.column_stack([values <= found[:, 0], values >= found[:, 1]]))[0]
         cause = f"is not {('above', 'below')[side]} the edge, which is at {found[c, side]:g}"

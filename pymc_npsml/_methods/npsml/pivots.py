@@ -1,4 +1,4 @@
-"""Which of a transition's shocks can be solved for, and the plan that does so."""
+"""Whether a transition's shocks can be solved for, and the plan that searches for one."""
 
 import math
 from typing import Any, NamedTuple, cast
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import special
 
-from ..._arrays import Bools, Floats, frozen
+from ..._arrays import Floats, frozen
 from ..._compile.interface import FunctionPointer
 from ..._models.kernels.discrete_time import COUNT_REACH, NORMAL, UNIFORM, apply_step
-from ..._models.shocks import ShockSampler, transform
+from ..._models.shocks import ShockSampler, draw_shocks, transform
 from ..._models.simulator import Simulator
 from ..._models.transition import TransitionSimulator
 from ..._numerics.columns import CONTINUOUS, DISCRETE, THRESHOLD
+from ..density.sweeps import is_folded, sweep_of
 from .draws import pack
 from .formulas import Formulas
 from .kernels.curve import Pivot
@@ -29,14 +30,9 @@ _OUTER_FOR_COUNTS = np.array([COUNT_REACH])
 _OUTER = {NORMAL: np.array([8.0, 16.0, 40.0, 300.0, 1e4]), UNIFORM: np.array([21.0])}
 _OUTER_FACTORS = np.array([1e2, 1e5])
 
-_SWEEP = np.linspace(-4.5, 4.5, 61)  # the normal quantiles at which monotony is checked
-_BULK = np.abs(_SWEEP) < 1.1
 _ROWS_TRIED = 6
 _MOST_EXTREMES = 20  # columns of x, whose least and greatest rows are tried too
 _TYPICAL = 256  # draws, which show an atom of a few percent
-_ROUNDING = 1e-10  # of a value
-# Of the sum of all shocks' effects. The other shocks' draws are too coarse for a lesser one.
-_LEAST_SHARE = 0.1
 # Draws of the other shocks. One is on an even grid, whose error falls very fast.
 _DRAWS_OF_ONE_OTHER = 64
 _DRAWS_OF_SEVERAL_OTHERS = 256
@@ -56,11 +52,7 @@ class Solving(NamedTuple):
 
 
 def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | None:
-    """Return the shock with the most effect among those in which the value is monotone, if any.
-
-    Beside other shocks it must be the uniform that draws a count. Any other's effect may vanish in
-    some rows or at some parameters, where a few draws of the rest would give a wrong density.
-    """
+    """Return formulas; or else a lone shock, or a count's lone uniform, if it has no fold."""
     if not isinstance(simulator, TransitionSimulator) or simulator.weighted:
         return None
     if formulas := Formulas.of(simulator, rows):
@@ -68,30 +60,34 @@ def find_pivot(simulator: Simulator, rows: Rows, thetas: Floats) -> Solving | No
         simple = not any(density.is_mixture or density.drawn for density in formulas.densities)
         return Solving(None, formulas.n_draws, smooth, smooth and simple)
     kind, *others = simulator.observation.columns.kind
-    step = _step(simulator, rows)
     # Python would be called ten times for each row, where a kernel calls it once for many.
-    if others or kind not in (CONTINUOUS, DISCRETE, THRESHOLD) or step.handle:
+    if others or kind not in (CONTINUOUS, DISCRETE, THRESHOLD) or _step(simulator, rows).handle:
         return None
     kinds = simulator.shock_kinds
-    wanted = ((kinds == UNIFORM) & (kind == DISCRETE)) | (kinds.size == 1)
-    if not wanted.any():
+    shocks = np.flatnonzero(((kinds == UNIFORM) & (kind == DISCRETE)) | (kinds.size == 1)).tolist()
+    if len(shocks) != 1 or has_folds(simulator, rows, thetas, shocks[0]):
         return None
-    rises = _rises(simulator, rows, thetas)
-    with np.errstate(all="ignore"):
-        effects = np.abs(rises[:, :, _BULK[1:]]).sum(axis=2)
-        shares = np.nan_to_num(effects / effects.sum(axis=1, keepdims=True), nan=1 / kinds.size)
-    scores = np.where(wanted & ~_folds(rises), shares.mean(axis=0), 0.0)
-    if scores.max() < _LEAST_SHARE:
-        return None
-    if kinds.size == 1:
-        return Solving(0, 1)
-    n_draws = _DRAWS_OF_ONE_OTHER if kinds.size == 2 else _DRAWS_OF_SEVERAL_OTHERS
-    return Solving(int(scores.argmax()), n_draws)
+    n_draws = {1: 1, 2: _DRAWS_OF_ONE_OTHER}.get(kinds.size, _DRAWS_OF_SEVERAL_OTHERS)
+    return Solving(shocks[0], n_draws)
 
 
 def has_folds(simulator: Any, rows: Rows, thetas: Floats, shock: int) -> bool:
     """Return whether the value both rises and falls with a shock, at one of these parameters."""
-    return bool(_folds(_rises(simulator, rows, thetas))[shock])
+    # A fold shows first where a lag or a covariate is extreme.
+    given = rows.given[rows.order, :_MOST_EXTREMES]
+    spread = np.linspace(0, len(given) - 1, _ROWS_TRIED).astype(int)
+    tried = rows.order[np.unique([*spread, *given.argmin(axis=0), *given.argmax(axis=0)])]
+    step = _step(simulator, rows)
+    sweep = sweep_of(simulator.shock_kinds[shock])
+    held = draw_shocks(simulator.shock_kinds, tried.size, 1, np.random.default_rng(0))
+    shocks = np.repeat(held, sweep.size, axis=2)
+    shocks[:, shock] = sweep
+    values = [
+        apply_step(step, theta.copy(), rows.given[r].copy(), own, 1)[0]
+        for theta in thetas
+        for r, own in zip(tried, shocks, strict=True)
+    ]
+    return is_folded(np.array(values))
 
 
 def typical_draws(simulator: Any, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
@@ -109,37 +105,6 @@ def _step(simulator: TransitionSimulator, rows: Rows) -> FunctionPointer:
     return simulator.step(rows.given.shape[1] - simulator.lags * simulator.n_columns, [])[0]
 
 
-def _folds(rises: Floats) -> Bools:
-    return np.asarray(((rises > 0).any(axis=2) & (rises < 0).any(axis=2)).any(axis=0))
-
-
-def _rises(simulator: TransitionSimulator, rows: Rows, thetas: Floats) -> Floats:
-    """Return the changes along each of the ``_sweeps``: 0 where it fails, or is only rounding."""
-    values = _sweeps(_step(simulator, rows), simulator.shock_kinds, rows, thetas)
-    with np.errstate(all="ignore"):
-        rises = np.diff(values)
-        return np.where(np.abs(rises) > _ROUNDING * np.abs(values[:, :, 1:]), rises, 0.0)
-
-
-def _sweeps(step: FunctionPointer, kinds: Floats, rows: Rows, thetas: Floats) -> Floats:
-    """Return ``(trials, shocks, sweep)`` values, as each shock moves and the others are held."""
-    k = kinds.size
-    rng = np.random.default_rng(0)
-    # A fold shows first where a lag or a covariate is extreme.
-    given = rows.given[rows.order, :_MOST_EXTREMES]
-    spread = np.linspace(0, len(given) - 1, _ROWS_TRIED).astype(int)
-    tried = rows.order[np.unique([*spread, *given.argmin(axis=0), *given.argmax(axis=0)])]
-    normals = np.tile(rng.standard_normal((k, tried.size, 1, 1)), (1, 1, k, _SWEEP.size))
-    normals[np.arange(k), :, np.arange(k)] = _SWEEP
-    shocks = transform(normals, kinds).reshape(k, tried.size, -1)
-    values = [
-        apply_step(step, theta.copy(), rows.given[r].copy(), shocks[:, i].copy(), 1).reshape(k, -1)
-        for theta in thetas
-        for i, r in enumerate(tried)
-    ]
-    return np.array(values)
-
-
 def solving_plan(
     simulator: TransitionSimulator,
     step: FunctionPointer,
@@ -149,7 +114,7 @@ def solving_plan(
     n_sets: int,
     edges: Edges,
 ) -> SolvingPlan:
-    """Return the plan that solves for a shock, in place of ``n_sim`` draws and a kernel."""
+    """Return the plan that searches for a shock, in place of ``n_sim`` draws and a kernel."""
     shock = cast(int, solving.shock)
     columns = simulator.observation.columns
     kinds = simulator.shock_kinds

@@ -175,7 +175,7 @@ def _step_near_end(
 def drift_slopes(dynamics: Dynamics, thetas: Floats, states: Floats) -> Floats:
     """Return for each state the largest size of a drift's slope in its own component, at time 0."""
     d = states.shape[1]
-    time = np.zeros(1)
+    time = np.zeros(2)
     points = np.empty((d, d + 1))
     drifts = np.empty((dynamics.n_coefficients, d + 1))
     out = np.zeros(len(states))

@@ -44,7 +44,9 @@ def test_a_huge_count_that_is_seen_exactly_needs_no_lucky_draw():
         outcomes=npsml.Discrete(),
     )
     y = model.simulate([0.8], 6, random_seed=1)
-    assert_unbiased(model, y, [0.8], stats.binom.logpmf(y, [1e10, *y[:-1]], 0.8).sum(), n_seeds=20)
+    wanted = np.log(stats.binom.pmf(y, [1e10, *y[:-1]], 0.8))
+    rounding = 4 * np.finfo(float).eps * 1e10 * math.log(1e10)  # of the log factorials
+    np.testing.assert_allclose(npsml.ParticleFilter(model, y).pointwise([0.8]), wanted, 0, rounding)
 
 
 @pytest.mark.slow
@@ -104,7 +106,7 @@ def test_trials_that_are_not_whole_are_named():
         outcomes=npsml.Family("poisson"),
     )
     with pytest.raises(ValueError, match="round the number of trials"):
-        npsml.ParticleFilter(model, [5, 3, 1])
+        npsml.fit(npsml.ParticleFilter(model, [5, 3, 1]), {"p": 0.505})
 
 
 def hidden_count(observe, shocks=("uniform", "uniform"), advance=None, **options):

@@ -156,7 +156,7 @@ def test_two_modes_survive_in_particles():
     assert (abs(states) > np.sqrt(y.max()) / 2).all()
 
 
-def test_a_shock_with_two_unlike_roots_is_not_solved_for():
+def test_a_shock_with_two_unlike_roots_has_the_sum_of_both():
     model = on_ar1(lambda theta, s, eps: s + math.log((eps[1] + 0.5) ** 2))
     y = model.simulate(THETA, 100, random_seed=2)
 
@@ -164,12 +164,8 @@ def test_a_shock_with_two_unlike_roots_is_not_solved_for():
         return np.exp(value - s) * stats.ncx2.pdf(np.exp(value - s), 1, 0.25)
 
     # To take one of its two roots would about halve each density.
-    report = npsml.ParticleFilter(model, y).report(THETA)
-    errors = report.log_density - scalar_state(y, *THETA, density)
-    # A row that few particles explain, which a fit names, leaves a rough state for a few more.
-    is_sound = report.effective_draws.rolling(5, min_periods=1).min() > 10
-    assert is_sound.mean() > 0.9
-    assert (errors.abs() < 4 / np.sqrt(report.effective_draws))[is_sound].all()
+    found = npsml.ParticleFilter(model, y).pointwise(THETA)
+    np.testing.assert_allclose(found, scalar_state(y, *THETA, density), atol=1e-5)
 
 
 @pytest.mark.long

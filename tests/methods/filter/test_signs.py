@@ -3,23 +3,18 @@
 import math
 import pickle
 
-import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_npsml as npsml
 from benchmarks.exact_filters import scalar_state
 from pymc_npsml._criterion.public import core_of
-from pymc_npsml._numerics.normal import half_normal
 
 from ...common import assert_matches_mle, assert_mean, opaque
 from .common import assert_matches_terms, on_ar1
 
 THETA = [0.8, 0.5]
-HALF_NORMAL = numba.njit(lambda z: half_normal(z))
 LOG_SQUARE = on_ar1(lambda theta, s, eps: s + math.log(eps[1] ** 2))
 
 
@@ -38,15 +33,6 @@ CASES = {
         lambda y, s, _: 2 * stats.t.pdf(y, 4, scale=np.exp(s)),
     ),
 }
-
-
-@given(st.floats(-30, 30))
-def test_the_half_normal_keeps_its_digits_in_both_tails(z):
-    if z < 0:
-        wanted = math.sqrt(2) * special.erfinv(special.ndtr(z))
-    else:
-        wanted = -special.ndtri(special.ndtr(-z) / 2)
-    assert HALF_NORMAL(z) == pytest.approx(wanted, rel=1e-6, abs=0)
 
 
 @pytest.mark.slow
@@ -86,34 +72,23 @@ def test_a_forecast_has_the_models_law():
 
 
 @pytest.mark.slow
-def test_a_shock_keeps_its_sign_if_its_density_has_a_pole_that_moves():
-    model = on_ar1(lambda theta, s, eps: s + eps[1] ** 2)
-    y = model.simulate(THETA, 30)
-    assert not core_of(npsml.ParticleFilter(model, y)).structure.unsigned.any()
-
-
-@pytest.mark.slow
-def test_a_sign_that_matters_only_at_the_estimates_is_reported():
-    def observe(theta, s, eps):
-        tilt = 1.0 if theta.phi > 0.95 and eps[1] < 0 else 0.0
-        return s + math.log(eps[1] ** 2) + tilt
-
-    model = on_ar1(opaque(observe))
+def test_a_fold_that_an_opaque_function_has_only_at_the_estimates_is_reported():
+    model = on_ar1(opaque(lambda t, s, e: s + e[1] + (0.5 * e[1] ** 2 if t.phi > 0.95 else 0.0)))
     y = model.simulate([0.98, 0.3], 200, random_seed=5)
-    with pytest.warns(npsml.SimulationWarning, match=r"sign of eps\[1\] matters"):
-        npsml.fit(npsml.ParticleFilter(model, y), fixed={"phi": 0.98})
+    notes = core_of(npsml.ParticleFilter(model, y)).notes(np.array([[0.98, 0.3]]))
+    assert "both rises and falls with eps[1]" in " ".join(notes)
 
 
 @pytest.mark.slow
-def test_a_sign_that_matters_only_at_the_datas_level_is_reported_on_a_bound_too():
+def test_a_shock_that_an_opaque_step_reads_only_at_the_datas_level_is_reported():
     model = npsml.StateSpace(
-        lambda theta, s, eps: theta.mu + 0.9 * (s - theta.mu) + 0.4 * eps[0],
-        opaque(lambda t, s, e: t.c + s + math.log(e[1] ** 2) + 2.0 * (s > 50 and e[1] < 0)),
-        {"mu": (None, None), "c": (0, None)},
+        opaque(lambda t, s, e: t.mu + 0.5 * (s - t.mu) + e[0] + (e[1] if s > 50 else 0.0)),
+        lambda theta, s, eps: s + eps[1],
+        {"mu": (None, None)},
     )
-    y = model.simulate([60.0, 0.0], 100)
-    with pytest.warns(npsml.SimulationWarning, match=r"sign of eps\[1\] matters"):
-        npsml.fit(npsml.ParticleFilter(model, y), {"mu": 60.0}, fixed={"c": 0.0})
+    y = model.simulate([60.0], 30)
+    notes = core_of(npsml.ParticleFilter(model, y)).notes(np.array([[60.0]]))
+    assert "eps[1] moves the state too" in " ".join(notes)
 
 
 @pytest.mark.slow

@@ -445,3 +445,21 @@ def test_a_cir_with_a_pole_at_zero_has_the_exact_fit(dimensions):
     result = npsml.fit(npsml.NPSML(npsml.models.cir(), y, dt=0.25))
     assert_matches_mle(result, functools.partial(exact.cir, y, 0.25), truth)
     assert result.value == pytest.approx(exact.cir(y, 0.25, *result.params).sum(), abs=0.01)
+
+
+@pytest.mark.parametrize(("start", "hours"), [(0.5, 2), (12.3, 0.1), (20, 1)])
+def test_a_drift_that_switches_in_time_acts_for_just_that_long(start, hours):
+    def drift(theta, y, t):
+        is_on = theta.start <= 24 * (t % 1) < theta.start + hours
+        return (72 / hours if is_on else 0.0) - 0.3 * y
+
+    def terms(start, s):
+        left = 1 - np.array([start + hours, start]) / 24
+        mean = y[:-1] * math.exp(-0.3) - 72 / hours / 0.3 * np.diff(np.exp(-0.3 * left))
+        return stats.norm.logpdf(y[1:], mean, s * math.sqrt(-math.expm1(-0.6) / 0.6))
+
+    model = npsml.Diffusion(drift, lambda theta, y, t: theta.s, {"start": (0, 21), "s": POSITIVE})
+    y = model.simulate([start, 0.05], 200, dt=1.0, random_seed=0)
+    result = npsml.fit(npsml.NPSML(model, y, dt=1.0))
+    assert_matches_mle(result, terms, [start, 0.05])
+    assert (abs(result.params - [start, 0.05]) < 4 * result.std_errors).all()

@@ -37,9 +37,8 @@ def test_interpolated_terms_are_within_the_stated_error(bandwidth, seed, mu, kap
     np.testing.assert_allclose(fast.pointwise(theta), plain.pointwise(theta), rtol=0, atol=1e-3)
 
 
-@BANDWIDTHS
-def test_interpolation_is_used_and_leaves_the_fit_alone(bandwidth):
-    fast, plain = pair(npsml.models.cir(), cir_data(), bandwidth=bandwidth)
+def test_interpolation_is_used_and_leaves_the_fit_alone():
+    fast, plain = pair(npsml.models.cir(), cir_data())
     assert 0 < abs(fast(THETA) - plain(THETA)) < 1e-3
     a, b = (npsml.fit(lik, CIR_TRUTH, n_shock_sets=0) for lik in (fast, plain))
     assert ((a.params - b.params).abs() < 0.02 * b.std_errors).all()

@@ -259,7 +259,7 @@ def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Float
     for i in range(values.size):
         n_outside += (values[i] < lower) | (values[i] > upper)
         n_touching += (values[i] == lower) | (values[i] == upper)
-    if n_outside:  # the support was learnt from trials, which may have missed this
+    if n_outside:  # as a start or another table may be
         lower = -math.inf
         upper = math.inf
     elif n_touching:

@@ -5,9 +5,7 @@ so as not to move the state, where that leaves them enough effect on the columns
 often affine along such a direction: it is the measurement noise, whichever way the user has mixed
 the shocks. As that noise vanishes, the turn fades, and the state's own shocks are solved for.
 
-For values, any directions with unique roots give the same likelihood, and differ only in its
-simulation error. An interval is solved for after the columns before it, and its direction must
-leave those alone. Only a whole turn or none keeps that, so such a row's turn does not fade.
+Any directions with unique roots give the same likelihood, and differ only in its simulation error.
 """
 
 import math
@@ -18,7 +16,6 @@ import numpy as np
 from ...._arrays import Floats
 from ...._compile.jit import allocating, kernel
 from ...._models.kernels.state_space import next_state_row
-from ...._numerics.columns import CHOICE, Columns
 from ...._numerics.vectors import add_scaled, dot, fill, scale, smoothstep
 from .observation import Row
 from .plan import Process, Roles
@@ -60,13 +57,13 @@ def find_directions(
 ) -> None:
     """Set the row's directions and the axes. All of the batch's draws have one typical state."""
     k = process.model.n_shocks
+    fill(axes.noise, 0.0)
+    solved = row.solved[: row.counts[0]]
+    if not solved.size:
+        return
     for j in range(k):
         fill(axes.rotation[j], 0.0)
         axes.rotation[j, j] = 1.0
-    fill(axes.noise, 0.0)
-    solved = row.solved[: row.counts[1]]
-    if not solved.size:
-        return
     for j in range(k):
         fill(batch.z[j], 0.0)
         batch.z[j, 2 * j] = _STEP
@@ -75,14 +72,13 @@ def find_directions(
 
     directions = row.equations.directions
     for c in solved:
-        _index_gradient(process.model.columns, c, row.equations.y[c], batch.results, directions[c])
+        _write_gradient(batch.results[c], directions[c])
         for j in range(k):
             directions[c, j] = directions[c, j] if roles.solvable[j] else 0.0
     _orthonormalise(roles, row)
     for component in range(len(axes.slopes)):
         slopes = axes.slopes[component]
-        fill(slopes, 0.0)
-        _add_gradient(batch.inputs[next_state_row(process.model) + component], 1.0, slopes)
+        _write_gradient(batch.inputs[next_state_row(process.model) + component], slopes)
         axes.noise[component] = math.sqrt(dot(slopes, slopes))
         for j in range(k):
             slopes[j] = slopes[j] if roles.solvable[j] else 0.0
@@ -92,20 +88,9 @@ def find_directions(
 
 
 @kernel
-def _add_gradient(values: Floats, weight: float, out: Floats) -> None:
+def _write_gradient(values: Floats, out: Floats) -> None:
     for j in range(out.size):
-        out[j] += weight * (values[2 * j] - values[2 * j + 1]) / (2 * _STEP)
-
-
-@kernel
-def _index_gradient(columns: Columns, c: int, y: float, results: Floats, out: Floats) -> None:
-    """Write a column's gradient. A choice's is of its lead over the mean rival, with no kink."""
-    first = columns.offset[c]
-    width = columns.offset[c + 1] - first
-    fill(out, 0.0)
-    for j in range(width):
-        is_rival = columns.kind[c] == CHOICE and j != y
-        _add_gradient(results[first + j], -1.0 / (width - 1) if is_rival else 1.0, out)
+        out[j] = (values[2 * j] - values[2 * j + 1]) / (2 * _STEP)
 
 
 @kernel
@@ -123,7 +108,7 @@ def _normalise(vector: Floats) -> float:
 def _orthonormalise(roles: Roles, row: Row) -> None:
     """Apply Gram and Schmidt's process. A column that nothing moves takes its pivot's axis."""
     directions = row.equations.directions
-    for a in range(row.counts[1]):
+    for a in range(row.counts[0]):
         c = row.solved[a]
         own = directions[c]
         for attempt in range(own.size + 1):
@@ -140,7 +125,7 @@ def _orthonormalise(roles: Roles, row: Row) -> None:
 def _turn_away(component: int, roles: Roles, row: Row, axes: Axes) -> None:
     """Turn the directions to right angles with a component's gradient, as far as is sound."""
     directions = row.equations.directions
-    solved = row.solved[: row.counts[1]]
+    solved = row.solved[: row.counts[0]]
     own = axes.slopes[component]
     _normalise(own)
     for earlier in range(component):
@@ -151,8 +136,6 @@ def _turn_away(component: int, roles: Roles, row: Row, axes: Axes) -> None:
     for c in solved:
         open_share -= dot(own, directions[c]) ** 2
     weight = is_new * smoothstep((open_share - _LEAST_OPEN) / (_OPEN - _LEAST_OPEN))
-    if solved.size > max(row.counts[0], 1):
-        weight = 1.0 if weight else 0.0
     axes.avoided[component] = weight
     if weight:
         for c in solved:
@@ -179,7 +162,7 @@ def rotate(roles: Roles, row: Row, axes: Axes, normals: Floats, n: int, out: Flo
     for j in range(len(out)):
         fill(out[j, :n], 0.0)
     for axis in range(len(out)):
-        if not _is_pivot(roles, row, axis):  # also if no trial saw it used
+        if not _is_pivot(roles, row, axis):
             for j in range(len(out)):
                 if axes.rotation[j, axis]:
                     add_scaled(out[j], normals[axis, :n], axes.rotation[j, axis])
@@ -187,13 +170,13 @@ def rotate(roles: Roles, row: Row, axes: Axes, normals: Floats, n: int, out: Flo
 
 @kernel
 def is_free(roles: Roles, row: Row, axis: int) -> bool:
-    """Return whether a shock's axis is known to have an effect, and is not solved for."""
-    return bool(roles.used[axis]) and not _is_pivot(roles, row, axis)
+    """Return whether a shock's axis has an effect, and is not solved for."""
+    return bool(row.free[axis]) and not _is_pivot(roles, row, axis)
 
 
 @kernel
 def _is_pivot(roles: Roles, row: Row, axis: int) -> bool:
     count = 0
-    for c in row.solved[: row.counts[1]]:
+    for c in row.solved[: row.counts[0]]:
         count += roles.pivots[c] == axis
     return count > 0

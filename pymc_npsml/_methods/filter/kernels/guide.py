@@ -116,9 +116,11 @@ def place(
 ) -> None:
     """Give n draws the shocks of these points, apart from those that are solved for."""
     normals = points[process.model.n_carried :]
-    rotate(roles, row, axes, normals, n, draws.solver.base)
-    for c in row.solved[row.counts[0] : row.counts[1]]:
-        copy(draws.places[c], normals[roles.pivots[c], :n])
+    if row.counts[0]:
+        rotate(roles, row, axes, normals, n, draws.solver.base)
+    else:
+        for j in range(len(draws.batch.z)):
+            copy(draws.batch.z[j], normals[j, :n])
 
 
 class Target(NamedTuple):

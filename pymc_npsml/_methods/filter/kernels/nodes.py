@@ -23,7 +23,7 @@ from ...._models.kernels.state_space import begin, next_state_row, shock_row
 from ...._numerics.euler import Substeps
 from ...._numerics.vectors import LOG_2PI, dot, fill, fill_rows
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
-from .plan import Plan
+from .plan import NOT_SOLVED, Plan
 from .rows import Rows, read_x, vary_x
 from .runs import first_nodes, of_node
 from .step import Step, make_shocks
@@ -78,6 +78,7 @@ class Nodes(NamedTuple):
 def make_nodes(plan: Plan, n_runs: int) -> Nodes:
     """Allocate for one thread."""
     process = plan.process
+    roles = plan.lattice.roles
     d = plan.lattice.own_shocks.size
     nodes = Nodes(
         n_runs=n_runs,
@@ -89,17 +90,17 @@ def make_nodes(plan: Plan, n_runs: int) -> Nodes:
         weights=np.empty(_N_WEIGHTS * n_runs),
         sharpness=np.empty(N_NODES),
         aliasing=np.empty(N_NODES),
-        noise=np.empty((d * plan.lattice.is_gaussian, 3, N_NODES * n_runs + BLOCK)),
+        noise=np.empty((d, 3, N_NODES * n_runs + BLOCK)),
         marks=np.zeros(_FRAME + 1, np.int64),
         x=np.zeros(process.model.n_x),
-        draws=make_draws(process, plan.roles, _CHUNK, plan.particles.jump_owners),
+        draws=make_draws(process, roles, _CHUNK, plan.particles.jump_owners),
         row=make_row(process),
         moments=np.empty((3, _CHUNK)),
         centres=np.empty(_CHUNK * n_runs),
         sds=np.empty(_CHUNK * n_runs),
     )
-    for c in range(d):
-        nodes.row.equations.directions[c, plan.lattice.own_shocks[c]] = 1.0
+    if roles.pivots[0] != NOT_SOLVED:
+        nodes.row.equations.directions[0, roles.pivots[0]] = 1.0
     return nodes
 
 
@@ -334,23 +335,21 @@ def observe_nodes(
     plan: Plan, thetas: Floats, nodes: Nodes, y: Floats, low: int, high: int, out: Floats
 ) -> None:
     """Write a row's log density at a range of nodes; NaN where the model fails."""
-    if plan.lattice.is_gaussian:
+    if plan.lattice.own_shocks.size:
         _observe_gaussian(plan, thetas, nodes, y, low, high, out)
         return
     process = plan.process
     draws = nodes.draws
     inputs = draws.batch.inputs
-    set_row(process.model.columns, plan.roles.pivots, y, nodes.row)
+    set_row(process.model.columns, plan.lattice.roles, y, nodes.row)
     fill_rows(inputs[1:], nodes.x)
     for run in range(nodes.n_runs):
         step = Step(thetas[run], Substeps(0, 0.0, 0.0, 0.0, False), False)
         for first in range(low, high, _CHUNK):
             n = min(high - first, _CHUNK)
             _place_states(nodes, run, first, inputs[next_state_row(process.model), :n])
-            for j in range(len(draws.solver.base)):
-                fill(draws.solver.base[j, :n], 0.0)
             fill(draws.log_weight[:n], 0.0)
-            weigh(process, plan.roles, step, nodes.row, draws, n)
+            weigh(process, plan.lattice.roles, step, nodes.row, draws, n)
             for i in range(n):
                 out[np.uint64((first - low + i) * nodes.n_runs + run)] = draws.log_weight[i]
 

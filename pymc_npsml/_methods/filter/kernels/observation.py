@@ -1,17 +1,8 @@
 """Weigh draws by the density of one row of the data, given their states and their other shocks.
 
-==========================  ===================================================================
-column                      its factor
-==========================  ===================================================================
-continuous                  the density of the shock that gives the value, over the slope
-censored, threshold, choice the probability of the shock's interval that gives the category. The
-                            shock is then drawn within it, as in the GHK simulator
-family, probabilities       the density that the simulator's results give
-discrete                    the probability of the shock's interval that gives the count (see
-                            ``counts``), or else whether the result is the value
-==========================  ===================================================================
-
-Where no shock can be solved for, a Gaussian kernel takes the place of the first two.
+The formulas of ``formulas`` give that density, or else ``solve`` searches for the shocks. Other
+columns are weighed by what is simulated for them: a family's density, a category's probability,
+whether a count is the one that was seen, or a Gaussian kernel around a value or an index.
 """
 
 import math
@@ -20,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.jit import allocating, kernel, scalar
+from ...._compile.interface import FunctionPointer
+from ...._compile.jit import allocating, call_model, kernel, scalar
 from ...._compile.simd import exp, log
+from ...._models.kernels.state_space import next_state_row
 from ...._numerics.columns import (
     CHOICE,
     CONTINUOUS,
@@ -32,13 +25,13 @@ from ...._numerics.columns import (
     family_log_density,
     is_family,
 )
-from ...._numerics.normal import log_normal_between, softplus, truncated_normal
+from ...._numerics.normal import log_normal_between, softplus
 from ...._numerics.supports import unconstrain, unconstrain_log_jacobian
-from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, largest, total
-from .counts import Brackets, Count, make_brackets, weigh_count
-from .plan import NOT_SOLVED, Process, Roles
-from .solve import Equations, Solver, is_censored_infinity, latent_index, make_solver, solve
-from .step import Batch, Step, make_batch, simulate
+from ...._numerics.vectors import LOG_2PI, add_scaled, copy, dot, fill, largest, total
+from ...density.kernels.patterns import code_of
+from .plan import ANY, NOT_SOLVED, Process, Roles
+from .solve import Equations, Solver, make_solver, solve
+from .step import Batch, Step, make_batch, make_shocks, simulate
 
 _SD_PER_DEVIATION = math.sqrt(math.pi / 2)  # a normal's, over its mean absolute deviation
 # Where a kernel would rest on fewer draws than this, it widens, up to one standard deviation. They
@@ -53,28 +46,24 @@ _HUGE = 1e150  # stands for an infinite draw, and can still be squared
 
 
 class Row(NamedTuple):
-    """A row's equations.
+    """A row's equations, and the shocks that it leaves ``free``.
 
-    The first ``counts[0]`` of the ``solved`` columns are to meet a value, and the rest of the first
-    ``counts[1]`` to lie in an interval.
+    It has the first ``counts[0]`` of the ``solved`` columns, and ``counts[1]`` of the ``formulas``.
     """
 
     equations: Equations
     solved: Ints
+    formulas: Ints
     counts: Ints
+    free: Ints
 
 
 class Draws(NamedTuple):
-    """A batch, its solver, and its log weights, which are NaN for a draw that failed.
-
-    Row c of ``places`` holds a standard normal that says where in its interval column c's shock is.
-    """
+    """A batch, its solver, and its log weights, which are NaN for a draw that failed."""
 
     batch: Batch
     solver: Solver
-    brackets: Brackets
     log_weight: Floats
-    places: Floats
     scratch: Floats
 
 
@@ -82,8 +71,14 @@ class Draws(NamedTuple):
 def make_row(process: Process) -> Row:
     """Allocate a row."""
     d = process.model.columns.kind.size
-    equations = Equations(np.zeros((d, process.model.n_shocks)), np.empty(d), np.empty(d))
-    return Row(equations, np.empty(d, np.int64), np.zeros(2, np.int64))
+    k = process.model.n_shocks
+    return Row(
+        Equations(np.zeros((d, k)), np.empty(d)),
+        np.empty(d, np.int64),
+        np.empty(d, np.int64),
+        np.zeros(2, np.int64),
+        np.empty(k, np.int64),
+    )
 
 
 @allocating
@@ -92,24 +87,18 @@ def make_draws(process: Process, roles: Roles, n: int, jump_owners: Ints) -> Dra
     m = 1
     for pivot in roles.pivots[1:]:
         m += pivot != NOT_SOLVED
-    return Draws(
-        make_batch(process, n, jump_owners),
-        make_solver(process.model.n_shocks, m, n),
-        make_brackets(n),
-        np.empty(n),
-        np.zeros((roles.pivots.size, n)),
-        np.empty((2, n)),
-    )
+    solver = make_solver(process.model.n_shocks, m, n)
+    return Draws(make_batch(process, n, jump_owners), solver, np.empty(n), np.empty((2, n)))
 
 
 @scalar
-def is_value(columns: Columns, c: int, y: float) -> bool:
+def _is_value(columns: Columns, c: int, y: float) -> bool:
     """Return whether y is a continuous column's value, and not censored."""
     return bool(columns.kind[c] == CONTINUOUS and columns.limits[c, 0] < y < columns.limits[c, 1])
 
 
 @kernel
-def interval_of(columns: Columns, c: int, y: float) -> tuple[float, float]:
+def _interval_of(columns: Columns, c: int, y: float) -> tuple[float, float]:
     """Return the values of a latent index that are observed as y."""
     kind = columns.kind[c]
     if kind == CONTINUOUS:
@@ -121,108 +110,94 @@ def interval_of(columns: Columns, c: int, y: float) -> tuple[float, float]:
 
 
 @kernel
-def set_row(columns: Columns, pivots: Ints, y: Floats, row: Row) -> None:
-    """List the columns of y that are to be solved."""
-    count = 0
-    for group in range(2):
-        for c in range(y.size):
-            is_solved = pivots[c] != NOT_SOLVED and not math.isnan(y[c])
-            if is_solved and is_value(columns, c, y[c]) == (group == 0):
-                row.solved[count] = c
-                count += 1
-        row.counts[group] = count
+def set_row(columns: Columns, roles: Roles, y: Floats, row: Row) -> None:
+    """List the columns of y that are to be searched for, and its formulas."""
+    copy(row.equations.y, y)
+    n_solved = 0
     for c in range(y.size):
-        row.equations.y[c] = y[c]
-        row.equations.targets[c] = y[c]
+        if math.isnan(y[c]):
+            continue
+        row.solved[n_solved] = c
+        n_solved += roles.pivots[c] != NOT_SOLVED
         kind = columns.kind[c]
-        if kind in (THRESHOLD, CHOICE, PROBABILITIES) and not math.isnan(y[c]):
+        if kind in (THRESHOLD, CHOICE, PROBABILITIES):
             width = columns.offset[c + 1] - columns.offset[c]
             n_categories = columns.cuts.shape[1] - 1 if kind == THRESHOLD else width
             if y[c] != int(y[c]) or not 0 <= y[c] < n_categories:
                 raise ValueError("An observed category is not the model's: they count from 0.")
+    for j in range(row.free.size):
+        row.free[j] = roles.free[j]
+    n_formulas = 0
+    for f in range(len(roles.patterns)):
+        is_matched = True
+        for c in range(y.size):
+            is_matched &= roles.patterns[f, c] in (ANY, code_of(columns, c, y[c]))
+        if is_matched:
+            row.formulas[n_formulas] = f
+            n_formulas += 1
+            for j in range(row.free.size):
+                row.free[j] |= roles.reads[f, j]
+    if n_formulas < roles.n_groups:
+        raise ValueError("A row has gaps, limits or categories that the first data did not have.")
+    row.counts[0] = n_solved
+    row.counts[1] = n_formulas
 
 
 @kernel
 def weigh(process: Process, roles: Roles, step: Step, row: Row, draws: Draws, n: int) -> None:
     """Add the row's log density to n draws' log weights, and leave the batch at their next states.
 
-    The draws' shocks are the solver's ``base``, which has no part along the row's directions.
+    The draws' shocks are the batch's ``z``; or for a search the solver's ``base``, which has no
+    part along the row's directions.
     """
     batch = draws.batch
     solver = draws.solver
     log_weight = draws.log_weight[:n]
-    n_values, n_solved = row.counts
-    if n_values:
-        solve(process, batch, step, row.equations, row.solved[:n_values], n, solver)
+    y = row.equations.y
+    n_solved, n_formulas = row.counts
+    if n_solved:
+        solve(process, batch, step, row.equations, row.solved[:n_solved], n, solver)
         add_scaled(log_weight, solver.log_slope[:n], -1.0)
-        for a in range(n_values):
+        for a in range(n_solved):
             t = solver.t[a]
             for i in range(n):
                 log_weight[i] -= 0.5 * (t[i] * t[i] + LOG_2PI)
-        if n_solved > n_values:
-            for j in range(len(batch.z)):
-                copy(solver.base[j], batch.z[j, :n])
-    for a in range(n_values, n_solved):
-        _weigh_interval(process, step, row.equations, row.solved[a : a + 1], draws, n)
-    is_stale = not n_solved or (n_solved > n_values and step.moves)
-    if n_solved > n_values or not n_solved:
-        for j in range(len(batch.z)):
-            copy(batch.z[j], solver.base[j, :n])
-    columns = process.model.columns
-    y = row.equations.y
-    for c in range(y.size):
-        if roles.count_pivots[c] != NOT_SOLVED and not math.isnan(y[c]):
-            count = Count(y[c], columns.offset[c], roles.count_pivots[c], roles.is_smooth)
-            weigh_count(process, step, count, batch, draws.brackets, log_weight)
-            is_stale = True
-    if is_stale:
+    elif n_formulas:
+        following = batch.inputs[next_state_row(process.model) :]
+        make_shocks(process, batch.z, n, batch.inputs)
+        if step.moves and not roles.is_joint:
+            call_model(process.model.advance, step.theta, y, batch.inputs, n, following)
+        copy(batch.log_density, log_weight)
+        for f in row.formulas[:n_formulas]:
+            formula = FunctionPointer(roles.addresses[f], 0)
+            call_model(formula, step.theta, y, batch.inputs, n, following)
+        copy(log_weight, batch.log_density[:n])
+    else:
         simulate(process, batch, step, n)
     if process.dynamics.jump_size.address:
         add_scaled(log_weight, batch.noise.log_weight[:n], 1.0)
-
+    columns = process.model.columns
     for c in range(y.size):
-        if roles.pivots[c] == NOT_SOLVED and not math.isnan(y[c]):
+        if roles.direct[c] and not math.isnan(y[c]):
             _weigh_directly(
                 columns, c, y, roles.bandwidth, batch.results, log_weight, draws.scratch
             )
 
 
 @kernel
-def _weigh_interval(
-    process: Process, step: Step, equations: Equations, solved: Ints, draws: Draws, n: int
-) -> None:
-    """Weigh by the probability of a column's interval, and move ``base`` to a place within it."""
-    solver = draws.solver
-    c = solved[0]
-    cuts = interval_of(process.model.columns, c, equations.y[c])
-    for side in range(2):
-        end = draws.scratch[side, :n]
-        if math.isinf(cuts[side]):
-            for i in range(n):
-                end[i] = math.copysign(_FAR, cuts[side])
-            continue
-        equations.targets[c] = cuts[side]
-        solve(process, draws.batch, step, equations, solved, n, solver)
-        for i in range(n):  # the ends are measured in the direction in which the index rises
-            root = solver.t[0, i] if solver.first_slope[i] > 0.0 else -solver.t[0, i]
-            never = -_FAR if solver.residual[0, i] > 0.0 else _FAR
-            end[i] = never if math.isinf(solver.log_slope[i]) & (solver.at_edge[i] == 0.0) else root
-            draws.log_weight[i] += math.nan if math.isnan(solver.log_slope[i]) else 0.0
-    low = draws.scratch[0]
-    high = draws.scratch[1]
-    log_probability = solver.log_slope[:n]
-    for i in range(n):
-        log_probability[i] = log_normal_between(low[i], high[i])
-    add_scaled(draws.log_weight, log_probability, 1.0)
-    if not step.moves:
+def _latent_index(columns: Columns, c: int, y: float, results: Floats, out: Floats) -> None:
+    """Write column c's result; for a choice, by how much the chosen utility beats the next."""
+    first = columns.offset[c]
+    if columns.kind[c] != CHOICE:
+        copy(out, results[first, : out.size])
         return
-    t = solver.t[0, :n]
-    for i in range(n):
-        inside = truncated_normal(low[i], high[i], log_probability[i], draws.places[c, i])
-        inside = inside if log_probability[i] > -math.inf else 0.0
-        t[i] = inside if solver.first_slope[i] > 0.0 else -inside
-    for j in range(len(solver.base)):
-        add_scaled(solver.base[j], t, equations.directions[c, j])
+    chosen = first + int(y)
+    fill(out, math.inf)
+    for rival in range(first, columns.offset[c + 1]):
+        if rival != chosen:
+            for i in range(out.size):
+                margin = results[chosen, i] - results[rival, i]
+                out[i] = out[i] if (margin > out[i]) | math.isnan(out[i]) else margin
 
 
 @kernel
@@ -250,7 +225,7 @@ def _weigh_directly(
             otherwise = math.nan if math.isnan(results[first, i]) else -math.inf
             log_weight[i] += 0.0 if results[first, i] == y[c] else otherwise
     else:
-        latent_index(columns, c, y[c], results, scratch[0, :n])
+        _latent_index(columns, c, y[c], results, scratch[0, :n])
         _weigh_by_kernel(columns, c, y[c], bandwidth, scratch[0, :n], log_weight, scratch[1])
 
 
@@ -270,7 +245,8 @@ def _weigh_by_kernel(
     drawn toward their mean, so that smoothing leaves a normal's variance as it was.
     """
     lower, upper = columns.support[c]
-    low, high = (y, y) if is_value(columns, c, y) else interval_of(columns, c, y)
+    least, most = columns.limits[c]
+    low, high = (y, y) if _is_value(columns, c, y) else _interval_of(columns, c, y)
     weight[0] = max(low, lower)
     weight[1] = min(high, upper)
     unconstrain(weight[:2], lower, upper)
@@ -280,7 +256,7 @@ def _weigh_by_kernel(
     unconstrain(index, lower, upper)
     for i in range(index.size):
         is_finite = (abs(index[i]) < math.inf) & (log_weight[i] < math.inf)
-        is_beyond = is_censored_infinity(index[i], columns.limits[c, 0], columns.limits[c, 1])
+        is_beyond = math.isinf(index[i]) & ((index[i] < least) | (index[i] > most))
         weight[i] = log_weight[i] if is_finite else -math.inf
         log_weight[i] = log_weight[i] if is_finite | is_beyond else math.nan
         index[i] = index[i] if is_finite else math.copysign(_HUGE, index[i])
@@ -293,7 +269,7 @@ def _weigh_by_kernel(
         spread += weight[i] * abs(index[i] - mean)
     spread *= _SD_PER_DEVIATION / total(weight)
 
-    if not is_value(columns, c, y):
+    if not _is_value(columns, c, y):
         width = bandwidth * spread / _INDEX_NARROWING
         for i in range(index.size):
             below = max((low - index[i]) / width, -_FAR)

@@ -53,6 +53,7 @@ from .step import Step, count_coordinates, count_steps, is_diffusion, make_shock
 # Directions are found at this point of the cloud. At its centre a slope may vanish by symmetry.
 _OFF_CENTRE = 0.3
 _SOLVER_ERROR = 1e-6  # of a step's noise: far above what solving leaves in an observed component
+_ROUNDING = 1e-11  # of its last value: and far above what a formula leaves
 
 
 class Work(NamedTuple):
@@ -291,13 +292,14 @@ def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> 
     particles = plan.particles
     draws = work.draws
     inputs = draws.batch.inputs
-    set_row(model.columns, plan.roles.pivots, visit.seen, work.row)
+    set_row(model.columns, plan.roles, visit.seen, work.row)
     n = _propose(plan, visit, work)
     for j in range(model.n_carried - model.n_states, model.n_x):
         fill(inputs[model.n_states + j, :n], work.x[j])
+    rest = work.points[model.n_carried + model.n_shocks :]
+    copy_rows(draws.batch.spares, rest[: process.n_spares])
     if is_diffusion(process):
         key = derived_key(derived_key(particles.key, visit.number), 1)
-        rest = work.points[model.n_carried + model.n_shocks :]
         set_noise(process.dynamics, draws.batch.noise, rest, key)
     place(process, plan.roles, work.row, work.axes, work.points, n, draws)
     weigh(process, plan.roles, visit.step, work.row, draws, n)
@@ -315,7 +317,7 @@ def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> 
     floors = work.cloud_work.floors
     fill(floors, 0.0)
     for j in range(model.n_states):
-        floors[j] = _SOLVER_ERROR * work.axes.noise[j]
+        floors[j] = _SOLVER_ERROR * work.axes.noise[j] + _ROUNDING * abs(inputs[j, 0])
     if outcome.log_density > -math.inf:
         _keep(particles, visit.number, n, work)
     return outcome
@@ -351,8 +353,7 @@ def _propose(plan: Plan, visit: Visit, work: Work) -> int:
         return n
     size = reset_guide(guide, work.cloud, plan.roles, work.row)
     draws_lags = model.n_carried > model.n_states and count_known(visit.seen) < visit.seen.size
-    draws_within = work.row.counts[1] > work.row.counts[0]
-    if not (size or draws_lags or draws_within or is_diffusion(process)):
+    if not (size or draws_lags or process.n_spares or is_diffusion(process)):
         n = 1
         draws.log_weight[0] = 0.0
     else:
@@ -384,7 +385,7 @@ def _carry(plan: Plan, rows: Rows, visit: Visit, n: int, work: Work) -> None:
     known = rows.table[visit.number, : visit.seen.size] if visit.number >= 0 else visit.seen
     if count_known(known) < known.size:
         for c in range(known.size):
-            normals = work.points[model.n_carried + model.n_shocks + c]
+            normals = work.points[len(work.points) - known.size + c]
             for i in range(n):
                 observer.uniforms[c, i] = 1.0 / (1.0 + exp(-normal_log_odds(normals[i])))
         observe(model.columns, batch.results, n, observer)

@@ -7,39 +7,47 @@ from ...._models.kernels.state_space import HiddenModel
 from ...._numerics.euler import Dynamics
 
 NOT_SOLVED = -1  # in place of a column's pivot
+ANY = -2  # in a pattern, for a column that its formula does not weigh
 
 
 class Process(NamedTuple):
     """The model. Every shock is made from a standard normal.
 
     ``shock_tables[j]`` turns that into shock j's kind (see ``step``), unless the kind is normal.
-    A shock that is ``unsigned`` is drawn from the positive half of its law.
+    Formulas may read ``n_spares`` more standard normals.
     """
 
     model: HiddenModel
     dynamics: Dynamics
     shock_kinds: Floats
     shock_tables: Floats
-    unsigned: Ints
+    n_spares: int
 
 
 class Roles(NamedTuple):
-    """What the shocks do.
+    """How a row is weighed.
 
-    A row is solved for along directions among the ``solvable`` shocks, each of which takes the
-    place of its column's ``pivot``. Other continuous columns and indices get a kernel of this
-    ``bandwidth``, in standard deviations. A shock that is not ``used`` has no effect.
+    Each of ``n_groups`` has one formula whose pattern the row matches. It ``reads`` some shocks,
+    besides those that are always ``free``. If it ``is_joint``, the first gives the next state.
 
-    After those, a count is searched for along its entry of ``count_pivots``: to the last digits, if
-    the filter ``is_smooth``.
+    Without formulas, a search may go along directions among the ``solvable`` shocks, each of which
+    takes the place of its column's ``pivot``.
+
+    A ``direct`` column is weighed by its simulated results, which for a value or an index takes a
+    kernel of this ``bandwidth``, in standard deviations.
     """
 
-    used: Ints
+    free: Ints
     solvable: Ints
     pivots: Ints
-    count_pivots: Ints
+    direct: Ints
+    patterns: Ints
+    addresses: Ints
+    reads: Ints
+    n_groups: int
+    n_spares: int
+    is_joint: bool
     bandwidth: float = 0.0
-    is_smooth: bool = True
 
 
 class Particles(NamedTuple):
@@ -78,18 +86,18 @@ class Lattice(NamedTuple):
     """How a scalar state goes on a grid, if that ``is_used``.
 
     The state is affine in the normal shocks that are listed as ``moving`` it, and its start in the
-    ``starting`` ones. It ``is_linear`` if it is affine in its last value too. Each solved column
-    has one other shock, in ``own_shocks``. The observation ``is_gaussian`` if it is affine in those
-    and does not read x.
+    ``starting`` ones. It ``is_linear`` if it is affine in its last value too. The ``roles`` weigh a
+    row given the state. But if each column is affine in one normal shock and does not read x, those
+    are its ``own_shocks``, and its mean and spread at each node are kept.
     """
 
     is_used: bool
+    roles: Roles
     moving: Ints
     starting: Ints
     own_shocks: Ints
     advance_reads_x: bool
     is_linear: bool
-    is_gaussian: bool
 
 
 class Plan(NamedTuple):

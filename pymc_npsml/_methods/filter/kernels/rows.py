@@ -31,8 +31,6 @@ class Layout(NamedTuple):
     component's level, as with a log price, the column ``wanders``: its first value says nothing
     about the parameters, and pins the component. Without a burn-in, the first row pins all such
     components, and has no density in any column.
-
-    A value that equals ``ends[c, 0]`` is weighed as ``ends[c, 1]``, just inside its support.
     """
 
     n_columns: int
@@ -42,7 +40,6 @@ class Layout(NamedTuple):
     components: Ints
     wanders: Ints
     starts_at_first_row: bool
-    ends: Floats
 
 
 class Rows(NamedTuple):
@@ -150,8 +147,6 @@ def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
         copy(rows.seen[r], row[:d])
         is_start = layout.starts_at_first_row and place == first
         for c in range(d):
-            if row[c] == layout.ends[c, 0]:
-                rows.seen[r, c] = layout.ends[c, 1]
             if layout.components[c] != NO_COMPONENT and (is_start or loose[c]):
                 rows.pinned[r, c] = row[c]
                 rows.seen[r, c] = math.nan

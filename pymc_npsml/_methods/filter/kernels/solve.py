@@ -1,12 +1,12 @@
-"""Solve for the shocks that give an observation.
+"""Search for the shocks that give some continuous values, where no formula does.
 
 Each of m equations has a direction among the standard normals. For each draw, find the distances
 ``t`` along them at which the simulator's results meet their targets::
 
-    z = base + sum_a t[a] directions[a],        index_a(z) = target_a
+    z = base + sum_a t[a] directions[a],        result_a(z) = target_a
 
 If the directions are orthonormal and ``base`` is at right angles to them, ``t`` is standard normal
-too. The targets' density is then ``phi(t) / |det J|``, where J holds the slopes of the indices.
+too. The targets' density is then ``phi(t) / |det J|``, where J holds the slopes of the results.
 
 One secant step solves an affine model, as most are. Otherwise Broyden's method goes on, within a
 radius that shrinks when a step does harm.
@@ -18,9 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints, frozen
-from ...._compile.jit import allocating, kernel, scalar
+from ...._compile.jit import allocating, kernel
 from ...._compile.simd import log
-from ...._numerics.columns import CHOICE, Columns
 from ...._numerics.vectors import add_scaled, copy, fill, total
 from .plan import Process
 from .step import Batch, Step, simulate
@@ -45,27 +44,23 @@ _SLOPE_STEP = 1e-2
 
 
 class Equations(NamedTuple):
-    """Each column has a row of ``directions``, a target, and the value ``y`` that was observed."""
+    """Each column has a row of ``directions``, and the value ``y`` that was observed."""
 
     directions: Floats
-    targets: Floats
     y: Floats
 
 
 class Solver(NamedTuple):
     """``base``; the results ``t``, ``log_slope`` and ``residual``; and working memory.
 
-    ``log_slope`` is infinite where there is no root, and NaN where the model fails. ``first_slope``
-    has the sign of a lone equation's slope, and ``at_edge`` is 1 where its result turns infinite
-    beside ``t``. Entry (a, b) of a matrix is in row ``a m + b``.
+    ``log_slope`` is infinite where there is no root, and NaN where the model fails.
+    Entry (a, b) of a matrix is in row ``a m + b``.
     """
 
     base: Floats
     t: Floats
     log_slope: Floats
     residual: Floats
-    first_slope: Floats
-    at_edge: Floats
     trial: Floats
     fresh: Floats
     move: Floats
@@ -84,8 +79,6 @@ def make_solver(k: int, m: int, n: int) -> Solver:
         t=np.empty((m, n)),
         log_slope=np.empty(n),
         residual=np.empty((m, n)),
-        first_slope=np.empty(n),
-        at_edge=np.empty(n),
         trial=np.empty((m, n)),
         fresh=np.empty((m, n)),
         move=np.empty((m, n)),
@@ -95,22 +88,6 @@ def make_solver(k: int, m: int, n: int) -> Solver:
         radius=np.empty(n),
         scratch=np.empty((3, n)),
     )
-
-
-@kernel
-def latent_index(columns: Columns, c: int, y: float, results: Floats, out: Floats) -> None:
-    """Write column c's result; for a choice, by how much the chosen utility beats the next."""
-    first = columns.offset[c]
-    if columns.kind[c] != CHOICE:
-        copy(out, results[first, : out.size])
-        return
-    chosen = first + int(y)
-    fill(out, math.inf)
-    for rival in range(first, columns.offset[c + 1]):
-        if rival != chosen:
-            for i in range(out.size):
-                margin = results[chosen, i] - results[rival, i]
-                out[i] = out[i] if (margin > out[i]) | math.isnan(out[i]) else margin
 
 
 class _Problem(NamedTuple):
@@ -136,11 +113,11 @@ def _find_residuals(problem: _Problem, base: Floats, t: Floats, out: Floats) -> 
     simulate(problem.process, batch, problem.step, n)
     for a in range(solved.size):
         c = solved[a]
-        residual = out[a, :n]
-        latent_index(problem.process.model.columns, c, equations.y[c], batch.results, residual)
-        target = equations.targets[c]
+        residual = out[a]
+        result = batch.results[c]
+        target = equations.y[c]
         for i in range(n):
-            residual[i] -= target
+            residual[i] = result[i] - target
 
 
 @kernel
@@ -157,23 +134,20 @@ def solve(
     problem = _Problem(process, batch, step, equations, solved, n)
     m = solved.size
     _find_start(problem, solver)
-    copy(solver.first_slope, solver.jacobian[0, :n])
     _measure_rows(solver.jacobian, m, n, solver.scale)
     fill(solver.radius[:n], math.inf)
-    fill(solver.at_edge[:n], 0.0)
 
     for iteration in range(_MOST_ITERATIONS):
         _newton_move(solver, m, n)
-        if iteration and not _limit_moves(solver, equations.targets, solved, n):
+        if iteration and not _limit_moves(solver, equations.y, solved, n):
             break
         for a in range(m):
             copy(solver.trial[a], solver.t[a, :n])
             add_scaled(solver.trial[a], solver.move[a, :n], 1.0)
         _find_residuals(problem, solver.base, solver.trial, solver.fresh)
-        if not iteration and _is_affine(solver, equations.targets, solved, n):
+        if not iteration and _is_affine(solver, equations.y, solved, n):
             for a in range(m):
                 copy(solver.t[a], solver.trial[a, :n])
-            _allow_infinities(problem, solver)
             return
         _learn(solver, m, n)
 
@@ -185,26 +159,6 @@ def solve(
             lacks_root = not abs(solver.move[a, i]) < _NO_ROOT
             failure = math.nan if math.isnan(solver.residual[a, i]) else math.inf
             solver.log_slope[i] = failure if lacks_root else solver.log_slope[i]
-    _allow_infinities(problem, solver)
-
-
-@kernel
-def _allow_infinities(problem: _Problem, solver: Solver) -> None:
-    """Count a censored result that stays infinite as having no root, and not as a failure."""
-    for a in range(problem.solved.size):
-        floor, ceiling = problem.process.model.columns.limits[problem.solved[a]]
-        if floor > -math.inf or ceiling < math.inf:
-            for i in range(problem.n):
-                is_beyond = is_censored_infinity(solver.residual[a, i], floor, ceiling)
-                solver.log_slope[i] = math.inf if is_beyond else solver.log_slope[i]
-                for b in range(problem.solved.size):
-                    solver.t[b, i] = 0.0 if is_beyond else solver.t[b, i]
-
-
-@scalar
-def is_censored_infinity(value: float, floor: float, ceiling: float) -> bool:
-    """Return whether a value is infinite, on a side where a column is censored."""
-    return math.isinf(value) & ((value < floor) | (value > ceiling))
 
 
 @kernel
@@ -251,12 +205,11 @@ def _find_slopes(problem: _Problem, solver: Solver, back: float, ahead: float) -
                 secant = (solver.fresh[a, i] - solver.residual[a, i]) / (ahead - back)
                 is_edge = math.isinf(secant) & (back != 0.0)
                 slope[i] = slope[i] if is_edge else secant
-                solver.at_edge[i] = 1.0 if is_edge else solver.at_edge[i]
 
 
 @kernel
 def _measure_rows(jacobian: Floats, m: int, n: int, out: Floats) -> None:
-    """Write each equation's scale: how much its index moves with t."""
+    """Write each equation's scale: how much its result moves with t."""
     for a in range(m):
         fill(out[a, :n], 0.0)
         for b in range(m):

@@ -5,9 +5,9 @@ A batch's *points* have these rows, of which ``z`` becomes the shocks:
 =========  =====================================================================================
 ``u``      one for each carried input: where it lies in the filtered distribution
 ``z``      one for each shock. For a diffusion, each Brownian motion's whole move over the step
-the rest   a state-space model: one for each column, to draw a lag that is missing. A diffusion:
-           the shocks of each substep, of which only the departures from their mean count, and
-           then the sum of the jumps' shocks
+the rest   a state-space model: its formulas' spares, and one for each column, to draw a lag that
+           is missing. A diffusion: the shocks of each substep, of which only the departures from
+           their mean count, and then the sum of the jumps' shocks
 =========  =====================================================================================
 
 A particle's number of jumps is fixed, and it is weighted by their probability. So the likelihood is
@@ -36,7 +36,6 @@ from ...._numerics.euler import (
     make_paths,
 )
 from ...._numerics.normal import (
-    half_normal,
     hashed_normal,
     hashed_uniform,
     look_up,
@@ -74,11 +73,16 @@ class Noise(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Draws of one step. ``inputs`` are as in ``_models.kernels.state_space``."""
+    """Draws of one step. ``inputs`` are as in ``_models.kernels.state_space``.
+
+    But they go on with the rows that are also the ``log_density``, the ``results`` and ``spares``.
+    """
 
     z: Floats
     inputs: Floats
+    log_density: Floats
     results: Floats
+    spares: Floats
     paths: Paths
     noise: Noise
 
@@ -96,7 +100,7 @@ def count_coordinates(process: Process) -> int:
     rest = model.columns.kind.size if model.n_carried > model.n_states else 0
     if is_diffusion(process):
         rest = process.dynamics.substeps * model.n_shocks + process.dynamics.n_jump_shocks
-    return model.n_carried + model.n_shocks + rest
+    return model.n_carried + model.n_shocks + process.n_spares + rest
 
 
 @kernel
@@ -112,7 +116,9 @@ def make_batch(process: Process, n: int, jump_owners: Ints) -> Batch:
     """Allocate for n draws with these jumps."""
     model = process.model
     dynamics = process.dynamics
-    inputs = np.zeros((next_state_row(model) + model.n_states, n))
+    first = next_state_row(model) + model.n_states
+    end = first + 1 + model.columns.offset[-1]
+    inputs = np.zeros((end + process.n_spares, n))
     n_motions = model.n_shocks if is_diffusion(process) else 0
     n_jumps = jump_owners.size
     noise = Noise(
@@ -126,9 +132,9 @@ def make_batch(process: Process, n: int, jump_owners: Ints) -> Batch:
         jump_sizes=np.empty((model.n_states, n_jumps)),
         log_weight=np.zeros(n),
     )
-    paths = make_paths(dynamics, inputs[next_state_row(model) :])
-    results = np.zeros((model.columns.offset[-1], n))
-    return Batch(np.zeros((model.n_shocks, n)), inputs, results, paths, noise)
+    paths = make_paths(dynamics, inputs[next_state_row(model) : first])
+    z = np.zeros((model.n_shocks, n))
+    return Batch(z, inputs, inputs[first], inputs[first + 1 : end], inputs[end:], paths, noise)
 
 
 @kernel
@@ -138,10 +144,6 @@ def make_shocks(process: Process, z: Floats, n: int, inputs: Floats) -> None:
         kind = process.shock_kinds[j]
         normals = z[j]
         shocks = inputs[shock_row(process.model) + j]
-        if process.unsigned[j]:
-            for i in range(n):
-                shocks[i] = half_normal(normals[i])
-            normals = shocks
         if kind == NORMAL:
             copy(shocks, normals[:n])
         elif kind == UNIFORM:

@@ -1,6 +1,6 @@
 """The compiled parts of the one-step likelihood.
 
-``bridge``, ``passage``, ``smoothing``, ``solving`` and ``start_interpolation`` each offer a
+``bridge``, ``passage``, ``roots``, ``densities``, ``smoothing`` and ``solving`` each offer a
 function with one signature::
 
     terms(plan, rows, theta, first, last, out)

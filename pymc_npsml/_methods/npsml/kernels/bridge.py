@@ -29,7 +29,7 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, call_model, entry, kernel
 from ...._compile.simd import exp
-from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate
+from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate, set_time
 from ...._numerics.vectors import LOG_2PI, add_scaled, copy, fill, fill_rows, largest
 from .guide import Guide, Line, aim_guide, make_guide
 from .images import Images, find_images, held_back, make_images, next_image
@@ -198,7 +198,7 @@ def _find_stretches(
     """Work out the factors of the exponential step."""
     mixing = work.guide.mixing
     time = work.paths.euler.time
-    time[0] = substeps.start
+    set_time(time, substeps, 0)
     fill_rows(work.points, given[: y.size])
     fill(work.nudges, 0.0)
     for j in range(y.size):
@@ -271,7 +271,7 @@ def _probe_drift(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substep
         )
         return
     for k in range(substeps.n - 1):
-        time[0] = substeps.start + (k + 1) * substeps.h
+        set_time(time, substeps, k + 1)
         for j in range(d):
             copy(work.points[j], work.line.points[j, k * width :][:width])
         call_model(model, theta, time, work.points, width, work.drifts)
@@ -322,7 +322,7 @@ def _foresee_jumps(
     for j in range(len(work.pending)):
         fill(work.pending[j], 0.0)
     for k in range(substeps.n):
-        paths.euler.time[0] = substeps.start + k * substeps.h
+        set_time(paths.euler.time, substeps, k)
         first, last = jumps_in(draws, substeps, k)
         size_jumps(dynamics, draws, paths, theta, first, last)
         for e in range(first, last):

@@ -58,8 +58,8 @@ def density_terms(
     work = _Work(
         shared=np.empty(rows.given.shape[1] + d),
         logs=np.empty((d + 2, plan.draws.weights.shape[1])),
-        edges=np.empty((d, 2)),
-        results=np.empty((plan.columns.offset[-1], max(n_checks, plan.edges.corners.shape[1]))),
+        edges=np.empty((2 * d, 1)),
+        results=np.empty((plan.columns.offset[-1], n_checks)),
         weights=np.empty(n_checks),
     )
     _fill_rows(plan, work, rows, theta, first, last, out)
@@ -71,7 +71,7 @@ def _fill_rows(
 ) -> None:
     n_x = rows.given.shape[1]
     y = work.shared[n_x:]
-    has_edges = plan.edges.corners.shape[1] > 0
+    has_edges = plan.edges.formula.address > 0
     formula = 0
     for s in range(first, last):
         start = rows.starts[s]
@@ -81,8 +81,7 @@ def _fill_rows(
             work.shared[j] = rows.given[r, j]
         failed = _failed_share(plan, work, values) if work.weights.size else 0.0
         if has_edges:
-            arguments = values, work.shared
-            locate_edges(plan.edges, plan.step, plan.columns, arguments, work.results, work.edges)
+            locate_edges(plan.edges, values, work.shared, work.edges)
         for k in range(start, rows.starts[s + 1]):
             r = rows.order[k]
             is_same = k > start and rows.pattern[k] == rows.pattern[k - 1]
@@ -97,8 +96,8 @@ def _fill_rows(
             out[r, FAILED_SHARE] = failed
             if has_edges:
                 beyond = largest_excess(plan.edges, plan.columns, work.edges, y)
-                is_no_edge = beyond >= MARGIN and out[r, EFFECTIVE_DRAWS] > 0.0
-                out[r, BEYOND] = 0.0 if is_no_edge else beyond
+                is_on_edge = beyond >= MARGIN and out[r, EFFECTIVE_DRAWS] > 0.0
+                out[r, BEYOND] = 0.0 if is_on_edge else beyond
 
 
 @kernel

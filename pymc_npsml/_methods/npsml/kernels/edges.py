@@ -1,13 +1,11 @@
-"""The edges of a support. A transition's are its least and greatest values at extreme shocks."""
+"""The edges of a support, which a transition's graph gives as a formula."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ...._arrays import Bools, Floats, Ints
 from ...._compile.interface import FunctionPointer
-from ...._compile.jit import call_model, entry, kernel
+from ...._compile.jit import call_model, kernel
 from ...._numerics.columns import Columns
 from .rows import BEYOND, EFFECTIVE_DRAWS, LOG_DENSITY, MARGIN, excess
 
@@ -19,62 +17,37 @@ _DRAWS_FOR_UNIT = 32  # which only keeps powers of distances in range
 
 
 class Edges(NamedTuple):
-    """``moving[c]`` says whether column c has a lower and an upper edge that move with a parameter.
+    """If an edge moves with a parameter, ``formula`` gives each column's lower and upper one.
 
-    ``corners`` has a column for each set of extreme shocks, and none if no edge moves. Distances
-    beyond an edge are in the column's ``units``. One that ``is_positive`` has a fixed edge at 0.
+    Distances beyond an edge are in the column's ``units``. One that ``is_positive`` has a fixed
+    edge at 0.
     """
 
-    corners: Floats
-    moving: Bools
+    formula: FunctionPointer
     units: Floats
     is_positive: Bools
 
 
 @kernel
-def locate_edges(
-    edges: Edges,
-    step: FunctionPointer,
-    columns: Columns,
-    arguments: tuple[Floats, Floats],
-    scratch: Floats,
-    out: Floats,
-) -> None:
-    """Write each column's two edges for ``(theta, x)``: infinite where it has none."""
-    n = edges.corners.shape[1]
-    if n:
-        call_model(step, arguments[0], arguments[1], edges.corners, n, scratch)
-    for c in range(len(out)):
-        least = math.inf
-        most = -math.inf
-        for value in scratch[columns.offset[c], :n]:
-            least = value if value < least else least
-            most = value if value > most else most
-        fixed = 0.0 if edges.is_positive[c] else -math.inf
-        out[c, 0] = least if edges.moving[c, 0] and least <= most else fixed
-        out[c, 1] = most if edges.moving[c, 1] and least <= most else math.inf
-
-
-@entry
-def edges_at(
-    edges: Edges, step: FunctionPointer, columns: Columns, arguments: tuple[Floats, Floats]
-) -> Floats:
-    """Return what ``locate_edges`` writes."""
-    out = np.empty(columns.support.shape)
-    scratch = np.empty((columns.offset[-1] + 1, edges.corners.shape[1]))
-    locate_edges(edges, step, columns, arguments, scratch, out)
-    return out
+def locate_edges(edges: Edges, theta: Floats, x: Floats, out: Floats) -> None:
+    """Write the edges to the ``(2 * columns, 1)`` output: infinite where there is none."""
+    if edges.formula.address:
+        call_model(edges.formula, theta, x, out, 1, out)
+        return
+    for c in range(edges.is_positive.size):
+        out[2 * c, 0] = 0.0 if edges.is_positive[c] else -math.inf
+        out[2 * c + 1, 0] = math.inf
 
 
 @kernel
 def largest_excess(edges: Edges, columns: Columns, found: Floats, y: Floats) -> float:
     """Return a row's largest ``excess`` over the edges that were found."""
     largest = 0.0
-    for c in range(len(found)):
+    for c in range(edges.units.size):
         floor, ceiling = columns.limits[c]
         # A censored value stands for all those past its limit.
-        below = found[c, 0] - max(y[c], floor) if y[c] < ceiling else math.nan
-        above = min(y[c], ceiling) - found[c, 1] if y[c] > floor else math.nan
+        below = found[2 * c, 0] - max(y[c], floor) if y[c] < ceiling else math.nan
+        above = min(y[c], ceiling) - found[2 * c + 1, 0] if y[c] > floor else math.nan
         largest = max(largest, excess(below / edges.units[c]), excess(above / edges.units[c]))
     return largest
 
@@ -84,7 +57,7 @@ def mark_outside(
     edges: Edges, columns: Columns, found: Floats, table: Floats, members: Ints, out: Floats
 ) -> None:
     """Take all density from those of some rows that lie beyond the edges."""
-    for r in members[: members.size if edges.corners.shape[1] else 0]:
+    for r in members[: members.size if edges.formula.address else 0]:
         out[r, BEYOND] = largest_excess(edges, columns, found, table[r])
         if out[r, BEYOND] >= MARGIN:
             out[r, LOG_DENSITY] = -math.inf
@@ -100,21 +73,17 @@ def narrow_support(
     That reaches just beyond an edge if the draws come close to it. If they keep away, there is no
     leak to prevent, and a logarithm from the edge itself would only draw out a thin tail.
     """
-    for c in range(len(found)):
+    for c in range(len(out)):
         own = draws[columns.offset[c]]
         for side in range(2):
             inward = 1.0 - 2.0 * side
             declared = columns.support[c, side]
             out[c, side] = declared
-            if math.isinf(found[c, side]):
+            edge = found[2 * c + side, 0]
+            if not abs(edge) < math.inf:
                 continue
-            clearance = _clearance(own, weights, found[c, side], inward)
-            if clearance < 0.0:  # a draw is past it, so it is no edge
-                found[c, side] = -inward * math.inf
-                continue
-            end = found[c, side] - inward * (
-                _CLEARANCES * clearance + _ROUNDING * abs(found[c, side])
-            )
+            clearance = _clearance(own, weights, edge, inward)
+            end = edge - inward * (_CLEARANCES * clearance + _ROUNDING * abs(edge))
             # A limit of censoring must have a place on that scale.
             nearest = inward * columns.limits[c, side]
             nearest = nearest if nearest > -math.inf else inward * columns.limits[c, 1 - side]
@@ -124,7 +93,7 @@ def narrow_support(
 
 @kernel
 def _clearance(draws: Floats, weights: Floats, edge: float, inward: float) -> float:
-    """Return a smooth minimum of the draws' distances from an edge; negative if one is past it.
+    """Return a smooth minimum of the draws' distances from an edge.
 
     It is infinite if the edge is so far that a logarithm from there would lose the draws' digits.
     """
@@ -135,12 +104,8 @@ def _clearance(draws: Floats, weights: Floats, edge: float, inward: float) -> fl
         unit = distance if unit < distance < math.inf else unit
         least = distance if distance < least else least
     total = 0.0
-    is_past = False
     for i in range(draws.size):
         distance = inward * (draws[i] - edge)
         term = weights[i] * (unit / distance) ** 8
         total += term if term > 0.0 else 0.0
-        is_past |= distance < 0.0
-    if is_past:
-        return -1.0
     return unit * total**-0.125 if total > 0.0 and least < _FAR * (unit - least) else math.inf

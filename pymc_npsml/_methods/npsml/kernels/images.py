@@ -23,7 +23,7 @@ import numpy as np
 
 from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, call_model, kernel, scalar
-from ...._numerics.euler import Dynamics, Substeps
+from ...._numerics.euler import Dynamics, Substeps, set_time
 from ...._numerics.vectors import fill_rows, smoothstep
 
 # An image fades out over this band of its exponent, so that the likelihood has no jump.
@@ -60,7 +60,7 @@ def make_images(dynamics: Dynamics) -> Images:
         counts=np.ones(d, np.int64),
         chosen=np.zeros(d, np.int64),
         drifts=np.zeros((d, 2)),
-        time=np.empty(1),
+        time=np.empty(2),
         points=np.empty((d, 3)),
         coefficients=np.zeros((dynamics.n_coefficients + 1, 3)),
     )
@@ -71,7 +71,7 @@ def find_images(
     dynamics: Dynamics, images: Images, theta: Floats, substeps: Substeps, given: Floats, y: Floats
 ) -> bool:
     """List the images of a row's values that matter; return whether its draws must be reflected."""
-    images.time[0] = substeps.start
+    set_time(images.time, substeps, 0)
     is_reflected = False
     for j in range(y.size):
         images.values[j, 0] = y[j]

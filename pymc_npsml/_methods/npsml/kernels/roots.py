@@ -28,7 +28,7 @@ import numpy as np
 from ...._arrays import Floats, Ints
 from ...._compile.jit import call_model, entry, kernel, scalar
 from ...._compile.simd import exp, expm1, log
-from ...._numerics.euler import Dynamics, Paths, Substeps
+from ...._numerics.euler import Dynamics, Paths, Substeps, set_time
 from ...._numerics.vectors import LOG_2PI, add_scaled, fill
 from .bridge import MOST_GROWTH, RELATIVE_STEP, add_mean
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
@@ -151,7 +151,7 @@ def _measure(
     v = sign * (given[0] - end)
     last = sign * (y - end)
     own = paths.euler
-    own.time[0] = substeps.start
+    set_time(own.time, substeps, 0)
     own.state[0, 0] = end + sign * min(v, last)
     call_model(plan.dynamics.coefficients, theta, own.time, own.state, 1, own.coefficients)
     duration = substeps.n * substeps.h
@@ -191,7 +191,7 @@ def _propose(
         state = own.state[0]
         for i in range(z.size):
             state[i] = interval.end + interval.sign * max(z[i] * z[i], nearest)
-        own.time[0] = substeps.start + k * substeps.h
+        set_time(own.time, substeps, k)
         call_model(plan.dynamics.coefficients, theta, own.time, own.state, z.size, own.coefficients)
         _find_steps(own, interval, h, decay, work)
         n_left = substeps.n - k

@@ -101,7 +101,6 @@ class _Work(NamedTuple):
 
     columns: Columns  # with the support of one simulation
     edges: Floats
-    at_corners: Floats
     values: Floats  # the draws; the last row takes a weighted model's own weights
     weights: Floats
     sample: Sample  # the active columns' standardised draws, with the pattern's masses
@@ -126,8 +125,7 @@ def _make_work(plan: SmoothingPlan, with_grid: bool) -> _Work:
     _, offset, support, limits, cuts, log_densities, quantiles = plan.columns
     return _Work(
         columns=Columns(kinds, offset, support.copy(), limits, cuts, log_densities, quantiles),
-        edges=np.empty(support.shape),
-        at_corners=np.empty((offset[-1] + 1, plan.edges.corners.shape[1])),
+        edges=np.empty((support.size, 1)),
         values=np.empty((plan.columns.offset[-1] + 1, n)),
         weights=np.empty(n),
         sample=make_sample(d, n),
@@ -174,10 +172,8 @@ def _simulate(
         copy(weights, paths.weight)
         for j in range(len(paths.state)):
             copy(work.values[j], paths.state[j])
-    if plan.edges.corners.shape[1] or plan.edges.is_positive.any():
-        locate_edges(
-            plan.edges, plan.step, plan.columns, (theta, given), work.at_corners, work.edges
-        )
+    if plan.edges.formula.address or plan.edges.is_positive.any():
+        locate_edges(plan.edges, theta, given, work.edges)
         narrow_support(plan.columns, work.values, weights, work.edges, work.columns.support)
     unconstrain_draws(work.columns, work.values, weights)
     failed = 0.0
@@ -330,7 +326,7 @@ def _pattern_terms(
     work.sums[1, 0] = math.nan  # tells ``log_density`` that the sample has changed
 
     query = work.query[:d]
-    has_edges = plan.edges.corners.shape[1] > 0
+    has_edges = plan.edges.formula.address > 0
     for r in members:
         if has_edges and largest_excess(plan.edges, plan.columns, work.edges, table[r]) >= MARGIN:
             continue

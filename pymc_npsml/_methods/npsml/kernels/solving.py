@@ -66,7 +66,7 @@ def solved_terms(
 ) -> None:
     """Fill ``out``, ``(rows, N_RESULTS)``, for the rows of simulations ``first`` to ``last``."""
     curve = make_curve(plan.pivot, theta.shape[1], rows.given.shape[1], plan.draws.shocks.shape[1])
-    _fill_rows(plan, curve, np.empty((1, 2)), rows, theta, first, last, out)
+    _fill_rows(plan, curve, np.empty((2, 1)), rows, theta, first, last, out)
 
 
 @kernel
@@ -87,21 +87,11 @@ def _fill_rows(
         patterns = rows.pattern[rows.starts[s] : rows.starts[s + 1]]
         which = s % len(plan.draws.weights)
         _simulation_terms(plan, curve, which, rows.table, members, patterns, out)
-        arguments = curve.theta, curve.given
-        locate_edges(plan.edges, plan.pivot.step, plan.columns, arguments, curve.results, found)
-        _loosen_edges(plan.edges.units, curve, found[0])
+        locate_edges(plan.edges, curve.theta, curve.given, found)
+        for unit in plan.edges.units:  # a value on an edge is left to the curve
+            found[0, 0] -= _ROUNDING * (abs(found[0, 0]) + unit)
+            found[1, 0] += _ROUNDING * (abs(found[1, 0]) + unit)
         mark_outside(plan.edges, plan.columns, found, rows.table, members, out)
-
-
-@kernel
-def _loosen_edges(units: Floats, curve: Curve, found: Floats) -> None:
-    """Leave a value on an edge to the curve, and take back an edge that the curve passes."""
-    for unit in units:  # there is one if an edge moves, and otherwise none
-        found[0] -= _ROUNDING * (abs(found[0]) + unit)
-        found[1] += _ROUNDING * (abs(found[1]) + unit)
-        for value in curve.values[curve.span[0] : curve.span[1] + 1]:
-            found[0] = -math.inf if value < found[0] else found[0]
-            found[1] = math.inf if value > found[1] else found[1]
 
 
 @kernel

@@ -23,12 +23,13 @@ from ...._numerics.euler import (
     integrate,
     intensity_row,
     make_paths,
+    set_time,
 )
 from ...._numerics.vectors import copy, fill, fill_rows
 
-# A *program* has the shared arguments of a ``fused`` substep: the time, the factors on the drift
-# and on the diffusion, the support's ends, whether it is the last, and four numbers of its guide.
-TIME, DRIFT_TIME, ROOT, LOWER, UPPER, IS_LAST, GUIDE = range(7)
+# A *program* has the shared arguments of a ``fused`` substep: its start and length, the factors on
+# the drift and the diffusion, the support's ends, whether it is the last, and its guide's numbers.
+DRIFT_TIME, ROOT, LOWER, UPPER, IS_LAST, GUIDE = range(2, 8)
 
 
 class Draws(NamedTuple):
@@ -120,7 +121,7 @@ def run_fused(
     k: int,
 ) -> None:
     """Take substep k."""
-    paths.program[TIME] = substeps.start + k * substeps.h
+    set_time(paths.program, substeps, k)
     paths.program[IS_LAST] = k == substeps.n - 1
     call_model(dynamics.fused, theta, paths.program, shocks[k:], paths.weight.size, paths.whole)
 
