@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._running.pickling import Portable
 
 Options = Mapping[str, Any]
 Terms = Callable[[Floats], Floats]
+_Kind = TypeVar("_Kind", bound="Criterion")
 
 LIKELIHOOD_COVARIANCES = ("hessian", "outer product", "sandwich", "hac", "cluster")
 
@@ -76,16 +77,23 @@ class Criterion(Portable, ABC):
         The keywords of the method's public class, as they were given.
     parameters : Parameters
         Their names and bounds. A parameter between equal bounds is held there.
-    discontinuous : ndarray or None
-        The parameters in which the terms are known to jump; None before anyone has looked.
+    discontinuous : ndarray
+        The parameters in which gradients take wide steps, since the terms jump in them.
+    origin : Criterion or None
+        The criterion that the user built, if this one was made from it with other settings.
+    may_jump : bool
+        Whether the terms could be discontinuous, so that it is worth looking.
     """
+
+    origin: "Criterion | None" = None
+    may_jump = True
 
     def __init__(self, simulator: Simulator, data: Data | None, options: Options) -> None:
         one_of("differences", options.get("differences", "central"), ("central", "forward"))
         self.simulator = simulator
         self.options = options
         self.parameters = simulator.parameters
-        self.discontinuous: Bools | None = None
+        self.discontinuous: Bools = frozen(np.zeros(len(self.parameters)), bool)
         self._data = data
 
     def __repr__(self) -> str:
@@ -175,17 +183,20 @@ def difference_rule(
         lower=parameters.lower,
         upper=parameters.upper,
         wanted=frozen(~parameters.held & np.asarray(wanted), bool),
-        discontinuous=frozen(known_discontinuities(criterion), bool),
+        discontinuous=criterion.discontinuous,
         central=not forward and criterion.options.get("differences") != "forward",
         across=criterion.wide_steps,
     )
 
 
-def known_discontinuities(criterion: Criterion) -> Bools:
-    """Return the parameters in which the terms have been found to jump."""
-    if criterion.discontinuous is None:
-        return np.zeros(len(criterion.parameters), bool)
-    return criterion.discontinuous
+def with_discontinuities(criterion: _Kind, discontinuous: Bools) -> _Kind:
+    """Return the criterion whose gradients take wide steps in these parameters."""
+    if np.array_equal(discontinuous, criterion.discontinuous):
+        return criterion
+    other = copy.copy(criterion)
+    other.discontinuous = frozen(discontinuous, bool)
+    other.origin = criterion.origin or criterion
+    return other
 
 
 def jacobian(function: Terms, theta: Floats, terms: Floats, rule: DifferenceRule) -> Floats:

@@ -12,9 +12,8 @@ from .._models.simulator import ContinuousTime, Memory
 from .._numerics.carried import carried_gradient
 from .._numerics.differences import DifferenceRule
 from .._numerics.discontinuities import are_noisy, find_discontinuities, has_ripples
-from .core import Criterion, Terms, difference_rule, jacobian, known_discontinuities
+from .core import Criterion, Terms, difference_rule, jacobian
 from .protocols import (
-    Adjustable,
     Emulator,
     Fallible,
     Filter,
@@ -55,22 +54,17 @@ def row_scores(criterion: Criterion, theta: Floats) -> Floats:
     return criterion.linearise(theta).root
 
 
-def look_for_discontinuities(
+def discontinuities_near(
     criterion: Criterion, theta: Floats, wanted: Any = True, *, quiet: bool = False
 ) -> Bools:
-    """Find, remember and report the parameters in which the terms jump near ``theta``.
-
-    Later gradients take wide steps in those.
-    """
-    known = known_discontinuities(criterion)
-    if isinstance(criterion, Emulator):
+    """Return the parameters in which the terms are known to jump, or are found to near a point."""
+    known = criterion.discontinuous
+    if isinstance(criterion, Emulator) or not criterion.may_jump:
         return known
     rule = difference_rule(criterion, ~known & wanted)
     if isinstance(criterion, Filter):  # whose simulation error counts the ripples
-        criterion.discontinuous = known | _is_rippled(criterion, theta, rule)
-        return criterion.discontinuous
+        return known | _is_rippled(criterion, theta, rule)
     found = find_discontinuities(terms_near(criterion, theta), theta, rule)
-    criterion.discontinuous = known | found
     if found.any() and not quiet:
         names = ", ".join(np.array(criterion.parameters.names)[found])
         warn(
@@ -79,7 +73,7 @@ def look_for_discontinuities(
             "stairs, which is less precise. To make it smooth, return a latent index, "
             "probabilities or a weight in place of a comparison with a shock."
         )
-    return criterion.discontinuous
+    return known | found
 
 
 def _is_rippled(criterion: Criterion, theta: Floats, rule: DifferenceRule) -> bool:
@@ -144,7 +138,7 @@ def underlying(criterion: Criterion) -> Criterion:
 
 def origin(criterion: Criterion) -> Criterion:
     """Return the criterion that the user built, if this is a refinement of it."""
-    return (criterion.origin if isinstance(criterion, Adjustable) else None) or criterion
+    return criterion.origin or criterion
 
 
 def can_predict(criterion: Criterion) -> bool:

@@ -214,12 +214,8 @@ class Variation(NamedTuple):
 
 
 class Adjustable(Criterion):
-    """Has a number of draws, and perhaps other settings, whose effect users can test.
+    """Has a number of draws, and perhaps other settings, whose effect users can test."""
 
-    If a fit chose its settings, its ``origin`` is the criterion that the user built.
-    """
-
-    origin: Criterion | None = None
     most_work = 64  # times the default, that a fit may spend on draws and substeps together
 
     @property
@@ -234,18 +230,6 @@ class Adjustable(Criterion):
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
         """Keep the number of draws, whose default may depend on the data."""
         return super().rebuilt(simulator, data, **{"n_sim": self.n_sim, **changes})
-
-
-class Timed(Criterion):
-    """Has times for data, in a unit that the user chose."""
-
-    @abstractmethod
-    def rescaled(self, factor: float) -> "Timed":
-        """Return the criterion with every time multiplied by a factor."""
-
-    @abstractmethod
-    def powers_of_time(self, theta: Floats) -> Floats:
-        """Return the power of that factor by which each parameter must change to keep the law."""
 
 
 class Jumping(Criterion):
@@ -380,13 +364,13 @@ class Compilable(Criterion):
         """The criterion for compiled callers, on one thread."""
 
 
-class Abreast(Likelihood, Compilable):
+class Batched(Likelihood, Compilable):
     """Can find the terms at theta and at a gradient's first probes together, in less time."""
 
     @abstractmethod
-    def terms_abreast(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
+    def terms_batched(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
         """Return ``terms_on`` for one thread, with those terms found already."""
 
     @abstractmethod
-    def compiled_abreast(self, rule: DifferenceRule) -> CompiledTerms:
+    def compiled_batched(self, rule: DifferenceRule) -> CompiledTerms:
         """Return ``compiled``, with those terms found by ``prepare``."""

@@ -7,9 +7,9 @@ import numpy as np
 from .._arrays import Floats
 from .._models.api import Model
 from .._running.pickling import Portable, replaced
-from .core import Criterion, evaluate, reported_value
-from .inspection import look_for_discontinuities, term_jacobian
-from .protocols import FullLikelihood, TwoStep
+from .core import Criterion, evaluate, reported_value, with_discontinuities
+from .inspection import discontinuities_near, term_jacobian
+from .protocols import Filter, FullLikelihood, TwoStep
 
 
 class PublicCriterion(Portable):
@@ -39,8 +39,8 @@ class PublicCriterion(Portable):
         core = self._get_core()
         terms = evaluate(core, values)
         if np.isfinite(terms).all():
-            if core.discontinuous is None:
-                look_for_discontinuities(core, values)
+            if not isinstance(core, Filter):  # whose ripples are small, and slow to find
+                core = with_discontinuities(core, discontinuities_near(core, values))
             scores = core.description.unit * term_jacobian(core, values, terms)
         else:
             scores = np.full((terms.size, values.shape[1]), np.nan)

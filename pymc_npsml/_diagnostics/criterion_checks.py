@@ -10,9 +10,9 @@ from .._arrays import Floats
 from .._criterion.core import Criterion, evaluate, value_at
 from .._criterion.inspection import (
     can_predict,
+    discontinuities_near,
     is_rough,
     is_surprising,
-    look_for_discontinuities,
     makes_draws,
     origin,
     term_jacobian,
@@ -86,7 +86,7 @@ def check_gradient(criterion: Criterion, theta: Floats, scales: Floats) -> Itera
     if is_rough(criterion):  # whose gradient nothing uses
         return
     parameters = criterion.parameters
-    jumps = look_for_discontinuities(criterion, theta, scales > 0, quiet=True)
+    jumps = discontinuities_near(criterion, theta, scales > 0, quiet=True)
     if jumps.any() and isinstance(criterion, Filter):
         yield Check("gradient", True, "The draws leave ripples, so gradients step across them.")
         return

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .._criterion.core import holding
+from .._criterion.core import holding, with_discontinuities
 from .._criterion.inspection import (
+    discontinuities_near,
     is_approximate,
     is_rough,
-    look_for_discontinuities,
     makes_draws,
     underlying,
 )
@@ -19,9 +19,8 @@ from .._criterion.protocols import Emulator, MomentConditions, Reseedable
 from .._inference.budget import measure_errors
 from .._inference.errors import LEVEL_NAME, LEVEL_UNIT
 from .._inference.estimate import Estimate
-from .._inference.fit import ROUNDING_SLACK
 from .._inference.hypotheses import overidentification
-from .._inference.refinement import describe_excess
+from .._inference.refinement import ROUNDING_SLACK, describe_excess
 from .._inference.secants import standard_moves
 from .check import LEVEL, MATERIAL, MORE_DRAWS, Check
 from .criterion_checks import check_draws, check_gradient, check_notes, check_residuals
@@ -85,7 +84,7 @@ def _check_more_draws(estimate: Estimate) -> Iterator[Check]:
         return
     theta = estimate.theta[None]
     refined = estimate.searched.refined()
-    look_for_discontinuities(refined, theta, quiet=True)
+    refined = with_discontinuities(refined, discontinuities_near(refined, theta, quiet=True))
     inverse = estimate.quadratic.inverse_curvature[np.ix_(known, known)]
     step = inverse @ refined.linearise(theta).gradient[known]
     names = np.array(estimate.parameters.names)[known]

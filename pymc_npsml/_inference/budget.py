@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .._checks import silenced
-from .._criterion.core import Criterion, holding
+from .._criterion.core import Criterion, holding, with_discontinuities
 from .._criterion.inspection import is_rough, underlying
 from .._criterion.protocols import REFINEMENT, Reseedable
 from .._models.simulator import MOST_SUBSTEPS, ContinuousTime
@@ -153,19 +153,21 @@ class _Gauge:
     def _step(self, criterion: Criterion, k: int) -> Floats:
         """Return the step with the k-th set of shocks, of which its own is the first."""
         other = cast(Reseedable, criterion).reseeded(k - 1) if k else criterion
-        other.discontinuous = self.source.discontinuous
-        return self.step(other)
+        return self.step(with_discontinuities(other, self.source.discontinuous))
 
 
-def with_more_substeps(criterion: Criterion, factor: int = 2) -> Criterion | None:
-    """Return the criterion with this many times the substeps, if it has any."""
+def with_more_substeps(criterion: Criterion, substeps: int | None = None) -> Criterion | None:
+    """Return the criterion with so many substeps, if it has any.
+
+    The default is one more than twice its own. Exactly twice as many would share their ends, and
+    could miss a switch in time by just as much.
+    """
     simulator = criterion.simulator
     if not isinstance(simulator, ContinuousTime) or simulator.substeps > MOST_SUBSTEPS:
         return None
     try:
         with silenced():
-            return criterion.rebuilt(
-                simulator.with_substeps(factor * simulator.substeps), criterion.data
-            )
+            finer = simulator.with_substeps(substeps or 2 * simulator.substeps + 1)
+            return criterion.rebuilt(finer, criterion.data)
     except ValueError:  # they would not fit in memory
         return None

@@ -7,7 +7,6 @@ rows' own parameters, and for the means over all rows, which the data pin down b
 """
 
 import contextlib
-import copy
 from typing import cast
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._optimize.maximise import maximise
 from .._optimize.problem import Problem
 from .budget import errors_by
 from .errors import LEVEL_NAME, LEVEL_UNIT, Errors
-from .refinement import refine
+from .refinement import refine, refined
 
 _STEPS = 10
 _HALVINGS = 8
@@ -39,14 +38,17 @@ def refined_by_row(
     """
     directions = _span(nearby - start)
     theta = _pooled_top(likelihood, start, directions.any(axis=(0, 1)))
-    current: Criterion = likelihood.with_enough_jumps(theta).suited_to(nearby[0])
-    while np.isfinite(value_at(current, theta)):
+
+    def measure(current: Criterion) -> Errors:
+        nonlocal theta
+        if not np.isfinite(value_at(current, theta)):
+            return Errors.none([])
         theta = _climb(current, theta, directions)
-        errors = _errors_at(current, theta, directions)
-        if (finer := refine(current, errors.of_estimates)) is None:
-            return current, theta, errors
-        current = finer
-    return current, theta, Errors.none([])
+        return _errors_at(current, theta, directions)
+
+    first = likelihood.with_enough_jumps(theta).suited_to(nearby[0])
+    last, errors = refined(first, measure, lambda own, found: refine(own, found.of_estimates))
+    return last, theta, errors
 
 
 def _span(moves: Floats) -> Floats:
@@ -62,7 +64,7 @@ def _pooled_top(likelihood: Criterion, start: Floats, is_free: Bools) -> Floats:
     """Return the start, with its free columns at the maximum for rows that are all alike."""
     held = np.where(is_free, np.nan, start.mean(axis=0))
     with contextlib.suppress(ValueError):  # a prior may make a posterior where there is no maximum
-        top = maximise(Problem(holding(copy.copy(likelihood), held)), held).theta
+        top = maximise(Problem(holding(likelihood, held)), held).theta
         pooled = np.where(is_free, top, start)
         if not value_at(likelihood, pooled) < value_at(likelihood, start):
             return pooled

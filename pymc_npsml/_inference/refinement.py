@@ -1,7 +1,8 @@
 """Refine what the user left to the package, until a fit's errors are within the budget."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from .errors import BUDGET, LARGE, LEVEL_NAME, LEVEL_UNIT, Errors
 
 MOST_DRAWS = 16  # times the default
 _MOST_SUBSTEPS_AT_ONCE = 8
+ROUNDING_SLACK = 1 + 1e-9  # a share of exactly 1 / n_sim must not miss a limit by rounding
+_SMALL = 0.1  # a simulation error over the error from the data, which adds 0.5% to the latter
+# Under n_sim="auto" the draws grow by at most these factors: in one step, since an error measured
+# with few draws is rough, and in all.
+_MOST_GROWTH_AT_ONCE = 8
+_MOST_GROWTH = 64
+_Outcome = TypeVar("_Outcome")
 _WORTH_REFINING = 0.4  # of the budget: a lesser part is not what exceeds it
 
 
@@ -56,6 +64,24 @@ def refine(criterion: Criterion, errors: Errors) -> Criterion | None:
     return refined_to(first, draws * _n_sim(first), factor * _substeps(criterion))
 
 
+def refined(
+    criterion: Criterion,
+    measure: Callable[[Criterion], _Outcome],
+    finer: Callable[[Criterion, _Outcome], Criterion | None],
+) -> tuple[Criterion, _Outcome]:
+    """Measure a criterion, and each ``finer`` one that the outcome calls for; return the last.
+
+    One at which ``measure`` raises a ``ValueError`` has no value, so the one before it stands.
+    """
+    outcome = measure(criterion)
+    while (other := finer(criterion, outcome)) is not None:
+        try:
+            criterion, outcome = other, measure(other)
+        except ValueError:
+            break
+    return criterion, outcome
+
+
 def refined_for_level(
     criterion: Criterion, theta: Floats, errors: Errors
 ) -> tuple[Criterion, Errors]:
@@ -67,13 +93,46 @@ def refined_for_level(
     def level(other: Criterion) -> Floats:
         return np.array([value_at(other, theta) / LEVEL_UNIT])
 
-    while isinstance(finer := refine(criterion, errors.of_level), Reseedable):
-        measured = errors_by(finer, [LEVEL_NAME], level)
-        if not measured.names:  # it has no value there
-            break
-        criterion = finer
-        errors = errors.with_level(measured)
-    return criterion, errors
+    def measure(other: Any) -> Errors:
+        if other is criterion:
+            return errors
+        if not (measured := errors_by(other, [LEVEL_NAME], level)).names:
+            raise ValueError("The finer criterion has no value at the estimates.")
+        return errors.with_level(measured)
+
+    return refined(criterion, measure, lambda own, found: refine(own, found.of_level))
+
+
+def with_enough_draws(criterion: Any, ratio: float) -> Criterion | None:
+    """Return what ``n_sim="auto"`` takes next, given the simulation error over the data's."""
+    first: Any = origin(criterion)
+    if not wants_enough_draws(first.options) or ratio <= _SMALL * ROUNDING_SLACK:
+        return None
+    growth = min((ratio / _SMALL) ** 2, _MOST_GROWTH_AT_ONCE)  # errors fall as the root of n
+    wanted = min(criterion.n_sim * 2 ** math.ceil(math.log2(growth)), _MOST_GROWTH * first.n_sim)
+    if wanted <= criterion.n_sim:
+        return None
+    try:
+        other: Criterion = criterion.rebuilt(criterion.simulator, criterion.data, n_sim=wanted)
+    except ValueError:  # they would not fit in memory
+        return None
+    other.origin = first
+    return other
+
+
+def describe_draws(criterion: Criterion, ratio: float) -> str | None:
+    """Say so if the simulation error is more than was asked for, or large."""
+    if wants_enough_draws(origin(criterion).options) and ratio > _SMALL * ROUNDING_SLACK:
+        return (
+            f'n_sim="auto" stopped with a simulation error of {ratio:.2f} standard errors. It adds '
+            f"at most {_MOST_GROWTH} times the draws, and no more than fit in memory."
+        )
+    if ratio > LARGE * ROUNDING_SLACK:
+        return (
+            f"Another random_seed would move an estimate by about {ratio:.1f} times its error from "
+            "the data. The standard errors include that. Raise n_sim."
+        )
+    return None
 
 
 def _n_sim(criterion: Any) -> int:
@@ -84,7 +143,7 @@ def refined_to(first: Criterion, n_sim: int, substeps: int) -> Criterion | None:
     """Return the user's criterion with these settings, or None if they would not fit in memory."""
     criterion: Criterion | None = first
     if substeps > _substeps(first):
-        criterion = with_more_substeps(first, substeps // _substeps(first))
+        criterion = with_more_substeps(first, substeps)
     while isinstance(criterion, Reseedable) and _n_sim(criterion) < n_sim:
         criterion = criterion.refined()
     if criterion is not first and isinstance(criterion, Adjustable):

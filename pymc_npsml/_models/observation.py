@@ -1,9 +1,8 @@
 """A model's outcomes and outliers, checked and put in the form that kernels read."""
 
-import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,15 +115,6 @@ class Observation:
                 raise TypeError(f"outliers must be Outliers(share, bounds), not {outliers!r}.")
             share, index = _read_share(outliers.share, parameters)
             self.outliers = OutlierMixture(share, index, self._read_ranges(outliers.bounds))
-
-    def with_outcomes(self, outcomes: Sequence[Outcome]) -> Self:
-        """Return a copy with other outcomes that are not families, and with the same outliers."""
-        other = copy.copy(self)
-        described = [_describe(outcome) for outcome in outcomes]
-        vars(other).update(
-            outcomes=tuple(outcomes), _described=described, columns=_stack(described)
-        )
-        return other
 
     def law(self, c: int) -> Law | None:
         """Return the law of a column that is a `Family`."""

@@ -11,6 +11,7 @@ from .._arrays import Bools, Floats
 from .._checks import warn, within_memory
 from .._compile.interface import FunctionPointer
 from .._data import Data, Order, read_data
+from .._graph.algebra import is_step
 from .._graph.functions import CompiledFunction
 from .._graph.nodes import digest, walk
 from .._graph.quantiles import BINOMIAL
@@ -52,6 +53,7 @@ class Simulator(Portable, ABC):
     memory = Memory.LAGS
     lags = 0
     initial: Initial = None
+    observes_times = False  # whether its first column is a duration, so that parameters are rates
     has_dt = False  # whether it takes the time between rows
 
     def __init__(self, params: Bounds) -> None:
@@ -174,6 +176,14 @@ class Simulator(Portable, ABC):
     def compiled_functions(self, n_covariates: int) -> list[CompiledFunction]:
         """Return the user's functions, if they take shocks from the package."""
         return []
+
+    def has_steps(self, data: Data) -> bool:
+        """Return whether a draw may jump as a parameter moves, as no smooth graph's does."""
+        graphs = [each.graph for each in self.compiled_functions(data.n_covariates)]
+        if not (graphs and all(graphs)):
+            return True
+        steps = (node for graph in graphs for node in walk(graph or []) if is_step(node))
+        return any(kind != "shared" for node in steps for kind, _ in node.reads)
 
     def draws_binomials(self, data: Data) -> bool:
         """Return whether a traced function does, which fails unless its trials are whole."""

@@ -13,9 +13,8 @@ from .local_search import quasi_newton
 from .maximise import (
     ROUGH_TOLERANCE,
     find_maxima,
-    is_new,
-    maximise_from,
     maximise_without_gradients,
+    with_others,
 )
 from .problem import Problem
 
@@ -37,7 +36,6 @@ _WORST = 1e300  # in place of an infinite loss
 
 _FOLLOWED_UP = 4  # of the best points that a search visited
 _APART = 0.15  # on the cube, between those
-_CLEARLY_HIGHER = 0.01  # than the first maximum, for a point that is not itself a checked one
 
 
 def find_optima(
@@ -61,26 +59,11 @@ def find_optima(
         visits = _stochastic_search(coarse, from_cube, first, method, rng)
         starts = [from_cube(point) for point in _best_apart(visits)]
 
-    for theta in starts:
-        if coarse.is_finite(theta):
-            theta = quasi_newton(coarse, theta, ROUGH_TOLERANCE, far=True)
-        if problem.is_finite(theta) and is_new(theta, optima):
-            found = maximise_from(problem, theta, scoring=False)
-            is_worth_keeping = found.concave or found.value > first.value + _CLEARLY_HIGHER
-            if is_worth_keeping and is_new(found.theta, optima):
-                optima.append(found)
-    return sorted(optima, key=lambda optimum: -optimum.value)
-
-
-def with_rivals(problem: Problem, best: Curvature, rivals: list[Curvature]) -> list[Curvature]:
-    """Return a maximum and those near a coarser function's ``rivals``, the highest first."""
-    optima = [best]
-    for rival in rivals:
-        if problem.is_finite(rival.theta):
-            found = maximise_from(problem, rival.theta)
-            if found.concave and is_new(found.theta, optima):
-                optima.append(found)
-    return sorted(optima, key=lambda optimum: -optimum.value)
+    ends = [
+        quasi_newton(coarse, theta, ROUGH_TOLERANCE, far=True) if coarse.is_finite(theta) else theta
+        for theta in starts
+    ]
+    return with_others(problem, optima, ends)
 
 
 def _stochastic_search(

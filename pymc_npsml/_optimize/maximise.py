@@ -4,15 +4,14 @@ The way there is: a start; a search by scoring or by L-BFGS-B; then Newton's ste
 the curvature that the check and the standard errors need.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Floats
-from .._checks import silenced
 from .._progress import shows_progress
 from .curvature import Curvature, measure_curvature, spanning_ripples
 from .edges import bounded_by_edges
@@ -62,15 +61,52 @@ def find_maxima(problem: Problem, given: Floats) -> list[Curvature]:
     """Return what ``maximise`` does, and then any lower maximum that it met on the way."""
     if starts := problem.starts(given):
         return [maximise_from(problem, _best_of(problem, starts))]
-    converted = _by_way_of_plain_units(problem, given)
-    if converted is None:
-        return _maximise_with_restarts(problem, given)
-    if not _is_regular(problem, converted):
-        with contextlib.suppress(ValueError):
-            maxima = _maximise_with_restarts(problem, given)
-            if maxima[0].value > converted.value:
-                return maxima
-    return [converted]
+    maxima = [_maximise_from_found_start(problem, given)]
+    is_staircase = problem.is_discontinuous and not problem.only_ripples
+    if is_staircase or not np.isnan(given).any():
+        return maxima
+    coarse = problem.coarse()
+    starts = list(other_starts(coarse, maxima[0], given, _is_regular(problem, maxima[0])))
+    maxima = with_others(problem, maxima, _scored(coarse, starts), within=-_RIPPLE_HEIGHT)
+    if not problem.has_jumps:
+        return maxima
+    if _is_regular(problem, maxima[0]) and not has_vague_jump_rate(problem, maxima[0]):
+        return maxima
+    # Few draws cannot resolve frequent jumps, so the coarse function lacks those peaks.
+    starts = list(starts_by_jump_rate(problem, maxima[0].theta, given))
+    return with_others(problem, maxima, _scored(problem, starts), within=RIVAL)
+
+
+def with_others(
+    problem: Problem, maxima: list[Curvature], points: Iterable[Floats], within: float = math.inf
+) -> list[Curvature]:
+    """Climb from each new point that is ``within`` so much of the best, and rank all maxima."""
+    for value, theta in sorted(((problem.value(p), p) for p in points), key=lambda each: -each[0]):
+        is_higher = value > maxima[0].value + _RIPPLE_HEIGHT
+        if is_higher or (value > maxima[0].value - within and is_new(theta, maxima)):
+            maxima = ranked(problem, [*maxima, maximise_from(problem, theta, scoring=False)])
+    return maxima
+
+
+def ranked(problem: Problem, found: list[Curvature]) -> list[Curvature]:
+    """Return the best of some points, and then each other that is a distinct, regular maximum.
+
+    A mixture's likelihood has no limit where a scale vanishes. So a point that is no maximum gives
+    way to a regular one, however high it is, unless only a filter's noise may have hidden that.
+    """
+    is_strict = not problem.only_ripples and any(_is_regular(problem, each) for each in found)
+    best = max(found, key=lambda each: (is_strict and is_maximum(problem, each), each.value))
+    kept = [best]
+    for each in sorted(found, key=lambda each: -each.value):
+        if _is_regular(problem, each) and is_new(each.theta, kept):
+            kept.append(each)
+    return kept
+
+
+def _scored(problem: Problem, starts: list[Floats]) -> list[Floats]:
+    """Return where a few steps of scoring lead from each start that has a value."""
+    finite = filter(problem.is_finite, starts)
+    return [fisher_scoring(problem, each, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS) for each in finite]
 
 
 def is_new(theta: Floats, optima: list[Curvature]) -> bool:
@@ -79,76 +115,6 @@ def is_new(theta: Floats, optima: list[Curvature]) -> bool:
         np.any((np.abs(theta - optimum.theta) > optimum.scales + _ROUNDING) & ~optimum.flat)
         for optimum in optima
     )
-
-
-def _by_way_of_plain_units(problem: Problem, given: Floats) -> Curvature | None:
-    """Search with times near 1, so that milliseconds lead to the same maximum as seconds do."""
-    if not np.isnan(given[~problem.held]).all() or (plain := problem.in_plain_units()) is None:
-        return None
-    other, back = plain
-    try:
-        with silenced():
-            theta = back(_maximise_with_restarts(other, given)[0].theta)
-    except ValueError:  # a bound, a fixed value or a constant in the model has the user's units
-        return None
-    return maximise_from(problem, theta) if problem.is_finite(theta) else None
-
-
-def _maximise_with_restarts(problem: Problem, given: Floats) -> list[Curvature]:
-    optimum = _maximise_from_found_start(problem, given)
-    is_staircase = problem.is_discontinuous and not problem.only_ripples
-    if is_staircase or not np.isnan(given).any():
-        return [optimum]
-    maxima = _from_other_starts(problem, optimum, given)
-    return _from_other_jump_rates(problem, maxima, given) if problem.has_jumps else maxima
-
-
-def _from_other_starts(problem: Problem, optimum: Curvature, given: Floats) -> list[Curvature]:
-    coarse = problem.coarse()
-    is_regular = _is_regular(problem, optimum)
-    ends = [
-        fisher_scoring(coarse, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
-        for start in other_starts(coarse, optimum, given, is_regular)
-        if coarse.is_finite(start)
-    ]
-    best = max(ends, key=problem.value, default=None)
-    if best is None or not problem.value(best) > optimum.value + _RIPPLE_HEIGHT:
-        return [optimum]
-    other = maximise_from(problem, best)
-    if not is_regular or problem.only_ripples:
-        return [other]
-    # A mixture's likelihood has no limit where a scale vanishes, and that is no better estimate.
-    if not _is_regular(problem, other):
-        return [optimum]
-    return [other, optimum] if is_new(other.theta, [optimum]) else [other]
-
-
-def _from_other_jump_rates(
-    problem: Problem, maxima: list[Curvature], given: Floats
-) -> list[Curvature]:
-    """Add the maxima at other rates of jumps that are higher than the best, or nearly as high."""
-    if _is_regular(problem, maxima[0]) and not has_vague_jump_rate(problem, maxima[0]):
-        return maxima
-    # Few draws cannot resolve frequent jumps, so the coarse function lacks those peaks.
-    ends = [
-        fisher_scoring(problem, start, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
-        for start in starts_by_jump_rate(problem, maxima[0].theta, given)
-        if problem.is_finite(start)
-    ]
-    for end in sorted(ends, key=problem.value, reverse=True):
-        best = maxima[0]
-        is_rival = problem.value(end) > best.value - RIVAL and is_new(end, maxima)
-        if not is_rival and not problem.value(end) > best.value + _RIPPLE_HEIGHT:
-            continue
-        found = maximise_from(problem, end, scoring=False)
-        # At a bound, as with jumps of one size, a maximum counts only if it is the highest.
-        is_top = found.value > best.value and is_maximum(problem, found)
-        if not _is_regular(problem, best) and found.value > best.value + _RIPPLE_HEIGHT:
-            sound = [optimum for optimum in maxima if _is_regular(problem, optimum)]
-            maxima = [found, *(optimum for optimum in sound if is_new(optimum.theta, [found]))]
-        elif (is_top or _is_regular(problem, found)) and is_new(found.theta, maxima):
-            maxima = sorted([*maxima, found], key=lambda optimum: -optimum.value)
-    return maxima
 
 
 def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:

@@ -12,8 +12,8 @@ from pytensor.graph.basic import Constant, Variable
 
 from .._arrays import Floats
 from .._checks import warn
-from .._criterion.core import Criterion
-from .._criterion.inspection import explain_failure, is_rough, look_for_discontinuities
+from .._criterion.core import Criterion, with_discontinuities
+from .._criterion.inspection import discontinuities_near, explain_failure, is_rough
 from .._criterion.protocols import Edged, FullLikelihood
 from .._models.parameters import Parameters
 from .._numerics.differences import within
@@ -115,13 +115,13 @@ def _values_at_start(theta: Any, context: pm.Model) -> tuple[Floats, Any, Any]:
     return start, nearby, scattered
 
 
-def check_start(criterion: Criterion, graph: ParameterGraph) -> None:
-    """Warn of what would trouble a sampler, and find the parameters in which the terms jump."""
+def check_start(criterion: Criterion, graph: ParameterGraph) -> Criterion:
+    """Warn of what would trouble a sampler. Return the criterion that knows where it jumps."""
     try:
         criterion.parameters.require_within(graph.start)
     except ValueError as error:
         warn(f"At the model's initial point, {error} Keep the priors within the bounds.")
-        return
+        return criterion
     theta = _inside_edges(criterion, graph)
     terms = criterion.terms(theta)
     if not np.isfinite(terms).all():
@@ -132,8 +132,9 @@ def check_start(criterion: Criterion, graph: ParameterGraph) -> None:
     if isinstance(criterion, FullLikelihood):
         for message in criterion.sampling_cautions(theta, terms):
             warn(message)
-    if not is_rough(criterion):
-        look_for_discontinuities(criterion, theta, graph.wanted)
+    if is_rough(criterion):
+        return criterion
+    return with_discontinuities(criterion, discontinuities_near(criterion, theta, graph.wanted))
 
 
 def _inside_edges(criterion: Criterion, graph: ParameterGraph) -> Floats:

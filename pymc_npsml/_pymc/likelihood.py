@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._checks import one_of
-from .._criterion.core import Criterion
+from .._criterion.core import Criterion, with_discontinuities
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Coarsenable, Edged, Filter, Likelihood
@@ -103,7 +103,7 @@ def SimulatedLikelihood(
     graph = read_params(core_of(criterion), params, context)
     pilot = _for_sampling(criterion, graph, "differences" not in options)
     likelihood, estimate = pilot[:2]
-    check_start(likelihood, graph)
+    likelihood = check_start(likelihood, graph)
     if one_step and not can_predict(likelihood):
         raise ValueError('This likelihood cannot draw a row given the data. Use predictive="path".')
     adjustment = None
@@ -179,8 +179,7 @@ def _for_other_data(
             return Pilot(other)
         is_forward = first.options.get("differences") == "forward"
         pilot = _for_sampling(with_core(criterion, other), graph, is_forward)
-    pilot.criterion.discontinuous = first.discontinuous
-    return pilot
+    return pilot._replace(criterion=with_discontinuities(pilot.criterion, first.discontinuous))
 
 
 def _check_graphs(

@@ -26,7 +26,7 @@ from .._criterion.core import Criterion, Terms, difference_rule
 from .._criterion.inspection import is_rough
 from .._criterion.protocols import (
     NO_GRADIENT,
-    Abreast,
+    Batched,
     Compilable,
     CompiledTerms,
     Filter,
@@ -113,8 +113,8 @@ class CriterionOp(DifferentiableOp):
         if not self.jacobian:
             return [_terms_on(criterion, table, theta)(theta)]
         rule = difference_rule(criterion, self.wanted)
-        if isinstance(criterion, Abreast):
-            function = criterion.terms_abreast(table, theta, rule)
+        if isinstance(criterion, Batched):
+            function = criterion.terms_batched(table, theta, rule)
         else:
             function = _terms_on(criterion, table, theta)
         terms = function(theta)
@@ -172,8 +172,8 @@ def _compile(op: CriterionOp, node: Apply, **_: Any) -> Any:
     """Return the Op for the numba backend. It holds addresses, so PyTensor must not cache it."""
     criterion = op.criterion
     rule = difference_rule(criterion, op.wanted)
-    if op.jacobian and isinstance(criterion, Abreast):
-        prepare, evaluate = criterion.compiled_abreast(rule)
+    if op.jacobian and isinstance(criterion, Batched):
+        prepare, evaluate = criterion.compiled_batched(rule)
     elif isinstance(criterion, Compilable):
         prepare, evaluate = criterion.compiled
     else:

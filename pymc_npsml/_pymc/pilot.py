@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._checks import silenced, warn
-from .._criterion.core import Criterion
+from .._criterion.core import Criterion, with_discontinuities
 from .._criterion.inspection import is_approximate, is_rough, origin
 from .._criterion.options import wants_enough_draws
 from .._criterion.protocols import Coarsenable, Filter, FullLikelihood
@@ -68,17 +68,14 @@ def within_budget(criterion: PublicCriterion, graph: ParameterGraph) -> Pilot:
     if isinstance(core, Filter):
         core = replaced(core, must_stay_smooth=True)
         criterion = with_core(criterion, core)
-    known_jumps = core.discontinuous
     try:
         with silenced():
             estimate = estimate_of(fit(criterion, fixed=fixed))
     except ValueError:  # a prior may make a posterior of a likelihood that has no maximum
         return Pilot(core)
-    finally:
-        core.discontinuous = known_jumps  # so that the check at the start still reports them
     _report(estimate.criterion, measure_errors(estimate))
-    settled = estimate.searched
-    settled.discontinuous = known_jumps
+    # The check at the start looks for discontinuities again, and reports them.
+    settled = with_discontinuities(estimate.searched, core.discontinuous)
     return Pilot(settled, estimate, estimate.criterion, estimate.theta[None])
 
 

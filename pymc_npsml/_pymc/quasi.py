@@ -91,7 +91,7 @@ def QuasiLikelihood(
         core = core.widened(Prior(core.parameters, graph.theta[0], context), constants)
     if graph.by_row and isinstance(core, Filter):
         core = core.suited_to(graph.nearby()[0])
-    check_start(core, graph)
+    core = check_start(core, graph)
 
     theta, terms, wall = continued(CriterionOp(core, graph.wanted), graph.theta, own_table(core))
     if adjust and isinstance(criterion, Fit):

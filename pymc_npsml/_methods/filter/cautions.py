@@ -10,8 +10,8 @@ from ..._criterion.inspection import is_surprising
 from ..._data import Data, Frame
 from ..._numerics.table import DT
 from .. import reports
-from .engine import Engine
-from .kernels.rows import LOG_DENSITY, Rows
+from .engine import FilterEngine
+from .kernels.rows import LOG_DENSITY, Panel
 from .steps import Steps
 from .structure import Structure
 
@@ -86,7 +86,7 @@ def describe_lost_start(burn_in: int, report: pd.DataFrame) -> list[str]:
     ]
 
 
-def describe_burn_in(engine: Engine, rows: Rows, theta: Floats) -> list[str]:
+def describe_burn_in(engine: FilterEngine, rows: Panel, theta: Floats) -> list[str]:
     """Say so if the state has not forgotten its start by the first row."""
     plan = engine.plan
     model = plan.process.model

@@ -15,8 +15,8 @@ from ..._criterion.options import draw_variations
 from ..._criterion.protocols import (
     NO_GRADIENT,
     REFINEMENT,
-    Abreast,
     Adjustable,
+    Batched,
     Coarsenable,
     CompiledTerms,
     Filter,
@@ -32,16 +32,24 @@ from ..._numerics.table import repeated
 from ..._running.pickling import replaced
 from .. import reports
 from ..density.kernels.patterns import patterns_of
-from . import abreast, cautions
+from . import batched, cautions
 from .diffusions import diffusion_structure
-from .engine import Engine
+from .engine import FilterEngine
 from .history import History
 from .kernels.plan import Lattice
-from .kernels.rows import GRID_SHARE, LOG_DENSITY, NO_COMPONENT, Layout, Rows, arrange, read_xs
+from .kernels.rows import (
+    GRID_SHARE,
+    LOG_DENSITY,
+    NO_COMPONENT,
+    Panel,
+    PanelLayout,
+    arrange,
+    read_xs,
+)
 from .lattice import find_lattice
 from .pasts import with_other_past
 from .points import least_particles
-from .settings import Settings, count_kernels, make_plan, max_jumps
+from .settings import FilterSettings, count_kernels, make_plan, max_jumps
 from .steps import Steps
 from .structure import find_structure
 
@@ -55,7 +63,7 @@ _DRAWS_IN_A_TASK = 20_000  # about a millisecond, beside which a task's own cost
 _MOST_HISTORY = 2**27  # numbers, or 1 GB. A longer history gets fewer particles
 
 
-class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
+class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Batched):
     """The inside of `ParticleFilter`."""
 
     simulator: HiddenStateSimulator
@@ -66,7 +74,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         hidden = self.simulator
         threads = options["threads"]
         self._threads = None if threads is None else whole_number("threads", threads, 1)
-        layout = Layout(
+        layout = PanelLayout(
             n_columns=data.table.shape[1],
             in_periods=not hidden.has_dt,
             lags=hidden.lags,
@@ -90,7 +98,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
             self._rows = arrange(self._layout, data.table)
         reports.require_terms(data, self.term_rows.size, simulator)
         off_grid = self._lattice if isinstance(self._lattice, str) else ""
-        self.settings = Settings.of(hidden, self.structure, off_grid, options)
+        self.settings = FilterSettings.of(hidden, self.structure, off_grid, options)
 
     # Evaluating
 
@@ -111,10 +119,11 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         return find_lattice(self.simulator, self.data, self.structure, self._codes)
 
     @cached_property
-    def engine(self) -> Engine:
+    def engine(self) -> FilterEngine:
         """The kernels, with their draws."""
         model = self.simulator, self.data, self.structure
-        return Engine(make_plan(*model, self._codes, self._lattice, self.settings), self._layout)
+        plan = make_plan(*model, self._codes, self._lattice, self.settings)
+        return FilterEngine(plan, self._layout)
 
     def _on(self, table: Floats) -> Self:
         """Return the filter of any table, with the formulas for that one's gaps and categories."""
@@ -126,7 +135,7 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         """Return each row's log density."""
         return self._terms(self._rows, theta, self._threads)
 
-    def _terms(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
+    def _terms(self, rows: Panel, theta: Floats, threads: int | None) -> Floats:
         return np.ascontiguousarray(self.engine.run(rows, theta, threads)[:, LOG_DENSITY])
 
     def terms_on(self, table: Floats, theta: Floats, threads: int | None = None) -> Terms:
@@ -139,15 +148,15 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         """The same work for compiled callers."""
         return self.engine.compiled(self._rows)
 
-    def terms_abreast(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
+    def terms_batched(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
         """Run four grids side by side."""
         own = self._on(table)
         alone = own.terms_on(own.data.table, theta, threads=1)
-        return abreast.in_python(own.engine.plan, own._rows, theta, rule, alone)  # noqa: SLF001
+        return batched.in_python(own.engine.plan, own._rows, theta, rule, alone)  # noqa: SLF001
 
-    def compiled_abreast(self, rule: DifferenceRule) -> CompiledTerms:
+    def compiled_batched(self, rule: DifferenceRule) -> CompiledTerms:
         """Return the same work for compiled callers."""
-        return abreast.compiled(self.engine.plan, self._rows, rule, self.compiled)
+        return batched.compiled(self.engine.plan, self._rows, rule, self.compiled)
 
     # States and predictions
 
@@ -262,13 +271,13 @@ class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Abreast):
         """Count the rows of all the runs."""
         return self._unbiased_engine(n).count_threads(n_runs * len(self._rows.table), self._threads)
 
-    def _unbiased_engine(self, n: int) -> Engine:
+    def _unbiased_engine(self, n: int) -> FilterEngine:
         if n not in self._unbiased_engines:
             self._unbiased_engines[n] = self.unbiased(n, 0).engine
         return self._unbiased_engines[n]
 
     @cached_property
-    def _unbiased_engines(self) -> dict[int, Engine]:
+    def _unbiased_engines(self) -> dict[int, FilterEngine]:
         return {}
 
     def variations(self) -> Iterator[Variation]:

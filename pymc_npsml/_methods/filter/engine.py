@@ -12,7 +12,7 @@ from ..._criterion.protocols import CompiledTerms
 from ..._numerics.table import take_rows
 from ..._running.threads import split
 from .kernels.plan import Plan
-from .kernels.rows import N_RESULTS, Layout, Rows, arrange, terms_of
+from .kernels.rows import N_RESULTS, Panel, PanelLayout, arrange, terms_of
 from .kernels.units import grid_units, has_work_left, particle_units
 
 _DRAWS_PER_THREAD = 20_000  # with fewer, handing the work over takes longer than doing it
@@ -23,22 +23,22 @@ _NO_HISTORY = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
-class Engine:
+class FilterEngine:
     """A plan, and how it reads a table."""
 
     plan: Plan
-    layout: Layout
+    layout: PanelLayout
 
-    def arrange(self, table: Floats) -> Rows:
+    def arrange(self, table: Floats) -> Panel:
         """Return a table's units."""
         return arrange(self.layout, frozen(table))
 
-    def with_key(self, key: int) -> "Engine":
+    def with_key(self, key: int) -> "FilterEngine":
         """Return a bootstrap filter with other random draws."""
         particles = self.plan.particles._replace(key=key)
-        return Engine(self.plan._replace(particles=particles), self.layout)
+        return FilterEngine(self.plan._replace(particles=particles), self.layout)
 
-    def run(self, rows: Rows, theta: Floats, threads: int | None) -> Floats:
+    def run(self, rows: Panel, theta: Floats, threads: int | None) -> Floats:
         """Return the results of every recorded row."""
         plan = self.plan
         theta = take_rows(theta, rows.sources)
@@ -71,7 +71,7 @@ class Engine:
         draws = _NODES if self.plan.lattice.is_used else self.plan.particles.log_weights.shape[1]
         return int(min(numba.config.NUMBA_NUM_THREADS, n_rows * draws // _DRAWS_PER_THREAD))
 
-    def record(self, rows: Rows, theta: Floats, unit: int, n_steps: int) -> Floats:
+    def record(self, rows: Panel, theta: Floats, unit: int, n_steps: int) -> Floats:
         """Return the history of a unit's particles, as ``filter_unit`` writes it."""
         n = self.plan.particles.log_weights.shape[1]
         history = np.zeros((n_steps, 2 * self.plan.process.model.n_carried + 1, n))
@@ -80,7 +80,7 @@ class Engine:
         particle_units(self.plan, rows, theta, unit, unit + 1, out, history)
         return history
 
-    def compiled(self, example: Rows) -> CompiledTerms:
+    def compiled(self, example: Panel) -> CompiledTerms:
         """Return the filter for compiled callers, on one thread."""
         plan = self.plan
         layout = self.layout
@@ -91,7 +91,7 @@ class Engine:
         take = link(take_rows, _MATRIX, example.sources)
         find_terms = link(terms_of, example, _MATRIX, 0)
 
-        def terms(rows: Rows, given: Floats) -> Any:
+        def terms(rows: Panel, given: Floats) -> Any:
             theta = take(given, rows.sources)
             out = np.zeros((len(rows.table), N_RESULTS))
             if plan.lattice.is_used:

@@ -224,7 +224,7 @@ class Weighing:
         seen = self._results([c for c in group.columns if pattern[c] > MISSING], group.is_joint)
         variables = find_variables(seen, self._shocks(group.shocks))
         typical = rewrite(seen, {node: law.middle for node, law in variables.items()})
-        has_failed = functools.reduce(np.logical_or, map(np.isnan, typical), False)
+        has_failed = sum(map(np.isnan, typical)) > 0
         is_possible = total > -math.inf
         total = where(is_possible, total, where(has_failed, math.nan, -math.inf))
         return total, [where(is_possible, node, 0.0) for node in carried]

@@ -15,9 +15,9 @@ from ..._arrays import Floats, Ints
 from ..._data import Data
 from ..._models.hidden import HiddenStateSimulator
 from ..._numerics.table import DT, ORIGIN, UNIT, take_rows
-from .engine import Engine
+from .engine import FilterEngine
 from .kernels.paths import draw_backward, draw_filtered, steps_into_rows
-from .kernels.rows import Rows
+from .kernels.rows import Panel
 from .structure import Structure
 
 _REAL_LINE = (-np.inf, np.inf)
@@ -38,8 +38,8 @@ class History:
     simulator: HiddenStateSimulator
     data: Data
     structure: Structure
-    engine: Engine
-    rows: Rows
+    engine: FilterEngine
+    rows: Panel
     theta: Floats
 
     def _units(self) -> Iterator[tuple[Ints, Ints, Floats]]:

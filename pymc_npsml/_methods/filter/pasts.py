@@ -7,19 +7,19 @@ import numpy as np
 
 from ..._arrays import Ints
 from ..._numerics.table import DT
-from .kernels.rows import EARLY_ROWS, Rows
+from .kernels.rows import EARLY_ROWS, Panel
 
 _PERIOD = 1024  # steps, after which a past repeats
 
 
-def with_other_past(rows: Rows, k: int) -> Rows | None:
+def with_other_past(rows: Panel, k: int) -> Panel | None:
     """Return the rows with the k-th random past, unless no covariate would vary in it."""
     varying = _varying_columns(rows)
     picks = np.random.default_rng(k).integers(2**31, size=_PERIOD)
     return rows._replace(varying=varying, picks=picks) if varying.size else None
 
 
-def _varying_columns(rows: Rows) -> Ints:
+def _varying_columns(rows: Panel) -> Ints:
     """Return the covariates that both rise and fall early on: no trend, step or constant."""
     d = rows.components.size
     units = np.repeat(np.arange(rows.firsts.size), np.diff(rows.starts))

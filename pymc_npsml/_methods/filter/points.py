@@ -1,7 +1,7 @@
 """The particles' points and their weights.
 
 The smooth filter's points are quasi-random. Those that matter most come first, are drawn wide, and
-are given exactly the normal law's mean and covariance. Rows take turns among several sets, so that
+are given exactly the normal law's mean and covariance. Panel take turns among several sets, so that
 the error of one set does not add up along the series.
 """
 
@@ -22,7 +22,7 @@ from .structure import Structure
 _N_SETS = 31  # a prime, so that it is out of step with seasons and with panels' lengths
 _LEAST_SETS = 3
 _IDLE_SHARE = 0.2  # so many more sets serve the start, the burn-in and missing rows
-# The cloud trusts its particles up to the normal score beyond which this many lie, or the last.
+# The map trusts its particles up to the normal score beyond which this many lie, or the last.
 _TAIL_POINTS = 24
 _LAST_TAIL = 4.0
 _MOST_NUMBERS = 2**23  # in all sets, which get fewer beyond it
@@ -57,12 +57,12 @@ def make_blocks(process: Process, n: int, max_jumps: int, is_guided: bool) -> Bl
     shares = 1 / np.arange(1, max_jumps + 1)
     spare = n // 2 - _LEAST_BLOCK * max_jumps
     jumping = [_LEAST_BLOCK + int(spare * share / shares.sum()) for share in shares]
-    n_calm = n - sum(jumping)
+    n_jumpless = n - sum(jumping)
     model = process.model
     if not is_guided or model.n_carried + model.n_shocks > _MOST_GUIDED:
-        return Blocks(0, [n_calm, *jumping])
-    n_blind = max(int(_BLIND_SHARE * n_calm), _LEAST_BLOCK)
-    return Blocks(n_calm - n_blind, [n_blind, *jumping])
+        return Blocks(0, [n_jumpless, *jumping])
+    n_blind = max(int(_BLIND_SHARE * n_jumpless), _LEAST_BLOCK)
+    return Blocks(n_jumpless - n_blind, [n_blind, *jumping])
 
 
 class Points(NamedTuple):

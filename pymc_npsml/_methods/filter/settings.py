@@ -31,7 +31,7 @@ _WIDEST_KERNEL = 0.7  # standard deviations, so that half of the draws' own vari
 
 
 @dataclass(frozen=True)
-class Settings:
+class FilterSettings:
     """A filter's ``method``, which is not ``"auto"``; its number of particles; and their seed."""
 
     method: str
@@ -41,7 +41,7 @@ class Settings:
     @classmethod
     def of(
         cls, simulator: HiddenStateSimulator, structure: Structure, off_grid: str, options: Options
-    ) -> "Settings":
+    ) -> "FilterSettings":
         """Check the options, and choose what they leave open."""
         method = _choose_method(structure, off_grid, options["method"])
         n_sim = options["n_sim"]
@@ -98,7 +98,7 @@ def make_plan(
     structure: Structure,
     codes: Ints,
     lattice: Lattice | str,
-    settings: Settings,
+    settings: FilterSettings,
 ) -> Plan:
     """Return all that the kernels read, for rows with these codes."""
     roles = make_roles(simulator, data, structure, codes)
@@ -136,7 +136,7 @@ def make_plan(
         steps=lattice_steps(0 if smooth else n_coordinates),
         stays_uniform=frozen(stays_uniform, np.int64),
         n_guided=blocks.n_guided,
-        n_calm=blocks.n_guided + blocks.sizes[0],
+        n_jumpless=blocks.n_guided + blocks.sizes[0],
         jump_owners=blocks.jump_owners,
         supports=frozen(np.vstack([structure.supports, unbounded])),
         touches=frozen(np.pad(structure.touches, (0, len(unbounded))), np.int64),

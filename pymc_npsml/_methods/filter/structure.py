@@ -31,7 +31,7 @@ class NoDensityError(ValueError):
 
 
 class Structure(NamedTuple):
-    """A model's structure. Fields of ``Roles``, ``Particles`` or ``Layout`` are as there.
+    """A model's structure. Fields of ``Roles``, ``Particles`` or ``PanelLayout`` are as there.
 
     A shock ``moves`` the state, ``starts`` it, or is ``used`` in a step at all. The columns are
     weighed in ``groups``, and on a grid they are kept ``apart``. The model ``defies_guide`` if a

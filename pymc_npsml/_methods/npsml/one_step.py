@@ -19,7 +19,7 @@ import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import warn
-from ..._criterion.core import Criterion, Description, Options, Terms, known_discontinuities
+from ..._criterion.core import Criterion, Description, Options, Terms
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
 from ..._criterion.protocols import REFINEMENT, Jumping, Variation
@@ -81,6 +81,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
             self.interpolation = Interpolation(self._rows, data.usual_dt, columns.support[0])
         if options["interpolate"] and not self._interpolant:
             warn("interpolate=True has no effect on this model and data. Leave it out.")
+        self.may_jump = simulator.has_steps(data)
         _ = self.engine  # so that a model's faults show now
 
     def _find_pivot(self) -> Solving | None:
@@ -213,7 +214,7 @@ class OneStepLikelihood(DrivenLikelihood, Jumping):
     @property
     def curvature_is_noisy(self) -> bool:
         """Whether the simulation error may be more than negligible."""
-        return not self.settings.precise or bool(known_discontinuities(self).any())
+        return not self.settings.precise or bool(self.discontinuous.any())
 
     @property
     def has_jumps(self) -> bool:

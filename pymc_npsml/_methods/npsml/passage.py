@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._arrays import Floats, Ints
 from ..._criterion.core import Criterion, Description, Options
-from ..._criterion.protocols import Timed, Variation
+from ..._criterion.protocols import Variation
 from ..._data import Data
 from ..._models.passage.simulator import PassageSimulator
 from ..._models.simulator import Simulator
@@ -19,15 +19,15 @@ from .engine import Engine
 from .kernels.adjustments import Adjustments
 from .kernels.passage import Groups, PassagePlan, arrange_passages, has_same_groups, passage_terms
 
-_STRETCH = 1e-6  # of the times, for a difference
 _NODE_COST = 2  # of a node of the mesh at one time, in shocks
 
 
-class PassageLikelihood(DrivenLikelihood, Timed):
+class PassageLikelihood(DrivenLikelihood):
     """The inside of `NPSML` for a `FirstPassage`."""
 
     simulator: PassageSimulator
     makes_draws = False
+    may_jump = False
     most_work = 8  # times the substeps, whose square the work grows with
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
@@ -88,21 +88,6 @@ class PassageLikelihood(DrivenLikelihood, Timed):
     def predict(self, theta: Floats, past: Floats, out: Floats, rng: np.random.Generator) -> None:
         """Make all the draws from one solution of each law."""
         out[:] = self.simulator.draw(theta, past, len(out), rng)
-
-    def rescaled(self, factor: float) -> "PassageLikelihood":
-        """Return the likelihood with other times, deadline and range of outliers."""
-        values = np.array(self.data.frame.values)
-        values[:, 0] *= factor
-        simulator = self.simulator.rescaled(factor)
-        return PassageLikelihood(simulator, self.data.with_values(values), self.options)
-
-    def powers_of_time(self, theta: Floats) -> Floats:
-        """Solve for the change of the parameters that undoes a slight stretch, in every row."""
-        is_density = self.data.table[self.term_rows, 0] < self.simulator.deadline
-        change = self.rescaled(1 + _STRETCH).terms(theta) - self.terms(theta)
-        wanted = -np.nan_to_num(change[self.term_rows] / _STRETCH, neginf=0.0) - is_density
-        scores = self.linearise(theta).root[self.term_rows]
-        return np.asarray(np.linalg.lstsq(scores * theta, wanted, rcond=_STRETCH)[0])
 
     # With no draws, every other set of them gives the same likelihood.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ..._checks import positive, seed_for, whole_number
-from ..._criterion.core import Description, Options, known_discontinuities
+from ..._criterion.core import Description, Options
 from ..._criterion.options import bandwidth_variations, draw_variations, is_auto, wants_enough_draws
 from ..._criterion.protocols import (
     REFINEMENT,
@@ -91,7 +91,6 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
         super().__init__(simulator, data, options)
         self._seed = seed_for("copies", options["random_seed"])  # checkpoints depend on this word
         # Finding these parameters takes many simulations, so one search for a start tells the next.
-        self.paths_jump_in = np.zeros(len(self.parameters), bool)
         self.automatic = is_auto(options["bandwidth"])
         prewhiten = self.automatic if options["prewhiten"] is None else bool(options["prewhiten"])
         self.view_builder = self._make_view_builder(prewhiten)
@@ -207,11 +206,7 @@ class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedSco
     def starts(self, given: Floats) -> list[Floats]:
         """Return the user's start, and those that match the data's summaries."""
         seed = [*self._seed, _FOR_STARTS]
-        match = SummaryMatch(self.simulator, self.data, self.parameters, seed)
-        match.discontinuous = self.paths_jump_in.copy()
-        starts = match.starts_from(given)
-        self.paths_jump_in |= known_discontinuities(match)
-        return starts
+        return SummaryMatch(self.simulator, self.data, self.parameters, seed).starts_from(given)
 
     # Comparing with the data
 

@@ -114,9 +114,9 @@ class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions,
                 f"{explain_failure(self, theta)} Give pilot= values at "
                 "which the model can produce the data."
             )
-        first = self._weighted(self._optimal_root(theta, moments), None)
-        first.discontinuous = self.paths_jump_in.copy()
-        return scoring_with_restarts(Problem(first), theta[0], _FIRST_STEP_TOLERANCE)[None]
+        first = Problem(self._weighted(self._optimal_root(theta, moments), None))
+        first.look_for_discontinuities(theta[0], quiet=True)
+        return scoring_with_restarts(first, theta[0], _FIRST_STEP_TOLERANCE)[None]
 
     def _optimal_root(self, theta: Floats, moments: Moments) -> Floats:
         """Return the root of the weights that are optimal at ``theta``."""

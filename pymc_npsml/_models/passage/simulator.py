@@ -31,6 +31,7 @@ class PassageSimulator(ContinuousTime):
     """Independent rows of a time and, with two boundaries, the one that was reached."""
 
     has_dt = False
+    observes_times = True
     name_of_steps = "solver's grid"
 
     def __init__(
@@ -67,15 +68,6 @@ class PassageSimulator(ContinuousTime):
     def with_substeps(self, substeps: int) -> Self:
         """Return the model on another grid."""
         return replaced(self, substeps=substeps)
-
-    def rescaled(self, factor: float) -> Self:
-        """Return the model with its deadline and the times of its outliers multiplied."""
-        time = Continuous((0, None), (None, factor * self.deadline))
-        observation = self.observation.with_outcomes([time, *self.observation.outcomes[1:]])
-        ranges = np.array(observation.outliers.ranges)
-        ranges[:1] *= factor
-        observation.outliers = observation.outliers._replace(ranges=frozen(ranges))
-        return replaced(self, observation=observation)
 
     def remedy_for_steps(self) -> str:
         """Say what to do if the grid is too coarse."""

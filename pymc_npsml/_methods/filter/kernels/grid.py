@@ -43,7 +43,7 @@ from .rows import (
     GRID_SHARE,
     LOG_DENSITY,
     N_RESULTS,
-    Rows,
+    Panel,
     read_x,
     same_parameters,
     starts_alike,
@@ -116,7 +116,7 @@ def make_grid(plan: Plan, n_rows: int, n_runs: int) -> Grid:
 
 @kernel
 def filter_on_grid(
-    plan: Plan, rows: Rows, thetas: Floats, unit: int, grid: Grid, out: Floats
+    plan: Plan, rows: Panel, thetas: Floats, unit: int, grid: Grid, out: Floats
 ) -> None:
     """Add to ``out`` the grid's share of a unit's results. Later runs' follow the first's."""
     own = rows.order[rows.firsts[unit] : rows.starts[unit + 1]]
@@ -149,7 +149,7 @@ def filter_on_grid(
 
 @kernel
 def _run(
-    plan: Plan, rows: Rows, thetas: Floats, unit: int, level: int, reach: float, grid: Grid
+    plan: Plan, rows: Panel, thetas: Floats, unit: int, level: int, reach: float, grid: Grid
 ) -> bool:
     """Filter a unit on one grid. Return whether that finished; if not, the tally says why."""
     model = plan.process.model
@@ -192,7 +192,7 @@ def _run(
 
 @kernel
 def _open_unit(
-    plan: Plan, rows: Rows, thetas: Floats, unit: int, level: int, reach: float, grid: Grid
+    plan: Plan, rows: Panel, thetas: Floats, unit: int, level: int, reach: float, grid: Grid
 ) -> None:
     """Lay out the grid, start the state on it, and burn it in."""
     r = rows.order[rows.firsts[unit]]

@@ -7,7 +7,7 @@ Laplace's approximation to their posterior, ``xi = centre + root eta``, and weig
 linear Gaussian model that approximation is exact, and so is the filter.
 
 Newton's method finds the mode. Its steps fade out as they get short, and its line search takes an
-average, so that the guide is continuous in the parameters. It takes the cloud for a normal one,
+average, so that the guide is continuous in the parameters. It takes the map for a normal one,
 since the ripples of its quantile functions would mislead it, and the result is mapped back.
 
 The other particles stay blind, and take over wherever the guide is thin, as at a second mode.
@@ -22,10 +22,10 @@ from ...._arrays import Floats, Ints
 from ...._compile.jit import allocating, kernel, scalar
 from ...._numerics.normal import softplus
 from ...._numerics.vectors import add_scaled, copy, dot, fill, scale, smoothstep
-from .cloud import Cloud, normal_score, redraw_normal
 from .directions import Axes, is_free, rotate
 from .observation import Draws, Row, weigh
 from .plan import Particles, Process, Roles
+from .quantile_map import QuantileMap, normal_score, redraw_normal
 from .step import Step
 
 _STEP = 0.5  # of the differences, in the guide's standard deviations: wide enough to span a kink
@@ -88,12 +88,12 @@ def make_guide(most: int, n: int) -> Guide:
 
 
 @kernel
-def reset_guide(guide: Guide, cloud: Cloud, roles: Roles, row: Row) -> int:
+def reset_guide(guide: Guide, law: QuantileMap, roles: Roles, row: Row) -> int:
     """List the coordinates that matter, make the guide their prior, and return their number."""
-    c = cloud.mean.size
+    c = law.mean.size
     size = 0
     for j in range(guide.free.size):
-        if cloud.factor[j, j] != 0.0 if j < c else is_free(roles, row, j - c):
+        if law.factor[j, j] != 0.0 if j < c else is_free(roles, row, j - c):
             guide.free[size] = j
             size += 1
     guide.size[0] = size
@@ -131,13 +131,13 @@ class Target(NamedTuple):
     step: Step
     row: Row
     axes: Axes
-    cloud: Cloud
+    law: QuantileMap
 
 
 @kernel
 def _log_posterior(target: Target, guide: Guide, draws: Draws, n: int) -> None:
     """Write the log posterior at the first n of the guide's ``eta`` to the draws' log weights."""
-    process, roles, step, row, axes, cloud = target
+    process, roles, step, row, axes, law = target
     size = guide.size[0]
     log_weight = draws.log_weight[:n]
     fill(log_weight, 0.0)
@@ -148,7 +148,7 @@ def _log_posterior(target: Target, guide: Guide, draws: Draws, n: int) -> None:
             add_scaled(own, guide.eta[b, :n], guide.root[a, b])
         for i in range(n):
             log_weight[i] -= 0.5 * own[i] * own[i]
-    redraw_normal(cloud, guide.points, n, draws.batch.inputs)
+    redraw_normal(law, guide.points, n, draws.batch.inputs)
     place(process, roles, row, axes, guide.points, n, draws)
     weigh(process, roles, step, row, draws, n)
 
@@ -174,19 +174,19 @@ def fit_guide(target: Target, guide: Guide, probes: Draws) -> None:
         gate *= _FADING if iteration >= _PATIENCE else 1.0
         if not gate:
             break
-    _follow_quantiles(target.cloud, guide)
+    _follow_quantiles(target.law, guide)
 
 
 @kernel
-def _follow_quantiles(cloud: Cloud, guide: Guide) -> None:
-    """Move the guide to the points at which the cloud has the states that a normal one would."""
+def _follow_quantiles(law: QuantileMap, guide: Guide) -> None:
+    """Move the guide to the points at which the map has the states that a normal one would."""
     size = guide.size[0]
     for a in range(size):
-        if guide.free[a] < cloud.mean.size:
+        if guide.free[a] < law.mean.size:
             root = guide.root[a, :size]
             span = _SPAN * math.sqrt(dot(root, root))
-            low = normal_score(cloud.quantiles[guide.free[a]], guide.centre[a] - span)
-            high = normal_score(cloud.quantiles[guide.free[a]], guide.centre[a] + span)
+            low = normal_score(law.quantiles[guide.free[a]], guide.centre[a] - span)
+            high = normal_score(law.quantiles[guide.free[a]], guide.centre[a] + span)
             if high > low:
                 guide.centre[a] = (low + high) / 2
                 scale(root, (high - low) / (2 * span))
@@ -318,28 +318,28 @@ def steer(
     """
     size = guide.size[0]
     n_guided = particles.n_guided
-    n_calm = particles.n_calm
-    log_ratio = work[-1, :n_calm]  # of the guide's density to the prior's
+    n_jumpless = particles.n_jumpless
+    log_ratio = work[-1, :n_jumpless]  # of the guide's density to the prior's
     log_volume = 0.0
     for a in range(size):
         log_volume += math.log(guide.root[a, a])
     fill(log_ratio, -log_volume)
     for a in range(size):
-        copy(work[a], points[guide.free[a], :n_calm])
+        copy(work[a], points[guide.free[a], :n_jumpless])
     for a in range(size - 1, -1, -1):
-        xi = points[guide.free[a], :n_calm]
+        xi = points[guide.free[a], :n_jumpless]
         guided = xi[:n_guided]
         fill(guided, guide.centre[a])
         for b in range(a, size):
             add_scaled(guided, work[b, :n_guided], guide.root[a, b])
-        blind = work[a, n_guided:n_calm]
+        blind = work[a, n_guided:n_jumpless]
         for b in range(a + 1, size):
-            add_scaled(blind, work[b, n_guided:n_calm], -guide.root[a, b])
+            add_scaled(blind, work[b, n_guided:n_jumpless], -guide.root[a, b])
         for i in range(blind.size):
             blind[i] = (blind[i] - guide.centre[a]) / guide.root[a, a]
         eta = work[a]
-        for i in range(n_calm):
+        for i in range(n_jumpless):
             log_ratio[i] += 0.5 * (xi[i] * xi[i] - eta[i] * eta[i])
     log_odds = -math.log(_DEFENCE)
-    for i in range(n_calm):
+    for i in range(n_jumpless):
         log_weight[i] += (log_odds if i < n_guided else 0.0) - softplus(log_ratio[i] + log_odds)

@@ -24,7 +24,7 @@ from ...._numerics.euler import Substeps
 from ...._numerics.vectors import LOG_2PI, dot, fill, fill_rows
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import NOT_SOLVED, Plan
-from .rows import Rows, read_x, vary_x
+from .rows import Panel, read_x, vary_x
 from .runs import first_nodes, of_node
 from .step import Step, make_shocks
 
@@ -134,7 +134,7 @@ def set_frame(nodes: Nodes, first: int) -> None:
 
 @kernel
 def start_moments(
-    plan: Plan, theta: Floats, rows: Rows, unit: int, nodes: Nodes
+    plan: Plan, theta: Floats, rows: Panel, unit: int, nodes: Nodes
 ) -> tuple[float, float, float]:
     """Return the start's mean and standard deviation, and that of a move from its mean.
 

@@ -4,8 +4,8 @@ For each row, draw states from the filtered distribution and shocks from their o
 the row; and take the weighted next states as the new filtered distribution. The mean weight is the
 row's density given its past.
 
-The smooth filter draws at fixed quasi-random points, through a ``guide`` and a ``cloud``. The
-bootstrap filter (Gordon, Salmond and Smith 1993) draws at random and resamples, which is rough in
+The smooth filter draws at fixed quasi-random points, by a ``guide`` and a ``quantile_map``. The
+bootstrap filter (Gordon, Salmond and Smith 1993) draws at random and resamples, which is noisy in
 the parameters but unbiased for the likelihood.
 """
 
@@ -24,33 +24,33 @@ from ...._numerics.normal import derived_key, normal_log_odds
 from ...._numerics.table import DT, count_known
 from ...._numerics.vectors import copy, copy_rows, dot, fill, fill_rows, largest, scale, total
 from .bootstrap import draw_shocks, resample
-from .cloud import (
-    Cloud,
-    CloudWork,
-    copy_cloud,
-    fit_cloud,
-    fix_component,
-    make_cloud,
-    make_cloud_work,
-    redraw,
-    redraw_normal,
-)
 from .directions import Axes, find_directions, make_axes
 from .guide import Guide, Target, count_probes, fit_guide, make_guide, place, reset_guide, steer
 from .observation import Draws, Row, make_draws, make_row, set_row, weigh
 from .plan import Particles, Plan
+from .quantile_map import (
+    MapWork,
+    QuantileMap,
+    copy_map,
+    fit_map,
+    fix_component,
+    make_map,
+    make_map_work,
+    redraw,
+    redraw_normal,
+)
 from .rows import (
     EFFECTIVE_DRAWS,
     FAILED_SHARE,
     LOG_DENSITY,
-    Rows,
+    Panel,
     read_x,
     starts_alike,
     vary_x,
 )
 from .step import Step, count_coordinates, count_steps, is_diffusion, make_shocks, set_noise
 
-# Directions are found at this point of the cloud. At its centre a slope may vanish by symmetry.
+# Directions are found at this point of the map. At its centre a slope may vanish by symmetry.
 _OFF_CENTRE = 0.3
 _SOLVER_ERROR = 1e-6  # of a step's noise: far above what solving leaves in an observed component
 _ROUNDING = 1e-11  # of its last value: and far above what a formula leaves
@@ -59,7 +59,7 @@ _ROUNDING = 1e-11  # of its last value: and far above what a formula leaves
 class Work(NamedTuple):
     """Working memory.
 
-    ``carried`` has the particles' carried inputs after a step. The smooth filter keeps the cloud
+    ``carried`` has the particles' carried inputs after a step. The smooth filter keeps the law
     with which a unit ``opened``, and what it was made from, since the next unit's may be the same.
     """
 
@@ -68,9 +68,9 @@ class Work(NamedTuple):
     row: Row
     axes: Axes
     guide: Guide
-    cloud: Cloud
-    cloud_work: CloudWork
-    opened: Cloud
+    law: QuantileMap
+    map_work: MapWork
+    opened: QuantileMap
     opened_from: Floats
     observer: Observer
     points: Floats
@@ -82,7 +82,7 @@ class Work(NamedTuple):
     nothing: Floats
 
 
-class Visit(NamedTuple):
+class Move(NamedTuple):
     """A step's values to be weighed and pinned, and its ``number``, which picks its draws."""
 
     step: Step
@@ -120,9 +120,9 @@ def make_work(plan: Plan) -> Work:
         row=make_row(process),
         axes=make_axes(process),
         guide=make_guide(most, n_probes),
-        cloud=make_cloud(particles.supports, particles.touches),
-        cloud_work=make_cloud_work(c, n, particles.tail),
-        opened=make_cloud(particles.supports, particles.touches),
+        law=make_map(particles.supports, particles.touches),
+        map_work=make_map_work(c, n, particles.tail),
+        opened=make_map(particles.supports, particles.touches),
         opened_from=np.full(2, -1.0),
         observer=make_observer(model.columns, n),
         points=np.zeros((count_coordinates(process), n)),
@@ -137,7 +137,7 @@ def make_work(plan: Plan) -> Work:
 
 @kernel
 def filter_unit(
-    plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work, out: Floats, history: Floats
+    plan: Plan, rows: Panel, theta: Floats, unit: int, work: Work, out: Floats, history: Floats
 ) -> None:
     """Fill ``out`` for a unit's rows.
 
@@ -171,10 +171,10 @@ def filter_unit(
             start = substeps.start + j * substeps.n * substeps.tick
             step = Step(values, Substeps(substeps.n, substeps.h, start, substeps.tick, False), True)
             number = r + j * len(rows.table)
-            visit = Visit(step, rows.seen[r], rows.pinned[r], number)
+            move = Move(step, rows.seen[r], rows.pinned[r], number)
             if j < n_steps - 1:
-                visit = Visit(step, work.nothing, work.nothing, number)
-            outcome = _visit(plan, rows, visit, work, history[n_recorded : n_recorded + 1])
+                move = Move(step, work.nothing, work.nothing, number)
+            outcome = _filter_step(plan, rows, move, work, history[n_recorded : n_recorded + 1])
             unclaimed += outcome.log_density
             n_recorded += 1
         out[r, LOG_DENSITY] = unclaimed if rows.has_term[r] else 0.0
@@ -191,7 +191,7 @@ def _record_start(particles: Particles, work: Work, record: Floats) -> None:
     copy_rows(record[:c], work.carried)
     fill(record[-1], 1.0 / n)
     if _is_smooth(particles):
-        redraw(work.cloud, particles.points[0], n, work.scratch[0], record)
+        redraw(work.law, particles.points[0], n, work.scratch[0], record)
         for i in range(n):
             record[-1, i] = exp(particles.log_weights[0, i])
         scale(record[-1], 1.0 / total(record[-1]))
@@ -207,7 +207,7 @@ def _standing(plan: Plan, time: float, moves: bool) -> Substeps:
 
 
 @kernel
-def _open_unit(plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work) -> float:
+def _open_unit(plan: Plan, rows: Panel, theta: Floats, unit: int, work: Work) -> float:
     """Start the state and burn it in, up to the first row's step. Return the log mass left."""
     r = rows.order[rows.firsts[unit]]
     process = plan.process
@@ -217,7 +217,7 @@ def _open_unit(plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work) -> 
     smooth = _is_smooth(particles)
     earlier = int(work.opened_from[0])
     if smooth and earlier >= 0 and starts_alike(rows, theta, r, earlier, particles.start_reads_x):
-        copy_cloud(work.cloud, work.opened)
+        copy_map(work.law, work.opened)
     else:
         # The bootstrap filter's units must be independent, and the smooth one's all alike.
         number = -1 if smooth else -1 - r * (model.burn_in + 1)
@@ -228,13 +228,13 @@ def _open_unit(plan: Plan, rows: Rows, theta: Floats, unit: int, work: Work) -> 
         for j in range(model.burn_in - is_diffusion(process), 0, -1):
             if lost > -math.inf:
                 vary_x(rows, unit, j, work.x)
-                visit = Visit(step, work.nothing, work.nothing, number - j)
-                lost += _visit(plan, rows, visit, work, work.cloud.quantiles[:0]).log_density
-        copy_cloud(work.opened, work.cloud)
+                move = Move(step, work.nothing, work.nothing, number - j)
+                lost += _filter_step(plan, rows, move, work, work.law.quantiles[:0]).log_density
+        copy_map(work.opened, work.law)
         work.opened_from[0] = r
         work.opened_from[1] = lost
     for j in range(model.n_states, model.n_carried):  # the burn-in made lags of its own
-        fix_component(work.cloud, j, work.x[j - model.n_states])
+        fix_component(work.law, j, work.x[j - model.n_states])
         fill(work.carried[j], work.x[j - model.n_states])
     log_mass: float = work.opened_from[1]
     return log_mass
@@ -247,14 +247,14 @@ def _begin(plan: Plan, theta: Floats, number: int, work: Work) -> float:
     inputs = work.draws.batch.inputs
     n = work.weights.size
     _draw_points(plan.particles, number, True, work.points, work.draws.log_weight)
-    _share_calm(plan.particles, work.draws.log_weight)
-    fill(work.draws.log_weight[plan.particles.n_calm :], -math.inf)
+    _share_jumpless(plan.particles, work.draws.log_weight)
+    fill(work.draws.log_weight[plan.particles.n_jumpless :], -math.inf)
     fill_rows(inputs[model.n_states :], work.x)
     make_shocks(plan.process, work.points[model.n_carried :][: model.n_shocks], n, inputs)
     begin(model, theta, 0, inputs, n)
     copy_rows(work.carried, inputs[: model.n_carried])
     outcome = _normalise(n, work)
-    fill(work.cloud_work.floors, 0.0)
+    fill(work.map_work.floors, 0.0)
     if outcome.log_density > -math.inf:
         _keep(plan.particles, number, n, work)
     return outcome.log_density
@@ -275,38 +275,38 @@ def _draw_points(
 
 
 @kernel
-def _share_calm(particles: Particles, log_weight: Floats) -> None:
-    """Without a guide, let the two blocks of calm particles each count by its size."""
+def _share_jumpless(particles: Particles, log_weight: Floats) -> None:
+    """Without a guide, let the two blocks of particles without jumps each count by its size."""
     if particles.n_guided:
-        guided = math.log(particles.n_guided / particles.n_calm)
-        blind = math.log(1.0 - particles.n_guided / particles.n_calm)
-        for i in range(particles.n_calm):
+        guided = math.log(particles.n_guided / particles.n_jumpless)
+        blind = math.log(1.0 - particles.n_guided / particles.n_jumpless)
+        for i in range(particles.n_jumpless):
             log_weight[i] += guided if i < particles.n_guided else blind
 
 
 @kernel
-def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> Outcome:
+def _filter_step(plan: Plan, rows: Panel, move: Move, work: Work, record: Floats) -> Outcome:
     """Take one step, and leave the new filtered distribution in the work."""
     process = plan.process
     model = process.model
     particles = plan.particles
     draws = work.draws
     inputs = draws.batch.inputs
-    set_row(model.columns, plan.roles, visit.seen, work.row)
-    n = _propose(plan, visit, work)
+    set_row(model.columns, plan.roles, move.seen, work.row)
+    n = _propose(plan, move, work)
     for j in range(model.n_carried - model.n_states, model.n_x):
         fill(inputs[model.n_states + j, :n], work.x[j])
     rest = work.points[model.n_carried + model.n_shocks :]
     copy_rows(draws.batch.spares, rest[: process.n_spares])
     if is_diffusion(process):
-        key = derived_key(derived_key(particles.key, visit.number), 1)
+        key = derived_key(derived_key(particles.key, move.number), 1)
         set_noise(process.dynamics, draws.batch.noise, rest, key)
     place(process, plan.roles, work.row, work.axes, work.points, n, draws)
-    weigh(process, plan.roles, visit.step, work.row, draws, n)
-    if is_diffusion(process) and not visit.step.substeps.n:
-        fill(draws.log_weight[particles.n_calm :], -math.inf)  # no time, and so no jumps
+    weigh(process, plan.roles, move.step, work.row, draws, n)
+    if is_diffusion(process) and not move.step.substeps.n:
+        fill(draws.log_weight[particles.n_jumpless :], -math.inf)  # no time, and so no jumps
 
-    _carry(plan, rows, visit, n, work)
+    _carry(plan, rows, move, n, work)
     outcome = _normalise(n, work)
     if len(record):
         c = model.n_carried
@@ -314,17 +314,17 @@ def _visit(plan: Plan, rows: Rows, visit: Visit, work: Work, record: Floats) -> 
         copy_rows(record[0, c:], work.carried)
         fill(record[0, -1], 0.0)
         copy(record[0, -1], work.weights[:n])
-    floors = work.cloud_work.floors
+    floors = work.map_work.floors
     fill(floors, 0.0)
     for j in range(model.n_states):
         floors[j] = _SOLVER_ERROR * work.axes.noise[j] + _ROUNDING * abs(inputs[j, 0])
     if outcome.log_density > -math.inf:
-        _keep(particles, visit.number, n, work)
+        _keep(particles, move.number, n, work)
     return outcome
 
 
 @kernel
-def _propose(plan: Plan, visit: Visit, work: Work) -> int:
+def _propose(plan: Plan, move: Move, work: Work) -> int:
     """Find the row's directions; set the points, their log weights and their states.
 
     Return how many particles the step needs: one, if nothing is left to chance.
@@ -342,47 +342,47 @@ def _propose(plan: Plan, visit: Visit, work: Work) -> int:
         fill(guide.points[j], _OFF_CENTRE)
         fill(typical[j], work.carried[j, 0])
     if smooth:
-        redraw_normal(work.cloud, guide.points, typical.shape[1], typical)
-    find_directions(process, plan.roles, visit.step, probes.batch, work.row, work.axes)
+        redraw_normal(work.law, guide.points, typical.shape[1], typical)
+    find_directions(process, plan.roles, move.step, probes.batch, work.row, work.axes)
 
     n = work.weights.size
-    is_idle = not count_known(visit.seen)
+    is_idle = not count_known(move.seen)
     if not smooth:
-        _draw_points(particles, visit.number, is_idle, work.points, draws.log_weight)
+        _draw_points(particles, move.number, is_idle, work.points, draws.log_weight)
         copy_rows(draws.batch.inputs, work.carried)
         return n
-    size = reset_guide(guide, work.cloud, plan.roles, work.row)
-    draws_lags = model.n_carried > model.n_states and count_known(visit.seen) < visit.seen.size
+    size = reset_guide(guide, work.law, plan.roles, work.row)
+    draws_lags = model.n_carried > model.n_states and count_known(move.seen) < move.seen.size
     if not (size or draws_lags or process.n_spares or is_diffusion(process)):
         n = 1
         draws.log_weight[0] = 0.0
     else:
-        _draw_points(particles, visit.number, is_idle, work.points, draws.log_weight)
+        _draw_points(particles, move.number, is_idle, work.points, draws.log_weight)
         if particles.n_guided and not is_idle:
-            target = Target(process, plan.roles, visit.step, work.row, work.axes, work.cloud)
+            target = Target(process, plan.roles, move.step, work.row, work.axes, work.law)
             fit_guide(target, guide, probes)
             steer(guide, particles, work.points, draws.log_weight, work.scratch)
         else:
-            _share_calm(particles, draws.log_weight)
-    redraw(work.cloud, work.points, n, draws.scratch[0], draws.batch.inputs)
+            _share_jumpless(particles, draws.log_weight)
+    redraw(work.law, work.points, n, draws.scratch[0], draws.batch.inputs)
     return n
 
 
 @kernel
-def _carry(plan: Plan, rows: Rows, visit: Visit, n: int, work: Work) -> None:
+def _carry(plan: Plan, rows: Panel, move: Move, n: int, work: Work) -> None:
     """Gather the next states and lags. A lag that is missing is each particle's own draw."""
     model = plan.process.model
     batch = work.draws.batch
     d = model.n_states
     for j in range(model.n_carried):
         copy(work.carried[j], batch.inputs[next_state_row(model) + j if j < d else j, :n])
-    for c in range(visit.pinned.size):
-        if not math.isnan(visit.pinned[c]):
-            fill(work.carried[rows.components[c]], visit.pinned[c])
+    for c in range(move.pinned.size):
+        if not math.isnan(move.pinned[c]):
+            fill(work.carried[rows.components[c]], move.pinned[c])
     if model.n_carried == d:
         return
     observer = work.observer
-    known = rows.table[visit.number, : visit.seen.size] if visit.number >= 0 else visit.seen
+    known = rows.table[move.number, : move.seen.size] if move.number >= 0 else move.seen
     if count_known(known) < known.size:
         for c in range(known.size):
             normals = work.points[len(work.points) - known.size + c]
@@ -424,9 +424,9 @@ def _normalise(n: int, work: Work) -> Outcome:
 
 @kernel
 def _keep(particles: Particles, number: int, n: int, work: Work) -> None:
-    """Make the weighted particles the filtered distribution: a cloud, or else by resampling."""
+    """Make the weighted particles the filtered distribution: a map, or else by resampling."""
     weights = work.weights[:n]
     if _is_smooth(particles):
-        fit_cloud(work.cloud, work.carried, weights, work.cloud_work)
+        fit_map(work.law, work.carried, weights, work.map_work)
     else:
         resample(particles, number, weights, work.carried, work.scratch, work.ranks)

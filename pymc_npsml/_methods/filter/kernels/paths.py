@@ -11,7 +11,7 @@ from ...._numerics.supports import constrain, reflect, unconstrain
 from ...._numerics.table import DT
 from ...._numerics.vectors import add_scaled, copy, dot, fill
 from .plan import Process
-from .rows import Rows
+from .rows import Panel
 from .step import count_steps
 
 _N_CANDIDATES = 32  # among which a path takes the nearest
@@ -19,7 +19,7 @@ _ROUNDING = 1e-8  # of a component's size and spread, under which what is left o
 
 
 @entry
-def steps_into_rows(process: Process, rows: Rows) -> Ints:
+def steps_into_rows(process: Process, rows: Panel) -> Ints:
     """Return how many steps the filter records on its way into each row."""
     counts = np.ones(len(rows.table), np.int64)
     for unit in range(rows.firsts.size):

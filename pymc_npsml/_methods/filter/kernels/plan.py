@@ -60,8 +60,8 @@ class Particles(NamedTuple):
     The bootstrap filter has none. It makes coordinate j from its ``key`` and ``steps[j]``, and
     leaves it as it is if it ``stays_uniform``.
 
-    The first ``n_guided`` particles follow the guide, and the rest of the first ``n_calm`` do not.
-    Those have no jumps. Each jump of the others has an entry in ``jump_owners``.
+    The first ``n_guided`` particles follow the guide, and the first ``n_jumpless`` have no
+    jumps. Each jump of the others has an entry in ``jump_owners``.
 
     Carried input j is thought to lie within ``supports[j]``, and ``touches[j]`` says if it can
     reach them. Whether units with the same parameters all start alike depends on ``start_reads_x``.
@@ -75,7 +75,7 @@ class Particles(NamedTuple):
     steps: Floats
     stays_uniform: Ints
     n_guided: int
-    n_calm: int
+    n_jumpless: int
     jump_owners: Ints
     supports: Floats
     touches: Ints

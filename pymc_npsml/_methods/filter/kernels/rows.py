@@ -24,7 +24,7 @@ NO_COMPONENT = -1
 EARLY_ROWS = 20  # of a unit: enough to show what is usual, and too few for a trend to go far
 
 
-class Layout(NamedTuple):
+class PanelLayout(NamedTuple):
     """How to read a table.
 
     A diffusion's column c may be its state's ``components[c]``. If nothing depends on that
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     starts_at_first_row: bool
 
 
-class Rows(NamedTuple):
+class Panel(NamedTuple):
     """A table's units.
 
     ``table``, ``sources`` and ``places`` are the results of ``with_absent_rows``.
@@ -71,7 +71,7 @@ class Rows(NamedTuple):
 
 
 @entry
-def arrange(layout: Layout, recorded: Floats) -> Rows:
+def arrange(layout: PanelLayout, recorded: Floats) -> Panel:
     """Return the rows of a table, unit by unit."""
     table, sources, places = with_absent_rows(recorded, layout.in_periods)
     if table.shape[1] != layout.n_columns:
@@ -86,7 +86,7 @@ def arrange(layout: Layout, recorded: Floats) -> Rows:
             n_units += 1
         else:
             following[previous[r]] = r
-    rows = Rows(
+    rows = Panel(
         table,
         sources,
         places,
@@ -106,7 +106,9 @@ def arrange(layout: Layout, recorded: Floats) -> Rows:
 
 
 @kernel
-def _list_units(layout: Layout, previous: Ints, following: Ints, loose: Floats, rows: Rows) -> None:
+def _list_units(
+    layout: PanelLayout, previous: Ints, following: Ints, loose: Floats, rows: Panel
+) -> None:
     unit = 0
     place = 0
     for opening in range(previous.size):
@@ -123,7 +125,7 @@ def _list_units(layout: Layout, previous: Ints, following: Ints, loose: Floats, 
 
 
 @kernel
-def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
+def _read_unit(layout: PanelLayout, unit: int, loose: Floats, rows: Panel) -> None:
     """Fill in a unit's rows. ``loose`` marks the wandering columns that are not pinned yet."""
     d = loose.size
     first = rows.starts[unit]
@@ -157,7 +159,7 @@ def _read_unit(layout: Layout, unit: int, loose: Floats, rows: Rows) -> None:
 
 
 @brief_entry
-def terms_of(rows: Rows, out: Floats, run: int) -> Floats:
+def terms_of(rows: Panel, out: Floats, run: int) -> Floats:
     """Return the log densities of the recorded rows, in one of some runs' results side by side."""
     terms = np.empty(rows.places.size)
     for r in range(terms.size):
@@ -166,7 +168,7 @@ def terms_of(rows: Rows, out: Floats, run: int) -> Floats:
 
 
 @kernel
-def read_x(rows: Rows, lags: int, place: int, x: Floats) -> None:
+def read_x(rows: Panel, lags: int, place: int, x: Floats) -> None:
     """Write the lags and the covariates of the row at a place in the order. A lag may be NaN."""
     d = rows.components.size
     for lag in range(lags):
@@ -175,7 +177,7 @@ def read_x(rows: Rows, lags: int, place: int, x: Floats) -> None:
 
 
 @kernel
-def vary_x(rows: Rows, unit: int, step: int, x: Floats) -> None:
+def vary_x(rows: Panel, unit: int, step: int, x: Floats) -> None:
     """Write the varying covariates of the step that is so many before a unit's first."""
     first = rows.firsts[unit]
     n_early = min(rows.starts[unit + 1] - first, EARLY_ROWS)
@@ -195,14 +197,14 @@ def same_parameters(theta: Floats, r: int, other: int) -> bool:
 
 
 @kernel
-def starts_alike(rows: Rows, theta: Floats, r: int, other: int, reads_x: bool) -> bool:
+def starts_alike(rows: Panel, theta: Floats, r: int, other: int, reads_x: bool) -> bool:
     """Return whether the units that start at two rows have the same state there."""
     same_time = bool(rows.times[r] == rows.times[other])
     return same_time and not reads_x and same_parameters(theta, r, other)
 
 
 @entry
-def read_xs(rows: Rows, lags: int, n_x: int) -> Floats:
+def read_xs(rows: Panel, lags: int, n_x: int) -> Floats:
     """Return the x of each row of the table; NaN before a unit has its lags."""
     out = np.full((len(rows.table), n_x), np.nan)
     for unit in range(rows.firsts.size):

@@ -7,18 +7,18 @@ from ...._compile.jit import entry, kernel
 from .grid import Grid, filter_on_grid, make_grid
 from .particles import Work, filter_unit, make_work
 from .plan import Plan
-from .rows import GRID_SHARE, N_RESULTS, Rows
+from .rows import GRID_SHARE, N_RESULTS, Panel
 
 
 @entry
-def grid_units(plan: Plan, rows: Rows, thetas: Floats, first: int, last: int, out: Floats) -> None:
+def grid_units(plan: Plan, rows: Panel, thetas: Floats, first: int, last: int, out: Floats) -> None:
     """Add to ``out``, which starts at zero, as much of the units' results as the grid can give."""
     _run_grid(plan, rows, thetas, first, last, make_grid(plan, len(out), thetas.shape[1]), out)
 
 
 @kernel
 def _run_grid(
-    plan: Plan, rows: Rows, thetas: Floats, first: int, last: int, grid: Grid, out: Floats
+    plan: Plan, rows: Panel, thetas: Floats, first: int, last: int, grid: Grid, out: Floats
 ) -> None:
     for unit in range(first, last):
         filter_on_grid(plan, rows, thetas, unit, grid, out)
@@ -26,7 +26,7 @@ def _run_grid(
 
 @entry
 def particle_units(
-    plan: Plan, rows: Rows, theta: Floats, first: int, last: int, out: Floats, history: Floats
+    plan: Plan, rows: Panel, theta: Floats, first: int, last: int, out: Floats, history: Floats
 ) -> None:
     """Add to ``out`` what the grid has left of the units' results.
 
@@ -37,7 +37,7 @@ def particle_units(
 
 
 @entry
-def has_work_left(rows: Rows, first: int, last: int, out: Floats) -> bool:
+def has_work_left(rows: Panel, first: int, last: int, out: Floats) -> bool:
     """Return whether the grid has left any of the units' results to the particles."""
     while first < last and not _share_left(rows, first, out):
         first += 1
@@ -45,7 +45,7 @@ def has_work_left(rows: Rows, first: int, last: int, out: Floats) -> bool:
 
 
 @kernel
-def _share_left(rows: Rows, unit: int, out: Floats) -> float:
+def _share_left(rows: Panel, unit: int, out: Floats) -> float:
     if rows.firsts[unit] == rows.starts[unit + 1]:
         return 0.0
     return float(1.0 - out[rows.order[rows.firsts[unit]], GRID_SHARE])
@@ -54,7 +54,7 @@ def _share_left(rows: Rows, unit: int, out: Floats) -> float:
 @kernel
 def _run_particles(
     plan: Plan,
-    rows: Rows,
+    rows: Panel,
     theta: Floats,
     first: int,
     last: int,

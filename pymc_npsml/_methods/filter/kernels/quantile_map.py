@@ -62,7 +62,7 @@ _ROUNDING = 1e-13  # of a component's size, under which its spread is not real
 _NEGLIGIBLE = 1e-6  # the share of a spread that is real, under which it is dropped
 
 
-class Cloud(NamedTuple):
+class QuantileMap(NamedTuple):
     """The map. Coordinate j has no effect if ``factor[j, j]`` is 0.
 
     ``quantiles[j, cell]`` are the coefficients of a cubic. Component j's mean and its row of the
@@ -80,7 +80,7 @@ class Cloud(NamedTuple):
     touches: Ints
 
 
-class CloudWork(NamedTuple):
+class MapWork(NamedTuple):
     """Working memory. ``floors`` has the spread of each component that counts as none.
 
     Particles thin out in the tails. From the score ``tail``, over one more, they give way to a
@@ -95,7 +95,7 @@ class CloudWork(NamedTuple):
 
 
 @allocating
-def make_cloud(supports: Floats, touches: Ints) -> Cloud:
+def make_map(supports: Floats, touches: Ints) -> QuantileMap:
     """Allocate for components with these bounds."""
     c = touches.size
     quantiles = np.empty((c, _N_CELLS, 4))
@@ -106,15 +106,15 @@ def make_cloud(supports: Floats, touches: Ints) -> Cloud:
             if (supports[j, 0] > -math.inf or supports[j, 1] < math.inf) == is_wanted:
                 order[count] = j
                 count += 1
-    return Cloud(
+    return QuantileMap(
         np.empty(c), np.zeros((c, c)), quantiles, np.empty((c, 2)), order, supports, touches
     )
 
 
 @allocating
-def make_cloud_work(c: int, n: int, tail: float) -> CloudWork:
+def make_map_work(c: int, n: int, tail: float) -> MapWork:
     """Allocate for c components and n particles."""
-    return CloudWork(
+    return MapWork(
         tail,
         np.zeros(c),
         np.empty(n),
@@ -124,59 +124,57 @@ def make_cloud_work(c: int, n: int, tail: float) -> CloudWork:
 
 
 @kernel
-def copy_cloud(out: Cloud, cloud: Cloud) -> None:
-    """Copy a cloud."""
-    copy(out.mean, cloud.mean)
-    copy_rows(out.factor, cloud.factor)
-    copy_rows(out.scales, cloud.scales)
-    for j in range(cloud.mean.size):
-        copy_rows(out.quantiles[j], cloud.quantiles[j])
+def copy_map(out: QuantileMap, law: QuantileMap) -> None:
+    """Copy a map."""
+    copy(out.mean, law.mean)
+    copy_rows(out.factor, law.factor)
+    copy_rows(out.scales, law.scales)
+    for j in range(law.mean.size):
+        copy_rows(out.quantiles[j], law.quantiles[j])
 
 
 @kernel
-def fix_component(cloud: Cloud, j: int, value: float) -> None:
+def fix_component(law: QuantileMap, j: int, value: float) -> None:
     """Give a component one value. Its coordinate may still move later components."""
-    cloud.mean[j] = value
-    fill(cloud.factor[j], 0.0)
-    cloud.scales[j, 0] = -math.inf
-    cloud.scales[j, 1] = math.inf
+    law.mean[j] = value
+    fill(law.factor[j], 0.0)
+    law.scales[j, 0] = -math.inf
+    law.scales[j, 1] = math.inf
 
 
 @kernel
-def redraw(cloud: Cloud, u: Floats, n: int, scratch: Floats, out: Floats) -> None:
+def redraw(law: QuantileMap, u: Floats, n: int, scratch: Floats, out: Floats) -> None:
     """Write the states at n points."""
-    c = cloud.mean.size
+    c = law.mean.size
     for j in range(c):
-        fill(out[j, :n], cloud.mean[j])
+        fill(out[j, :n], law.mean[j])
     for place in range(c):
-        j = cloud.order[place]
-        if cloud.factor[j, j]:
-            _apply_quantiles(cloud.quantiles[j], u[j], scratch[:n])
-            for later in cloud.order[place:]:
-                if cloud.factor[later, j]:
-                    add_scaled(out[later], scratch[:n], cloud.factor[later, j])
-        _bring_within(cloud, j, out[j, :n])
+        j = law.order[place]
+        if law.factor[j, j]:
+            _apply_quantiles(law.quantiles[j], u[j], scratch[:n])
+            for later in law.order[place:]:
+                if law.factor[later, j]:
+                    add_scaled(out[later], scratch[:n], law.factor[later, j])
+        _bring_within(law, j, out[j, :n])
 
 
 @kernel
-def redraw_normal(cloud: Cloud, u: Floats, n: int, out: Floats) -> None:
+def redraw_normal(law: QuantileMap, u: Floats, n: int, out: Floats) -> None:
     """Write the states at n points, as if every quantile function were a normal's."""
-    for j in range(cloud.mean.size):
-        fill(out[j, :n], cloud.mean[j])
-        for other in range(cloud.mean.size):
-            if cloud.factor[j, other]:
-                add_scaled(out[j], u[other, :n], cloud.factor[j, other])
-        _bring_within(cloud, j, out[j, :n])
+    for j in range(law.mean.size):
+        fill(out[j, :n], law.mean[j])
+        for other in range(law.mean.size):
+            if law.factor[j, other]:
+                add_scaled(out[j], u[other, :n], law.factor[j, other])
+        _bring_within(law, j, out[j, :n])
 
 
 @kernel
-def _bring_within(cloud: Cloud, j: int, values: Floats) -> None:
-    constrain(values, cloud.scales[j, 0], cloud.scales[j, 1])
-    is_moved_out = (
-        cloud.scales[j, 0] < cloud.supports[j, 0] or cloud.scales[j, 1] > cloud.supports[j, 1]
-    )
-    if is_moved_out and (cloud.scales[j, 0] > -math.inf or cloud.scales[j, 1] < math.inf):
-        reflect(values, cloud.supports[j, 0], cloud.supports[j, 1])
+def _bring_within(law: QuantileMap, j: int, values: Floats) -> None:
+    constrain(values, law.scales[j, 0], law.scales[j, 1])
+    is_moved_out = law.scales[j, 0] < law.supports[j, 0] or law.scales[j, 1] > law.supports[j, 1]
+    if is_moved_out and (law.scales[j, 0] > -math.inf or law.scales[j, 1] < math.inf):
+        reflect(values, law.supports[j, 0], law.supports[j, 1])
 
 
 @kernel
@@ -204,30 +202,30 @@ def _apply_quantiles(cubics: Floats, u: Floats, out: Floats) -> None:
 
 
 @kernel
-def fit_cloud(cloud: Cloud, values: Floats, weights: Floats, work: CloudWork) -> None:
+def fit_map(law: QuantileMap, values: Floats, weights: Floats, work: MapWork) -> None:
     """Fit the map to particles whose weights add to one. Their ``values`` are overwritten."""
-    c = cloud.mean.size
+    c = law.mean.size
     n = weights.size
     for j in range(c):
-        _centre(cloud, j, values[j, :n], weights, work.floors)
+        _centre(law, j, values[j, :n], weights, work.floors)
     for place in range(c):
-        j = cloud.order[place]
+        j = law.order[place]
         own = values[j, :n]
         variance = _weighted_dot(weights, own, own)
         # A spread near the floor is the solver's error. It must not explain later components.
         share = variance / (variance + work.floors[j] ** 2) if variance else 0.0
         if not share > _NEGLIGIBLE:
-            for later in cloud.order[place:]:
-                cloud.factor[later, j] = 0.0
+            for later in law.order[place:]:
+                law.factor[later, j] = 0.0
             continue
         sd = math.sqrt(variance)
-        cloud.factor[j, j] = sd * math.sqrt(share)
-        for later in cloud.order[place + 1 :]:
+        law.factor[j, j] = sd * math.sqrt(share)
+        for later in law.order[place + 1 :]:
             other = values[later, :n]
             slope = _weighted_dot(weights, other, own) / variance
-            cloud.factor[later, j] = slope * cloud.factor[j, j]
+            law.factor[later, j] = slope * law.factor[j, j]
             add_scaled(other, own, -slope * (1.0 - math.sqrt(1.0 - share)))
-        _fit_quantiles(own, sd, weights, share, work, cloud.quantiles[j])
+        _fit_quantiles(own, sd, weights, share, work, law.quantiles[j])
 
 
 @kernel
@@ -239,7 +237,7 @@ def _weighted_dot(weights: Floats, left: Floats, right: Floats) -> float:
 
 
 @kernel
-def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Floats) -> None:
+def _centre(law: QuantileMap, j: int, values: Floats, weights: Floats, floors: Floats) -> None:
     """Set a component's mean and scale, and leave its departures from the mean in its values."""
     first = 0
     while first < weights.size - 1 and not weights[first]:
@@ -249,13 +247,13 @@ def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Float
     for i in range(values.size):
         values[i] = values[i] if weights[i] else typical
         n_others += values[i] != typical
-    fix_component(cloud, j, typical)
+    fix_component(law, j, typical)
     if not n_others:
         fill(values, 0.0)
         return
-    lower, upper = cloud.supports[j]
+    lower, upper = law.supports[j]
     n_outside = 0
-    n_touching = cloud.touches[j]
+    n_touching = law.touches[j]
     for i in range(values.size):
         n_outside += (values[i] < lower) | (values[i] > upper)
         n_touching += (values[i] == lower) | (values[i] == upper)
@@ -266,13 +264,13 @@ def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Float
         middle = dot(weights, values)
         lower -= _MARGIN * (middle - lower)
         upper += _MARGIN * (upper - middle)
-    cloud.scales[j, 0] = lower
-    cloud.scales[j, 1] = upper
+    law.scales[j, 0] = lower
+    law.scales[j, 1] = upper
     unconstrain(values, lower, upper)
     mean = dot(weights, values)
     for i in range(values.size):
         values[i] -= mean
-    cloud.mean[j] = mean
+    law.mean[j] = mean
     slope = 1.0 / (typical - lower) + 1.0 / (upper - typical)  # of the scale; 0 without bounds
     floors[j] = floors[j] * slope + _ROUNDING if slope else floors[j]
     floors[j] += _ROUNDING * abs(mean)
@@ -280,7 +278,7 @@ def _centre(cloud: Cloud, j: int, values: Floats, weights: Floats, floors: Float
 
 @kernel
 def _fit_quantiles(
-    values: Floats, sd: float, weights: Floats, share: float, work: CloudWork, cubics: Floats
+    values: Floats, sd: float, weights: Floats, share: float, work: MapWork, cubics: Floats
 ) -> None:
     """Fit the standardised quantile function. All but this ``share`` of it is a normal's."""
     places = work.places[: weights.size]

@@ -17,7 +17,7 @@ from ..._criterion.protocols import CompiledTerms
 from ..._numerics.differences import DifferenceRule, find_probe, first_probes
 from ..._numerics.table import take_rows
 from .kernels.plan import Plan
-from .kernels.rows import N_RESULTS, Rows, terms_of
+from .kernels.rows import N_RESULTS, Panel, terms_of
 from .kernels.units import grid_units, has_work_left
 
 _MATRIX = np.zeros((1, 1))
@@ -29,7 +29,7 @@ def _fills_the_lanes(plan: Plan, rule: DifferenceRule) -> bool:
     return bool(plan.lattice.is_used and has_probes)
 
 
-def in_python(plan: Plan, rows: Rows, theta: Floats, rule: DifferenceRule, alone: Terms) -> Terms:
+def in_python(plan: Plan, rows: Panel, theta: Floats, rule: DifferenceRule, alone: Terms) -> Terms:
     """Return a function like ``alone``, for a gradient at theta."""
     if not _fills_the_lanes(plan, rule):
         return alone
@@ -47,7 +47,7 @@ def in_python(plan: Plan, rows: Rows, theta: Floats, rule: DifferenceRule, alone
 
 
 def compiled(
-    plan: Plan, example: Rows, rule: DifferenceRule, alone: CompiledTerms
+    plan: Plan, example: Panel, rule: DifferenceRule, alone: CompiledTerms
 ) -> CompiledTerms:
     """Return functions like ``alone``, for a gradient at the theta that ``prepare`` gets."""
     if not _fills_the_lanes(plan, rule):

@@ -13,7 +13,7 @@ from benchmarks import exact, hidden_models
 from benchmarks.hidden_models import POSITIVE, REAL, STABLE
 from pymc_npsml._criterion.core import difference_rule
 from pymc_npsml._criterion.public import core_of
-from pymc_npsml._methods.filter.engine import Engine
+from pymc_npsml._methods.filter.engine import FilterEngine
 from pymc_npsml._numerics.differences import first_probes
 from tests.common import NOISY
 from tests.pymc_terms.common import MODES, C, graph
@@ -28,9 +28,9 @@ def assert_same_terms(likelihood, theta, wanted=True):
     core = core_of(likelihood)
     theta = np.array([theta], float)
     rule = difference_rule(core, wanted, forward=True)
-    abreast = core.terms_abreast(core.data.table, theta, rule)
+    batched = core.terms_batched(core.data.table, theta, rule)
     for probe in [*first_probes(theta, rule, 4)[0], 1.01 * theta[0]]:
-        np.testing.assert_allclose(abreast(probe[None]), core.terms(probe[None]), 0, 1e-10)
+        np.testing.assert_allclose(batched(probe[None]), core.terms(probe[None]), 0, 1e-10)
 
 
 @given(st.floats(-0.95, 0.95), st.floats(0.4, 4), st.floats(0.02, 4))
@@ -104,5 +104,5 @@ def test_a_value_and_its_gradient_need_no_other_run(monkeypatch):
     theta, *outputs = graph(likelihood)
     function = pytensor.function([theta], outputs, mode=C)
     expected = likelihood.gradient([0.7, 1, 1])
-    monkeypatch.delattr(Engine, "run")
+    monkeypatch.delattr(FilterEngine, "run")
     np.testing.assert_allclose(function([[0.7, 1, 1]])[1][0], expected, atol=1e-5)
