@@ -63,6 +63,13 @@ class Linearisation(NamedTuple):
     root: Floats
 
 
+class CompiledTerms(NamedTuple):
+    """Two compiled functions: ``evaluate(prepare(theta, table), theta)`` gives the terms."""
+
+    prepare: Any
+    evaluate: Any
+
+
 class Criterion(Portable, ABC):
     """A sum of terms in a model's parameters, to be maximised.
 
@@ -142,6 +149,35 @@ class Criterion(Portable, ABC):
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> "Criterion":
         """Return the same method for another model, other data or other options."""
         return type(self)(simulator, data, {**self.options, **changes})
+
+    def completed(self) -> "Criterion":
+        """Return the criterion after any slow first estimate, which is put off until its use."""
+        return self
+
+    @property
+    def compiled(self) -> CompiledTerms | None:
+        """The criterion for compiled callers, if it has one, so that chains run side by side."""
+        return None
+
+    def starts(self, given: Floats) -> list[Floats]:
+        """Return any good vectors to search from, given the user's values with NaN for the rest."""
+        return []
+
+    def row_scores(self, theta: Floats) -> Floats:
+        """Return what each row of the data adds to the gradient."""
+        return self.linearise(theta).root
+
+    def score_variance(self, theta: Floats) -> Floats:
+        """Return the gradient's variance over simulated data, for the covariance "simulated"."""
+        raise NotImplementedError
+
+    def failed_share(self, theta: Floats) -> float:
+        """Return the share of the simulations that failed; NaN if they are not counted."""
+        return np.nan
+
+    def explain_failure(self, theta: Floats) -> str:
+        """Return sentences on why the criterion is not finite, if it can tell."""
+        return ""
 
     def notes(self, theta: Floats) -> list[str]:
         """Return what a user should know about the criterion at an estimate."""

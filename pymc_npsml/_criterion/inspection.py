@@ -13,16 +13,7 @@ from .._numerics.carried import carried_gradient
 from .._numerics.differences import DifferenceRule
 from .._numerics.discontinuities import are_noisy, find_discontinuities, has_ripples
 from .core import Criterion, Terms, difference_rule, jacobian
-from .protocols import (
-    Emulator,
-    Fallible,
-    Filter,
-    FullLikelihood,
-    Likelihood,
-    Reseedable,
-    RowScores,
-    StandIn,
-)
+from .protocols import Filter, FullLikelihood, Likelihood, Reseedable, StandIn
 
 _SURPRISE = 18.0  # below the median log density: 6 standard deviations, for a Gaussian
 
@@ -47,19 +38,12 @@ def term_jacobian(criterion: Criterion, theta: Floats, terms: Floats, ties: Any 
     return jacobian(function, theta, terms, rule)
 
 
-def row_scores(criterion: Criterion, theta: Floats) -> Floats:
-    """Return what each row of the data adds to the gradient."""
-    if isinstance(criterion, RowScores):
-        return criterion.row_scores(theta)
-    return criterion.linearise(theta).root
-
-
 def discontinuities_near(
     criterion: Criterion, theta: Floats, wanted: Any = True, *, quiet: bool = False
 ) -> Bools:
     """Return the parameters in which the terms are known to jump, or are found to near a point."""
     known = criterion.discontinuous
-    if isinstance(criterion, Emulator) or not criterion.may_jump:
+    if not criterion.may_jump:
         return known
     rule = difference_rule(criterion, ~known & wanted)
     if isinstance(criterion, Filter):  # whose simulation error counts the ripples
@@ -76,12 +60,10 @@ def discontinuities_near(
     return known | found
 
 
-def _is_rippled(criterion: Criterion, theta: Floats, rule: DifferenceRule) -> bool:
+def _is_rippled(criterion: Filter, theta: Floats, rule: DifferenceRule) -> bool:
     own = terms_near(criterion, theta)
     if has_ripples(own, theta, rule):
         return True
-    if not isinstance(criterion, Reseedable):
-        return False
     both = own, terms_near(criterion.reseeded(0), theta)
     forward = rule._replace(central=False)
     return are_noisy(*(jacobian(terms, theta, terms(theta), forward) for terms in both))
@@ -90,7 +72,7 @@ def _is_rippled(criterion: Criterion, theta: Floats, rule: DifferenceRule) -> bo
 def explain_failure(criterion: Criterion, theta: Floats) -> str:
     """Say where the criterion is not finite and, if it can tell, why."""
     where = criterion.parameters.describe(theta[0])
-    cause = criterion.explain_failure(theta) if isinstance(criterion, Fallible) else ""
+    cause = criterion.explain_failure(theta)
     return f"The {criterion.description.value_name} is not finite at {where}. {cause}".rstrip()
 
 

@@ -1,4 +1,4 @@
-"""What only some criteria can do. A method inherits those that apply, and callers test for them."""
+"""The kinds of criterion. A method inherits those that apply, and callers test for them."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -12,19 +12,73 @@ from .._data import Data
 from .._models.simulator import Simulator
 from .._numerics.differences import DifferenceRule, StepControl, across_ripples
 from .._running.pickling import replaced
-from .core import Criterion, Options, Terms
+from .core import CompiledTerms, Criterion, Options, Terms
+
+REFINEMENT = 4  # which halves a simulation error
+NO_GRADIENT = (
+    "The bootstrap filter's likelihood is noisy and has no gradient, so pm.sample takes slice "
+    "steps, which are slow but right."
+)
 
 
-class Fallible(Criterion):
-    """Knows how many of its simulations fail."""
+class Variation(NamedTuple):
+    """A row of a sensitivity table. ``changes`` are options; with none, it is the fit's own row."""
+
+    option: str
+    setting: float
+    changes: Options
+
+
+class Adjustable(Criterion):
+    """Has a number of draws, and perhaps other settings, whose effect users can test."""
+
+    most_work = 64  # times the default, that a fit may spend on draws and substeps together
+
+    @property
+    @abstractmethod
+    def n_sim(self) -> int:
+        """The number of draws for each row."""
 
     @abstractmethod
-    def failed_share(self, theta: Floats) -> float:
-        """Return the share of the simulations that failed."""
+    def variations(self) -> Iterator[Variation]:
+        """Yield the settings that `Fit.sensitivity` tries."""
 
-    def explain_failure(self, theta: Floats) -> str:
-        """Return sentences on why the criterion is not finite, if it can tell."""
-        return ""
+    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
+        """Keep the number of draws, whose default may depend on the data."""
+        return super().rebuilt(simulator, data, **{"n_sim": self.n_sim, **changes})
+
+
+class Reseedable(Adjustable):
+    """Can run on other shocks, which measures its simulation error."""
+
+    makes_draws = True  # or else its only error is that of a grid
+
+    @abstractmethod
+    def reseeded(self, k: int) -> Criterion:
+        """Return the same criterion with the k-th other set of shocks."""
+
+    @abstractmethod
+    def refined(self) -> Criterion:
+        """Return the same criterion with ``REFINEMENT`` times the draws, and other shocks."""
+
+    def sharpened(self) -> Criterion:
+        """Return the ``refined`` criterion, with less of any smoothing that draws do not govern."""
+        return self.refined()
+
+    @property
+    def bias_left(self) -> float:
+        """The share of the bias that the ``sharpened`` criterion is thought to keep."""
+        return 0.5
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the draws make no error, so that there is none to look for."""
+        return False
+
+    @property
+    def curvature_is_noisy(self) -> bool:
+        """Whether simulation noise may spoil the second derivatives that a covariance needs."""
+        return False
 
 
 class Likelihood(Criterion):
@@ -40,7 +94,7 @@ class Likelihood(Criterion):
         """Return ``terms`` for any table of data, valid at ``theta`` and with its columns moved."""
 
 
-class FullLikelihood(Likelihood, Fallible):
+class FullLikelihood(Likelihood, Reseedable):
     """Has the density of each row given its whole past. A parameter may have one value a row."""
 
     @abstractmethod
@@ -77,31 +131,55 @@ class FullLikelihood(Likelihood, Fallible):
         """Return what would trouble a sampler that starts at ``theta``, with these terms."""
         return []
 
+    # Cheaper versions
 
-class Edged(FullLikelihood):
-    """May have a support whose edge moves with a parameter, as a delay's does."""
+    @abstractmethod
+    def coarse(self) -> Criterion:
+        """Return a cheaper version with nearly the same maximum, or else this one."""
+
+    def economies(self) -> Iterator[Criterion]:
+        """Yield versions that may be accurate enough for a sampler, the cheapest first."""
+        return iter(())
 
     @property
     @abstractmethod
+    def ripple_free(self) -> bool:
+        """Whether simulation adds no local maxima, so that scoring is worth a try from anywhere."""
+
+    # A diffusion's jumps
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether it is a mixture over their number."""
+        return False
+
+    def expected_jumps(self, theta: Floats) -> float:
+        """Return about the mean number in a step, at one vector of parameters."""
+        return 0.0
+
+    # An edge of the support that moves with a parameter, as a delay's does
+
+    @property
     def has_edge(self) -> bool:
-        """Whether it has such an edge."""
+        """Whether there is such an edge."""
+        return False
 
     @property
     def has_walls(self) -> bool:
         """Whether a row outside has a term that is negligible, but finite and rises inward."""
         return "walls" in self.options
 
-    def with_walls(self) -> "Edged":
+    def with_walls(self) -> "FullLikelihood":
         """Return the likelihood for a sampler, which those terms lead inside from any start."""
         return replaced(self, options={**self.options, "walls": True}) if self.has_edge else self
 
-    @abstractmethod
     def rows_outside(self, theta: Floats) -> Ints:
         """Return the rows that are impossible for being beyond an edge, the farthest first."""
+        return np.empty(0, np.int64)
 
-    @abstractmethod
     def describe_outside(self, theta: Floats, rows: Ints) -> str:
         """Name the first of some such rows, and the edge that it lies beyond."""
+        return ""
 
 
 class Filter(FullLikelihood):
@@ -162,144 +240,13 @@ class Filter(FullLikelihood):
     def threads_for_runs(self, n: int, n_runs: int) -> int:
         """Return among how many threads to share some such values."""
 
-
-NO_GRADIENT = (
-    "The bootstrap filter's likelihood is noisy and has no gradient, so pm.sample takes slice "
-    "steps, which are slow but right."
-)
-
-
-class Reseedable(Criterion):
-    """Can run on other shocks, which measures its simulation error."""
-
-    makes_draws = True  # or else its only error is that of a grid
+    @abstractmethod
+    def terms_batched(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
+        """Return ``terms_on`` for one thread, with a gradient's first probes found together."""
 
     @abstractmethod
-    def reseeded(self, k: int) -> Criterion:
-        """Return the same criterion with the k-th other set of shocks."""
-
-    @abstractmethod
-    def refined(self) -> Criterion:
-        """Return the same criterion with ``REFINEMENT`` times the draws, and other shocks."""
-
-    def sharpened(self) -> Criterion:
-        """Return the ``refined`` criterion, with less of any smoothing that draws do not govern."""
-        return self.refined()
-
-    @property
-    def bias_left(self) -> float:
-        """The share of the bias that the ``sharpened`` criterion is thought to keep."""
-        return 0.5
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the draws make no error, so that there is none to look for."""
-        return False
-
-    @property
-    def curvature_is_noisy(self) -> bool:
-        """Whether simulation noise may spoil the second derivatives that a covariance needs."""
-        return False
-
-
-REFINEMENT = 4  # which halves a simulation error
-
-
-class Variation(NamedTuple):
-    """A row of a sensitivity table. ``changes`` are options; with none, it is the fit's own row."""
-
-    option: str
-    setting: float
-    changes: Options
-
-
-class Adjustable(Criterion):
-    """Has a number of draws, and perhaps other settings, whose effect users can test."""
-
-    most_work = 64  # times the default, that a fit may spend on draws and substeps together
-
-    @property
-    @abstractmethod
-    def n_sim(self) -> int:
-        """The number of draws for each row."""
-
-    @abstractmethod
-    def variations(self) -> Iterator[Variation]:
-        """Yield the settings that `Fit.sensitivity` tries."""
-
-    def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
-        """Keep the number of draws, whose default may depend on the data."""
-        return super().rebuilt(simulator, data, **{"n_sim": self.n_sim, **changes})
-
-
-class Jumping(Criterion):
-    """May be a mixture over the number of a diffusion's jumps."""
-
-    @property
-    @abstractmethod
-    def has_jumps(self) -> bool:
-        """Whether it is."""
-
-    @abstractmethod
-    def expected_jumps(self, theta: Floats) -> float:
-        """Return about the mean number of jumps in a step, at one vector of parameters."""
-
-
-class SelfStarting(Criterion):
-    """Knows better start values than a blind search would find."""
-
-    @abstractmethod
-    def starts(self, given: Floats) -> list[Floats]:
-        """Return vectors to search from, given the user's values with NaN for the rest."""
-
-
-class Coarsenable(Criterion):
-    """Has a cheaper version of itself, with nearly the same maximum."""
-
-    @abstractmethod
-    def coarse(self) -> Criterion:
-        """Return that version, or the criterion itself if it is cheap already."""
-
-    def economies(self) -> Iterator[Criterion]:
-        """Yield versions that may be accurate enough for a sampler, the cheapest first."""
-        return iter(())
-
-    @property
-    @abstractmethod
-    def ripple_free(self) -> bool:
-        """Whether simulation adds no local maxima, so that scoring is worth a try from anywhere."""
-
-
-class TwoStep(Criterion):
-    """Needs a slow first estimate before it can be used, which is put off until then."""
-
-    @abstractmethod
-    def completed(self) -> Criterion:
-        """Return the criterion with its first step taken."""
-
-
-class RowScores(Criterion):
-    """Knows what each row adds to the gradient, although its terms are not the rows' own."""
-
-    @abstractmethod
-    def row_scores(self, theta: Floats) -> Floats:
-        """Return a row of derivatives for each row of the data."""
-
-
-class SimulatedScores(Criterion):
-    """Can have the covariance ``"simulated"``."""
-
-    @abstractmethod
-    def score_variance(self, theta: Floats) -> Floats:
-        """Return the gradient's variance over data sets simulated at ``theta``."""
-
-
-class Resampled(Criterion):
-    """Has a bootstrap of its own, as the covariance ``"bootstrap"``."""
-
-    @abstractmethod
-    def resampled_estimates(self) -> tuple[Floats, Floats]:
-        """Return rows of estimates for other data, and rows for other simulations."""
+    def compiled_batched(self, rule: DifferenceRule) -> CompiledTerms:
+        """Return ``compiled``, with those probes found by ``prepare``."""
 
 
 class MomentConditions(Criterion):
@@ -317,6 +264,8 @@ class MomentConditions(Criterion):
 
 class Emulator(Criterion):
     """Is a smooth function that was fitted to simulations, and makes none itself."""
+
+    may_jump = False
 
     @property
     @abstractmethod
@@ -336,8 +285,12 @@ class Emulator(Criterion):
     def misses(self) -> dict[str, tuple[float, float]]:
         """By name, how far any statistics of the data are from the model's, and a p-value."""
 
+    @abstractmethod
+    def resampled_estimates(self) -> tuple[Floats, Floats]:
+        """Return, for its own bootstrap, estimates for other data and for other simulations."""
 
-class StandIn(Criterion):
+
+class StandIn(Emulator):
     """Stands for another criterion. These ``particles`` suit a weight for one of its draws."""
 
     source: Criterion
@@ -346,31 +299,3 @@ class StandIn(Criterion):
     @abstractmethod
     def widened(self, prior: Terms, constants: Floats) -> Criterion:
         """Return a stand-in that holds the posterior, with the ``constants`` that are not NaN."""
-
-
-class CompiledTerms(NamedTuple):
-    """Two compiled functions: ``evaluate(prepare(theta, table), theta)`` gives the terms."""
-
-    prepare: Any
-    evaluate: Any
-
-
-class Compilable(Criterion):
-    """Can be called from compiled code without the GIL, so that chains run side by side."""
-
-    @property
-    @abstractmethod
-    def compiled(self) -> CompiledTerms:
-        """The criterion for compiled callers, on one thread."""
-
-
-class Batched(Likelihood, Compilable):
-    """Can find the terms at theta and at a gradient's first probes together, in less time."""
-
-    @abstractmethod
-    def terms_batched(self, table: Floats, theta: Floats, rule: DifferenceRule) -> Terms:
-        """Return ``terms_on`` for one thread, with those terms found already."""
-
-    @abstractmethod
-    def compiled_batched(self, rule: DifferenceRule) -> CompiledTerms:
-        """Return ``compiled``, with those terms found by ``prepare``."""

@@ -9,7 +9,7 @@ from .._models.api import Model
 from .._running.pickling import Portable, replaced
 from .core import Criterion, evaluate, reported_value, with_discontinuities
 from .inspection import discontinuities_near, term_jacobian
-from .protocols import Filter, FullLikelihood, TwoStep
+from .protocols import Filter, FullLikelihood
 
 
 class PublicCriterion(Portable):
@@ -47,7 +47,7 @@ class PublicCriterion(Portable):
         return scores if len(values) > 1 else scores.sum(axis=0)
 
     def _get_core(self, complete: bool = True) -> Criterion:
-        if complete and isinstance(self._core, TwoStep):
+        if complete:
             self._core = self._core.completed()
         return self._core
 

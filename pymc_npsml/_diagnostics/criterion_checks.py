@@ -18,7 +18,7 @@ from .._criterion.inspection import (
     term_jacobian,
     underlying,
 )
-from .._criterion.protocols import Adjustable, Fallible, Filter, FullLikelihood
+from .._criterion.protocols import Adjustable, Filter, FullLikelihood
 from .._data import Frame
 from .._models.simulator import Memory
 from .._numerics.uniformity import departures, independence_pvalue, uniformity_pvalue
@@ -48,8 +48,7 @@ def check_draws(criterion: Criterion, theta: Floats) -> Iterator[Check]:
         if isinstance(built, Adjustable) and built.n_sim < _LEAST_DRAWS:
             message = f"{built.n_sim} draws are too few to show a density's tails."
             yield Check.of("draws", False, message, "Raise n_sim, or leave it out.")
-    elif isinstance(criterion, Fallible):
-        failed = criterion.failed_share(theta)
+    elif (failed := criterion.failed_share(theta)) >= 0:
         yield Check(
             "failed draws", failed < _MANY_FAILED, f"{failed:.2%} of the simulations failed."
         )

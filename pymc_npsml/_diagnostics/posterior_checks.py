@@ -11,7 +11,7 @@ from scipy import special
 from .._arrays import Floats
 from .._criterion.core import Criterion, value_at
 from .._criterion.inspection import is_rough
-from .._criterion.protocols import Edged, Emulator, Reseedable
+from .._criterion.protocols import Emulator, FullLikelihood, Reseedable
 from .._inference.budget import with_more_substeps
 from .._inference.burn_in import describe_held_covariates, describe_other_past, other_pasts
 from .._inference.clustering import describe_clustering
@@ -51,7 +51,7 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
     criterion = term.criterion
     theta = np.median(term.thetas, axis=0)
     scales = np.where(term.wanted, term.thetas.std(axis=0).min(axis=0), 0.0)
-    if isinstance(criterion, Edged) and criterion.has_edge:
+    if isinstance(criterion, FullLikelihood) and criterion.has_edge:
         yield (support := _check_support(criterion, term.thetas))
         if not support.passed:
             return
@@ -81,7 +81,7 @@ def _check_term(term: PosteriorTerm) -> Iterator[Check]:
         yield Check("calibration", False, "The posterior is not adjusted, and will not cover.")
 
 
-def _check_support(criterion: Edged, thetas: Floats) -> Check:
+def _check_support(criterion: FullLikelihood, thetas: Floats) -> Check:
     """Check that no chain is still on its way in from a start outside the support."""
     for theta in thetas[:: max(len(thetas) // _DRAWS_FOR_SUPPORT, 1)]:
         if (outside := criterion.rows_outside(theta)).size:

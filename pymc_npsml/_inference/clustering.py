@@ -6,7 +6,7 @@ from scipy import special
 
 from .._arrays import Bools, Floats
 from .._criterion.core import Criterion
-from .._criterion.inspection import is_rough, row_scores
+from .._criterion.inspection import is_rough
 from .._criterion.protocols import FullLikelihood
 from .secants import pulls
 
@@ -56,4 +56,4 @@ def _influence(criterion: Criterion, theta: Floats, cov: Floats, known: Bools) -
     """
     if is_rough(criterion):
         return pulls(criterion, theta, cov, known)
-    return np.asarray(row_scores(criterion, theta)[:, known] @ cov[np.ix_(known, known)])
+    return np.asarray(criterion.row_scores(theta)[:, known] @ cov[np.ix_(known, known)])

@@ -13,9 +13,8 @@ from scipy import linalg
 
 from .._arrays import Floats
 from .._criterion.core import Criterion
-from .._criterion.inspection import row_scores
 from .._criterion.least_squares import LeastSquares
-from .._criterion.protocols import Resampled, SimulatedScores
+from .._criterion.protocols import Emulator
 from .._numerics.long_run import long_run_variance
 from .._optimize.curvature import Curvature
 from .._progress import shows_progress
@@ -44,7 +43,7 @@ class Uncertainty(NamedTuple):
 @shows_progress("measuring the standard errors")
 def measure_uncertainty(criterion: Criterion, optimum: Curvature, request: Request) -> Uncertainty:
     """Return the covariances at a maximum."""
-    if request.method == "bootstrap" and isinstance(criterion, Resampled):
+    if request.method == "bootstrap" and isinstance(criterion, Emulator):
         return _from_resampling(criterion, optimum)
     if not optimum.axes.size or not (optimum.concave or isinstance(criterion, LeastSquares)):
         unknown = np.full((optimum.theta.size,) * 2, np.nan)
@@ -78,12 +77,12 @@ def _meat(criterion: Criterion, optimum: Curvature, request: Request) -> Floats:
     """Return the variance of the gradient along the axes."""
     theta = optimum.theta[None]
     axes = optimum.axes
-    if request.method == "simulated" and isinstance(criterion, SimulatedScores):
+    if request.method == "simulated":
         return np.asarray(axes.T @ criterion.score_variance(theta) @ axes)
-    scores = row_scores(criterion, theta) @ axes
+    scores = criterion.row_scores(theta) @ axes
     if request.method == "hac":
         variance = long_run_variance(scores, criterion.data.units, request.hac_lags)
-        if request.hac_lags is None and isinstance(criterion, SimulatedScores):
+        if request.hac_lags is None and "simulated" in criterion.description.covariances:
             # One series cannot show a memory that is long beside its length, but its paths can.
             return _at_least(variance, axes.T @ criterion.score_variance(theta) @ axes)
         return variance
@@ -104,7 +103,7 @@ def _at_least(variance: Floats, floor: Floats) -> Floats:
     return np.asarray(inverse.T * np.maximum(ratios, 1.0) @ inverse)
 
 
-def _from_resampling(criterion: Resampled, optimum: Curvature) -> Uncertainty:
+def _from_resampling(criterion: Emulator, optimum: Curvature) -> Uncertainty:
     for_other_data, for_other_shocks = criterion.resampled_estimates()
     inverse = optimum.in_parameters(np.eye(optimum.axes.shape[1]))
 

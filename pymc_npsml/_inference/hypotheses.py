@@ -10,7 +10,7 @@ from scipy import linalg, optimize, special
 from .._arrays import Bools, Floats
 from .._checks import warn
 from .._criterion.core import holding
-from .._criterion.inspection import is_rough, origin, row_scores
+from .._criterion.inspection import is_rough, origin
 from .._criterion.protocols import Likelihood, MomentConditions
 from .._progress import shows_progress
 from .estimate import About, Estimate
@@ -80,7 +80,7 @@ def _correlations(estimate: Estimate, chosen: Bools) -> Floats:
     if is_lacking and isinstance(source, Likelihood) and not is_rough(source):
         # A scale enters by its square, so its scores vanish on the bound itself.
         theta = estimate.held(interior_values(estimate))
-        scores = row_scores(holding(source, estimate.held()), theta[None])
+        scores = holding(source, estimate.held()).row_scores(theta[None])
         scores /= np.where(scores.any(axis=0), np.linalg.norm(scores, axis=0), 1.0)
         cov = np.linalg.inv(scores.T @ scores + _REDUNDANT * np.eye(theta.size))
     block = cov[np.ix_(chosen, chosen)]

@@ -19,7 +19,7 @@ from scipy import optimize, stats
 from .._arrays import Bools, Floats, Ints
 from .._checks import seed_for, silenced, warn
 from .._criterion.core import Criterion, evaluate, holding
-from .._criterion.inspection import is_rough, row_scores
+from .._criterion.inspection import is_rough
 from .._criterion.protocols import Likelihood
 from .._data import Data
 from .._models.absent import AbsentSimulator
@@ -92,7 +92,7 @@ def _has_regular_scores(estimate: Estimate, theta: Floats, on_bounds: Bools) -> 
     inside = (theta > estimate.parameters.lower) & (theta < estimate.parameters.upper)
     if not np.isfinite(evaluate(criterion, theta[None])).all():  # the null is refuted outright
         return True
-    scores = row_scores(holding(criterion, estimate.held()), theta[None])
+    scores = holding(criterion, estimate.held()).row_scores(theta[None])
     others = estimate.free & ~on_bounds & (inside | (estimate.std_errors > 0))
     errors = _units(estimate, theta)
     sizes = np.linalg.svd((scores * errors)[:, others], compute_uv=False)
@@ -105,7 +105,7 @@ def _has_regular_scores(estimate: Estimate, theta: Floats, on_bounds: Bools) -> 
     for data in itertools.islice(_samples(criterion, theta), _N_SCORED if tested.any() else 0):
         with silenced():
             other = holding(criterion.rebuilt(criterion.simulator, data), estimate.held())
-            scores = (row_scores(other, theta[None]) * errors)[:, scored]
+            scores = (other.row_scores(theta[None]) * errors)[:, scored]
         direction = np.linalg.pinv(scores.T @ scores, hermitian=True) @ tested
         if (variance := direction @ tested) > 0:
             standardised.append(direction @ scores.sum(axis=0) / math.sqrt(variance))

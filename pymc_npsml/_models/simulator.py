@@ -45,7 +45,7 @@ class Simulator(Portable, ABC):
     """A simulator with named, bounded parameters.
 
     A *table* has the layout of ``_numerics.table``. ``theta`` is a matrix with one row, or with one
-    for each row of the table. If the model ``adapts``, methods may choose how to approximate it.
+    for each row of the table.
     """
 
     name = "model"  # until the public model gives it the name of its own class

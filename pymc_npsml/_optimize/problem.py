@@ -9,14 +9,7 @@ import numpy as np
 from .._arrays import Floats, Ints
 from .._criterion.core import Criterion, Linearisation, evaluate, holding, with_discontinuities
 from .._criterion.inspection import discontinuities_near, explain_failure
-from .._criterion.protocols import (
-    Coarsenable,
-    Edged,
-    Filter,
-    Jumping,
-    Likelihood,
-    SelfStarting,
-)
+from .._criterion.protocols import Filter, FullLikelihood, Likelihood
 from .._running.watch import note_point
 
 __all__ = ["Linearisation", "Problem", "TypicalValues"]
@@ -100,7 +93,7 @@ class Problem:
 
     def starts(self, given: Floats) -> list[Floats]:
         """Return the function's own start values, if it has any."""
-        return self.criterion.starts(given) if isinstance(self.criterion, SelfStarting) else []
+        return self.criterion.starts(given)
 
     def holding(self, values: Floats) -> "Problem":
         """Return the function with more parameters held, at those values that are not NaN."""
@@ -115,22 +108,22 @@ class Problem:
     def rows_outside(self, theta: Floats) -> Ints:
         """Return the rows that lie beyond an edge of the support, the farthest first."""
         criterion = self.criterion
-        if isinstance(criterion, Edged):
+        if isinstance(criterion, FullLikelihood):
             return criterion.rows_outside(theta[None])
         return np.empty(0, np.int64)
 
     @property
     def has_jumps(self) -> bool:
         """Whether the function is a mixture over the number of a diffusion's jumps."""
-        return isinstance(self.criterion, Jumping) and self.criterion.has_jumps
+        return isinstance(self.criterion, FullLikelihood) and self.criterion.has_jumps
 
     def expected_jumps(self, theta: Floats) -> float:
         """Return the mean number of jumps in a step, if the function ``has_jumps``."""
-        return cast(Jumping, self.criterion).expected_jumps(theta)
+        return cast(FullLikelihood, self.criterion).expected_jumps(theta)
 
     def coarse(self) -> "Problem":
         """Return a cheaper function with nearly the same maximum, or else this one."""
-        if not isinstance(self.criterion, Coarsenable):
+        if not isinstance(self.criterion, FullLikelihood):
             return self
         coarse = self.criterion.coarse()
         return self if coarse is self.criterion else Problem(coarse)
@@ -138,12 +131,12 @@ class Problem:
     @property
     def ripple_free(self) -> bool:
         """Whether the function is known to have no small local maxima."""
-        return isinstance(self.criterion, Coarsenable) and self.criterion.ripple_free
+        return isinstance(self.criterion, FullLikelihood) and self.criterion.ripple_free
 
     @property
     def may_ripple(self) -> bool:
         """Whether it is a simulated likelihood whose draws may have left small local maxima."""
-        return isinstance(self.criterion, Coarsenable) and not self.criterion.ripple_free
+        return isinstance(self.criterion, FullLikelihood) and not self.criterion.ripple_free
 
     def likely_sizes(self) -> Floats:
         """Return the typical values and, where the data are times, the rates that go with them."""

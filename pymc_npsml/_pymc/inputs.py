@@ -14,7 +14,7 @@ from .._arrays import Floats
 from .._checks import warn
 from .._criterion.core import Criterion, with_discontinuities
 from .._criterion.inspection import discontinuities_near, explain_failure, is_rough
-from .._criterion.protocols import Edged, FullLikelihood
+from .._criterion.protocols import FullLikelihood
 from .._models.parameters import Parameters
 from .._numerics.differences import within
 from .graphs import PYTHON, as_tensor, is_data
@@ -142,7 +142,7 @@ def _inside_edges(criterion: Criterion, graph: ParameterGraph) -> Floats:
 
     That may not be found. But it is an error if the priors leave some row outside everywhere.
     """
-    if not isinstance(criterion, Edged) or not criterion.has_walls:
+    if not isinstance(criterion, FullLikelihood) or not criterion.has_walls:
         return graph.start
     always = criterion.rows_outside(graph.start)
     parameters = criterion.parameters

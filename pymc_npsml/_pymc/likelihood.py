@@ -16,7 +16,7 @@ from .._checks import one_of
 from .._criterion.core import Criterion, with_discontinuities
 from .._criterion.inspection import can_predict
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Coarsenable, Edged, Filter, Likelihood
+from .._criterion.protocols import Filter, FullLikelihood, Likelihood
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._data import Data
 from .._inference.adjustment import make_adjustment
@@ -151,13 +151,12 @@ def _for_sampling(
         return Pilot(fitted.criterion, fitted)
     pilot = within_budget(criterion, graph)
     likelihood = pilot.criterion
-    is_smooth = isinstance(likelihood, Coarsenable) and likelihood.ripple_free
-    if (is_smooth or isinstance(likelihood, Filter)) and chooses_differences:
+    if not isinstance(likelihood, FullLikelihood):
+        return pilot
+    if (likelihood.ripple_free or isinstance(likelihood, Filter)) and chooses_differences:
         # A sampler needs no more digits, and these take half the evaluations.
         likelihood = replaced(likelihood, options={**likelihood.options, "differences": "forward"})
-    if isinstance(likelihood, Edged):
-        likelihood = likelihood.with_walls()
-    return pilot._replace(criterion=likelihood)
+    return pilot._replace(criterion=likelihood.with_walls())
 
 
 def _for_other_data(

@@ -4,7 +4,7 @@ The Jacobian is a second application of the Op, so a graph that asks for no grad
 That gives the terms too, and a rewrite then drops the first.
 
 The Op runs on one thread, since samplers give each chain a core. On the numba backend it calls a
-``Compilable`` criterion without the GIL, which lets nutpie's chains run side by side.
+criterion that is ``compiled`` without the GIL, which lets nutpie's chains run side by side.
 """
 
 from collections.abc import Sequence
@@ -22,16 +22,9 @@ from pytensor.raise_op import CheckAndRaise
 
 from .._arrays import Floats
 from .._compile.jit import link
-from .._criterion.core import Criterion, Terms, difference_rule
+from .._criterion.core import CompiledTerms, Criterion, Terms, difference_rule
 from .._criterion.inspection import is_rough
-from .._criterion.protocols import (
-    NO_GRADIENT,
-    Batched,
-    Compilable,
-    CompiledTerms,
-    Filter,
-    Likelihood,
-)
+from .._criterion.protocols import NO_GRADIENT, Filter, Likelihood
 from .._numerics.differences import differentiate, finite_differences, within
 from .._numerics.table import is_own_work
 from .carried import CarriedGradientOp
@@ -113,7 +106,7 @@ class CriterionOp(DifferentiableOp):
         if not self.jacobian:
             return [_terms_on(criterion, table, theta)(theta)]
         rule = difference_rule(criterion, self.wanted)
-        if isinstance(criterion, Batched):
+        if isinstance(criterion, Filter):
             function = criterion.terms_batched(table, theta, rule)
         else:
             function = _terms_on(criterion, table, theta)
@@ -172,12 +165,10 @@ def _compile(op: CriterionOp, node: Apply, **_: Any) -> Any:
     """Return the Op for the numba backend. It holds addresses, so PyTensor must not cache it."""
     criterion = op.criterion
     rule = difference_rule(criterion, op.wanted)
-    if op.jacobian and isinstance(criterion, Batched):
+    if op.jacobian and isinstance(criterion, Filter):
         prepare, evaluate = criterion.compiled_batched(rule)
-    elif isinstance(criterion, Compilable):
-        prepare, evaluate = criterion.compiled
     else:
-        prepare, evaluate = _calling_back(op)
+        prepare, evaluate = criterion.compiled or _calling_back(op)
     reads_table = op.reads_table
     n_terms = criterion.n_terms
     matrix = np.zeros((1, 1))

@@ -9,7 +9,7 @@ from .._checks import silenced, warn
 from .._criterion.core import Criterion, with_discontinuities
 from .._criterion.inspection import is_approximate, is_rough, origin
 from .._criterion.options import wants_enough_draws
-from .._criterion.protocols import Coarsenable, Filter, FullLikelihood
+from .._criterion.protocols import Filter, FullLikelihood
 from .._criterion.public import PublicCriterion, core_of, with_core
 from .._inference.budget import measure_errors
 from .._inference.by_row import refined_by_row
@@ -98,7 +98,7 @@ def _report(criterion: Criterion, errors: Errors) -> None:
 def cheapest_alike(likelihood: Criterion, estimate: Estimate | None) -> Criterion:
     """Return the cheapest version of a fitted likelihood that has the same shape around its top."""
     is_default = origin(likelihood) is likelihood and chooses_draws(likelihood)
-    if estimate is None or not is_default or not isinstance(likelihood, Coarsenable):
+    if estimate is None or not is_default or not isinstance(likelihood, FullLikelihood):
         return likelihood
     is_regular = estimate.converged and (estimate.std_errors[estimate.free] > 0).all()
     if not is_regular or measure_errors(estimate).of_estimates.largest > _SLIGHT_ERROR:

@@ -10,16 +10,8 @@ import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._compile.jit import link
-from .._criterion.core import Description, Linearisation, Options
-from .._criterion.protocols import (
-    Compilable,
-    CompiledTerms,
-    Emulator,
-    Fallible,
-    Resampled,
-    SelfStarting,
-    SimulatedScores,
-)
+from .._criterion.core import CompiledTerms, Description, Linearisation, Options
+from .._criterion.protocols import Emulator
 from .._data import Data
 from .._models.absent import AbsentSimulator
 from .._models.parameters import Parameters
@@ -40,7 +32,7 @@ _BESIDE = 0.03  # of the box's side
 _AROUND_OPTIMUM = 8  # points, of which most must have a value
 
 
-class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedScores, Resampled):
+class SurfaceCriterion(Emulator):
     """The inside of a loaded surrogate, and the base of those that make their own surface."""
 
     def __init__(

@@ -23,13 +23,14 @@ DECAY = math.exp(-1.5)
 QUICK = 1 + signal.lfilter(
     [math.sqrt((1 - DECAY**2) / 3)], [1, -DECAY], np.random.default_rng(0).normal(size=4000)
 )
+FAST = 15.0  # radians between rows
 SEASONAL = npsml.Diffusion(
-    lambda theta, y, t: theta.a * math.cos(t) + theta.b * math.sin(t),
+    lambda theta, y, t: FAST * (theta.a * math.cos(FAST * t) + theta.b * math.sin(FAST * t)),
     lambda theta, y, t: theta.sigma,
     {"a": REAL, "b": REAL, "sigma": POSITIVE},
 )
-TIMES = np.arange(1500)
-WAVE = np.sin(TIMES) + np.random.default_rng(0).normal(size=TIMES.size).cumsum()
+ANGLES = FAST * np.arange(1500)
+WAVE = np.sin(ANGLES) + np.random.default_rng(0).normal(size=ANGLES.size).cumsum()
 
 
 def quick_terms(*theta):
@@ -37,7 +38,7 @@ def quick_terms(*theta):
 
 
 def wave_terms(a, b, sigma):
-    return stats.norm.logpdf(np.diff(WAVE - a * np.sin(TIMES) + b * np.cos(TIMES)), 0, sigma)
+    return stats.norm.logpdf(np.diff(WAVE - a * np.sin(ANGLES) + b * np.cos(ANGLES)), 0, sigma)
 
 
 @given(st.floats(-3, 2.5), st.floats(0.01, 2))

@@ -12,8 +12,7 @@ import numpy as np
 from ..._arrays import Floats
 from ..._compile.jit import link
 from ..._compile.quad_type import LANES
-from ..._criterion.core import Terms
-from ..._criterion.protocols import CompiledTerms
+from ..._criterion.core import CompiledTerms, Terms
 from ..._numerics.differences import DifferenceRule, find_probe, first_probes
 from ..._numerics.table import take_rows
 from .kernels.plan import Plan

@@ -10,17 +10,19 @@ import pandas as pd
 
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import whole_number
-from ..._criterion.core import LIKELIHOOD_COVARIANCES, Criterion, Description, Options, Terms
+from ..._criterion.core import (
+    LIKELIHOOD_COVARIANCES,
+    CompiledTerms,
+    Criterion,
+    Description,
+    Options,
+    Terms,
+)
 from ..._criterion.options import draw_variations
 from ..._criterion.protocols import (
     NO_GRADIENT,
     REFINEMENT,
-    Adjustable,
-    Batched,
-    Coarsenable,
-    CompiledTerms,
     Filter,
-    Reseedable,
     Variation,
 )
 from ..._data import Data
@@ -63,7 +65,7 @@ _DRAWS_IN_A_TASK = 20_000  # about a millisecond, beside which a task's own cost
 _MOST_HISTORY = 2**27  # numbers, or 1 GB. A longer history gets fewer particles
 
 
-class FilterLikelihood(Filter, Reseedable, Adjustable, Coarsenable, Batched):
+class FilterLikelihood(Filter):
     """The inside of `ParticleFilter`."""
 
     simulator: HiddenStateSimulator

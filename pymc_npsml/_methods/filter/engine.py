@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Floats, frozen
 from ..._compile.jit import link
-from ..._criterion.protocols import CompiledTerms
+from ..._criterion.core import CompiledTerms
 from ..._numerics.table import take_rows
 from ..._running.threads import split
 from .kernels.plan import Plan

@@ -11,7 +11,7 @@ import numpy as np
 from ..._arrays import Floats, frozen
 from ..._compile.interface import FunctionPointer
 from ..._compile.jit import link
-from ..._criterion.protocols import CompiledTerms
+from ..._criterion.core import CompiledTerms
 from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import ShockSampler

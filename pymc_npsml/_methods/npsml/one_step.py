@@ -22,7 +22,7 @@ from ..._checks import warn
 from ..._criterion.core import Criterion, Description, Options, Terms
 from ..._criterion.inspection import predict_from_lags
 from ..._criterion.options import bandwidth_variations, draw_variations
-from ..._criterion.protocols import REFINEMENT, Jumping, Variation
+from ..._criterion.protocols import REFINEMENT, Variation
 from ..._data import Data
 from ..._models.blackbox import BlackBoxSimulator
 from ..._models.diffusion import DiffusionSimulator
@@ -53,7 +53,7 @@ _ROWS_FOR_JUMPS = 16
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
 
 
-class OneStepLikelihood(DrivenLikelihood, Jumping):
+class OneStepLikelihood(DrivenLikelihood):
     """The inside of `NPSML` without a hidden state."""
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:

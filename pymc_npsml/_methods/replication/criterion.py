@@ -12,15 +12,7 @@ from ..._arrays import Floats
 from ..._checks import positive, seed_for, whole_number
 from ..._criterion.core import Description, Options
 from ..._criterion.options import bandwidth_variations, draw_variations, is_auto, wants_enough_draws
-from ..._criterion.protocols import (
-    REFINEMENT,
-    Adjustable,
-    Fallible,
-    Reseedable,
-    SelfStarting,
-    SimulatedScores,
-    Variation,
-)
+from ..._criterion.protocols import REFINEMENT, Reseedable, Variation
 from ..._data import Data
 from ..._models.simulator import Memory, PathSimulator, Simulator
 from ..._running.pickling import replaced
@@ -66,7 +58,7 @@ def read_for_paths(
     return simulator.read(data, dt, covariates, groups, ordered=ordered)
 
 
-class PathCriterion(Reseedable, Adjustable, SelfStarting, Fallible, SimulatedScores):
+class PathCriterion(Reseedable):
     """The base of `SNE`, `SNM` and the limited-information `NPSML`.
 
     A path has the data's rows, gaps, steps, covariates and units. So ``n_sim``, the number of

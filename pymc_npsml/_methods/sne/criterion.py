@@ -20,7 +20,6 @@ import numpy as np
 from ..._arrays import Floats
 from ..._criterion.core import Description, Options
 from ..._criterion.least_squares import LeastSquares
-from ..._criterion.protocols import RowScores
 from ..._data import Data
 from ..._models.simulator import Simulator
 from ..._numerics.gauss_transform import REACH, bounding_box, gauss_sums
@@ -45,7 +44,7 @@ class _Quadrature(NamedTuple):
     floor: float  # of the conditioning variables' density, under which they are trimmed
 
 
-class DensityMatch(PathCriterion, LeastSquares, RowScores):
+class DensityMatch(PathCriterion, LeastSquares):
     """The inside of `SNE`."""
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:

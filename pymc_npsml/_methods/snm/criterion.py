@@ -20,7 +20,7 @@ from ..._arrays import Floats
 from ..._criterion.core import Criterion, Description, Options, difference_rule
 from ..._criterion.inspection import explain_failure
 from ..._criterion.least_squares import LeastSquares
-from ..._criterion.protocols import MomentConditions, RowScores, TwoStep
+from ..._criterion.protocols import MomentConditions
 from ..._data import Data
 from ..._models.simulator import Simulator
 from ..._models.trials import trial_points
@@ -46,7 +46,7 @@ _MUCH_TRIMMED = 0.1  # of the rows
 _TINY = 1e-300  # in place of a scale of zero
 
 
-class SimulatedMoments(PathCriterion, LeastSquares, RowScores, MomentConditions, TwoStep):
+class SimulatedMoments(PathCriterion, LeastSquares, MomentConditions):
     """The inside of `SNM`. It has no weights until it is ``completed``."""
 
     features_per_view = 2

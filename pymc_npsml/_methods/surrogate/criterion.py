@@ -12,7 +12,7 @@ from ..._checks import seed_for, warn
 from ..._criterion.core import Criterion, Options, holding, value_at
 from ..._criterion.inspection import is_rough
 from ..._criterion.options import checkpoint_settings
-from ..._criterion.protocols import Reseedable, SimulatedScores, StandIn
+from ..._criterion.protocols import Reseedable, StandIn
 from ..._data import Data
 from ..._models.simulator import Simulator
 from ..._numerics.differences import within
@@ -154,7 +154,7 @@ def _shock_variance(source: Criterion, theta: Floats, runner: Runner) -> Floats:
 def _traits_of(source: Criterion) -> Traits:
     description = source.description
     has_hessian = "hessian" in description.covariances
-    if not has_hessian and not isinstance(source, SimulatedScores):
+    if not has_hessian and "simulated" not in source.description.covariances:
         raise TypeError(f"A surrogate of {description.name} would have no covariance.")
     return Traits(
         value_name=description.value_name,
