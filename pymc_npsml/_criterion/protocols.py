@@ -94,7 +94,7 @@ class Likelihood(Criterion):
         """Return ``terms`` for any table of data, valid at ``theta`` and with its columns moved."""
 
 
-class FullLikelihood(Likelihood, Reseedable):
+class FullLikelihood(Likelihood):
     """Has the density of each row given its whole past. A parameter may have one value a row."""
 
     @abstractmethod
@@ -133,18 +133,18 @@ class FullLikelihood(Likelihood, Reseedable):
 
     # Cheaper versions
 
-    @abstractmethod
     def coarse(self) -> Criterion:
         """Return a cheaper version with nearly the same maximum, or else this one."""
+        return self
 
     def economies(self) -> Iterator[Criterion]:
         """Yield versions that may be accurate enough for a sampler, the cheapest first."""
         return iter(())
 
     @property
-    @abstractmethod
     def ripple_free(self) -> bool:
         """Whether simulation adds no local maxima, so that scoring is worth a try from anywhere."""
+        return True
 
     # A diffusion's jumps
 
@@ -182,7 +182,7 @@ class FullLikelihood(Likelihood, Reseedable):
         return ""
 
 
-class Filter(FullLikelihood):
+class Filter(FullLikelihood, Reseedable):
     """Carries a hidden state, so that a row's parameters act on its unit's later terms too.
 
     After ``suited_to``, ``ties`` holds parameters that are equal only in rows that share them.

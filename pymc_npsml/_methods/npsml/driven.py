@@ -12,7 +12,7 @@ import pandas as pd
 from ..._arrays import Floats, Ints, frozen
 from ..._checks import whole_number
 from ..._criterion.core import CompiledTerms, Options, Terms
-from ..._criterion.protocols import FullLikelihood
+from ..._criterion.protocols import FullLikelihood, Reseedable
 from ..._data import Data
 from ..._models.simulator import Simulator
 from .engine import Driver, Engine
@@ -20,7 +20,7 @@ from .kernels.adjustments import Adjustments, adjust
 from .kernels.rows import BEYOND, LOG_DENSITY, MARGIN, N_RESULTS
 
 
-class DrivenLikelihood(FullLikelihood):
+class DrivenLikelihood(FullLikelihood, Reseedable):
     """A likelihood whose terms come from an ``engine``.
 
     ``_grouping`` is the compiled function that groups a table's rows, and its first argument.

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_npsml as npsml
 from benchmarks.exact_filters import scalar_state
-from tests.common import POSITIVE, STABLE
+from benchmarks.hidden_models import POSITIVE, STABLE
 
 from .common import assert_matches_terms, on_ar1
 
