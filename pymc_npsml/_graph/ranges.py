@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .algebra import RISING, affine, branches, downstream, slope
+from .algebra import RISING, affine, branches, downstream, is_step, reads_only_parameters, slope
 from .nodes import (
     CONSTANT,
     LOOKUP,
@@ -66,18 +66,32 @@ def is_monotone(root: Node, source: Node, known: Mapping[Node, Range]) -> bool |
         ((low, high),) = ranges([node], known)
         return bool(low.value >= 0 or high.value <= 0)
 
+    def may_jump(node: Node) -> bool:
+        if node.op is np.power:
+            return not (_degree(node) > 0 or keeps_sign(node.args[0]))
+        if node.op is np.divide:
+            return node.args[1] in moved and not keeps_sign(node.args[1])
+        return is_step(node) or node.op in (np.fmod, np.copysign, np.tan)
+
     moved = downstream([root], {source})
     while len(own := [k for k, arg in enumerate(root.args) if arg in moved]) == 1:
         is_split = len(branches(root, own[0])) > 1 and not keeps_sign(root.args[own[0]])
-        if is_split or root.op in (np.sin, np.cos):
+        is_odd = root.op is np.power and _degree(root) > 0 and _degree(root) % 2 == 1
+        if (is_split and not is_odd) or root.op in (np.sin, np.cos):
             return False
         if not branches(root, own[0]):
             return None
         root = root.args[own[0]]
     if affine(root, {source}) is not None:
         return True
+    if any(may_jump(node) for node in walk([root]) if node in moved):
+        return None
     rate = slope(root, source)
     return True if rate is not None and keeps_sign(rate) else None
+
+
+def _degree(power: Node) -> float:
+    return float(power.args[1].value) if power.args[1].op is CONSTANT else math.nan
 
 
 def _range_in(found: Mapping[Node, Range], node: Node) -> Range:
@@ -153,6 +167,9 @@ def _power(base: Range, exponent: Range, node: Node) -> Range:
     if is_whole and node.args[1].value % 2:
         base = _reciprocal(base) if node.args[1].value < 0 else base
         return Range(*(end ** abs(node.args[1]) for end in base))
+    if not reads_only_parameters(node.args[1]):  # so it may be whole, and odd
+        low, high = _hull(*(x**y for x in _size(base) for y in exponent))
+        return Range(where(base.low < 0, -high, low), high)
     # Under any other power a negative base fails, except at single values of a parameter.
     base = _size(base) if is_whole else Range(_most(base.low, 0.0), base.high)
     return _hull(*(x**y for x in base for y in exponent))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .algebra import slope
+from .algebra import slope, with_plain_choices
 from .nodes import COMPARISONS, ROUNDINGS, Node, as_node, rewrite, walk, where
 
 _MOST_PIECES = 4  # enough for a pulse and the start of its period. More call for shorter intervals
@@ -29,7 +29,8 @@ class Piece(NamedTuple):
 
 def pieces(roots: Sequence[Node], time: Node, length: Node) -> list[Piece]:
     """Return the pieces of the interval that starts at ``time``, with the values of some nodes."""
-    waits = [wait for node in walk(roots) if (wait := _wait(node, time)) is not None]
+    plain = with_plain_choices(roots, lambda node: time.value in node.reads)
+    waits = [wait for node in walk(plain) if (wait := _wait(node, time)) is not None]
     found = []
     done: Any = as_node(0.0)
     for k in range(_MOST_PIECES if waits else 1):

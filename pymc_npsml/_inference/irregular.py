@@ -81,6 +81,8 @@ def _wandering(samples: Floats) -> float:
     """Return the largest ratio of the variances between and within samples, of values or sizes."""
     if not samples.size:
         return 0.0
+    if samples.shape[2] > 1:  # each column has its own gaps
+        return max(map(_wandering, np.split(samples, samples.shape[2], axis=2)))
     samples = samples[:, ~np.isnan(samples).any(axis=(0, 2))]
     both = np.concatenate([samples, np.abs(samples - np.median(samples, axis=(0, 1)))], axis=2)
     ranks = stats.rankdata(both.reshape(-1, both.shape[2]), axis=0).reshape(both.shape)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._arrays import Floats, Ints, frozen
+from .._arrays import Bools, Floats, Ints, frozen
 from .._checks import MAX_COLUMNS, whole_number
 from .._compile.interface import Argument, FunctionPointer, leaves
 from .._data import Data
@@ -172,10 +172,17 @@ class DiffusionSimulator(ContinuousTime):
         return self._length is not None
 
     @cached_property
-    def n_reflected(self) -> int:
-        """How many components have noise at an end of their support."""
+    def reflects(self) -> Bools:
+        """Which components have noise at an end of their support."""
         ends = enumerate(self.observation.columns.support)
-        return sum(any(self._has_noise(j, end) for end in own[np.isfinite(own)]) for j, own in ends)
+        return np.array(
+            [any(self._has_noise(j, end) for end in own[np.isfinite(own)]) for j, own in ends]
+        )
+
+    @property
+    def n_reflected(self) -> int:
+        """Their number."""
+        return int(self.reflects.sum())
 
     @cached_property
     def quiet_ends(self) -> tuple[float, float]:

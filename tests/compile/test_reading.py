@@ -62,6 +62,9 @@ def test_a_range_is_a_formula_in_the_other_inputs():
         (np.square(X) + Y, LINE, False),
         (np.square(X) + Y, between(0, math.inf), True),
         (np.sin(X), LINE, False),
+        (X**3, LINE, True),
+        (X % 2.0, LINE, None),
+        (X - X**-1, LINE, None),
     ],
 )
 def test_a_fold_is_told_from_a_monotone_function(node, xs, expected):
@@ -76,3 +79,8 @@ def test_the_pieces_of_an_interval_give_a_pulses_exact_area(start, length, width
     parts = pieces([where(width > X % 1.0, 1.0, 0.0)], X, as_node(length))
     mean = sum(part.share * part.values[0] for part in parts)
     assert length * at(mean, start) == pytest.approx(area(start + length) - area(start), abs=1e-6)
+
+
+def test_a_power_of_a_negative_base_may_be_negative():
+    ((low, _),) = ranges([X**Y], {X: LINE})
+    assert at(low, 0, 1) == -math.inf

@@ -72,10 +72,10 @@ class Density(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A term of a row's density, with so many atoms, and the ``carried`` nodes that go with it."""
+    """A term of a row's density, its ``atoms`` beside the row's values, and ``carried`` nodes."""
 
     log: Node
-    n_atoms: int
+    atoms: tuple[tuple[Node, Node], ...]
     carried: tuple[Node, ...]
 
 
@@ -120,11 +120,11 @@ def solve_row(
             term, atoms = _observed(own, conditions, observation, y, pattern, kinds)
             if any(each.op is CONSTANT and math.isinf(each.value) for each, _ in term.equations):
                 continue  # as for a response that never comes
-            if not all(is_discrete(atom, set(held)) for atom in atoms):
+            if not all(is_discrete(atom, set(held)) for atom, _ in atoms):
                 return None
             is_sharp |= _has_law_with_shocks(term, kinds)
             solved = _limited(solve(term, kinds), _MOST_TERMS)
-            parts += [Part(each.log_weight, len(atoms), each.carried) for each in solved]
+            parts += [Part(each.log_weight, tuple(atoms), each.carried) for each in solved]
     except (UnsolvedError, OpaqueError):
         return None
     if (
@@ -149,8 +149,8 @@ def row_density(
     if solution is None or not solution.parts:
         return None
     kinds = dict(shocks) | dict.fromkeys(SPARE, NORMAL)
-    counts = sorted({part.n_atoms for part in solution.parts}, reverse=True)
-    groups = [[part.log for part in solution.parts if part.n_atoms == n] for n in counts]
+    counts = sorted({len(part.atoms) for part in solution.parts}, reverse=True)
+    groups = [[part.log for part in solution.parts if len(part.atoms) == n] for n in counts]
     left = [find_variables([log], kinds) for group in groups for log in group]
     has_counts = any(law.is_count for own in left for law in own.values())
     is_summed = has_counts and all(
@@ -239,14 +239,14 @@ def _observed(
     y: Sequence[Node],
     pattern: Sequence[int],
     shocks: Mapping[Node, float],
-) -> tuple[Term, list[Node]]:
+) -> tuple[Term, list[tuple[Node, Node]]]:
     """Return what a row demands of a path, and its values that are atoms there."""
     columns = observation.columns
     log_weight: Any = ZERO
     conditions: list[Any] = list(on_path)
     values: list[tuple[Node, Node]] = []
     counts: list[tuple[Node, Node]] = []
-    atoms: list[Node] = []
+    atoms: list[tuple[Node, Node]] = []
     for c, (outcome, code) in enumerate(zip(observation.outcomes, pattern, strict=True)):
         own = results[columns.offset[c] : columns.offset[c + 1]]
         if code == MISSING:
@@ -258,7 +258,7 @@ def _observed(
             is_count = is_discrete(own[0], shocks)
             if isinstance(outcome, Discrete) and not is_count:
                 raise UnsolvedError
-            atoms += own[:1] if is_count and isinstance(outcome, Continuous) else []
+            atoms += [(own[0], y[c])] if is_count and isinstance(outcome, Continuous) else []
             (counts if is_count else values).append((own[0], y[c]))
         elif law := observation.law(c):
             log_weight += log_density_graph(law, y[c], own)

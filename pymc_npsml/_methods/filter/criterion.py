@@ -94,7 +94,9 @@ class FilterLikelihood(Filter):
         if isinstance(hidden, StateSpaceSimulator):
             self.structure = find_structure(hidden, data, self._x, self._codes, solves)
         else:
-            self.structure = diffusion_structure(cast(HiddenDiffusionSimulator, hidden), solves)
+            self.structure = diffusion_structure(
+                cast(HiddenDiffusionSimulator, hidden), data, solves
+            )
             components, wanders = self.structure.components, self.structure.wanders
             self._layout = layout._replace(components=components, wanders=wanders)
             self._rows = arrange(self._layout, data.table)

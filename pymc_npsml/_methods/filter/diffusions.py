@@ -8,10 +8,12 @@ import numpy as np
 from scipy import optimize
 
 from ..._arrays import Bools, Ints, frozen
+from ..._data import Data
 from ..._graph.algebra import ZERO, affine, is_discrete, substitute
 from ..._graph.nodes import Node, input_node, is_constant
 from ..._graph.ranges import LINE, between, is_monotone
 from ..._models.hidden import HiddenDiffusionSimulator
+from ..._models.substeps import are_near_end
 from .kernels.plan import NOT_SOLVED
 from .kernels.rows import NO_COMPONENT
 from .structure import Structure, require_noise
@@ -19,7 +21,7 @@ from .structure import Structure, require_noise
 _UNREACHED = 1e3  # the cost of pairing a column with a Brownian motion that does not move it
 
 
-def diffusion_structure(simulator: HiddenDiffusionSimulator, solves: bool) -> Structure:
+def diffusion_structure(simulator: HiddenDiffusionSimulator, data: Data, solves: bool) -> Structure:
     """Return a hidden diffusion's structure."""
     process = simulator.process
     d = simulator.n_states
@@ -46,8 +48,11 @@ def diffusion_structure(simulator: HiddenDiffusionSimulator, solves: bool) -> St
     for c, result in enumerate(results or []):
         if solves and all(is_monotone(result, node, known) for node in state):
             sees[c] = [node.value in result.reads for node in state]
+        is_folded = sees[c] & process.reflects  # so that a value has a root for each image
         if result in set(state):
             j = components[c] = result.value[1]
+            values = data.sorted_table[:, c : c + 1]
+            is_folded &= are_near_end(np.minimum(values - supports[j, 0], supports[j, 1] - values))
             others = [node for k, node in enumerate(results or []) if k != c]
             if coefficients and all(jumps):
                 sizes = [size for each in jumps for size in each or []]
@@ -55,6 +60,7 @@ def diffusion_structure(simulator: HiddenDiffusionSimulator, solves: bool) -> St
                 own = [node for k, node in enumerate(coefficients) if k in rows] + sizes[j : j + 1]
                 others += [node for k, node in enumerate(coefficients) if k not in rows]
                 wanders[c] = _wanders(result, own, others + sizes[:j] + sizes[j + 1 :])
+        sees[c] &= not is_folded.any()
 
     feeds = np.ones((d, d), bool)
     if coefficients:

@@ -8,6 +8,7 @@ row. That serves a column with no noise of its own, and makes the best proposal 
 
 import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -87,8 +88,16 @@ class Weighing:
         for pool, choices in attempts:
             columns = tuple(sorted(c for group in pool for c in group.columns))
             for shocks in choices(columns, private) if columns else ():
-                if self._solves(joint := Group(columns, shocks, True)):
-                    return [joint, *(group for group in groups if group not in pool)]
+                # A column that reads a shock must see the value that was solved for.
+                others = [group for group in groups if group not in pool]
+                tied = [group for group in others if self.reads(group.columns)[list(shocks)].any()]
+                joint = Group(
+                    tuple(sorted(sum((group.columns for group in tied), columns))),
+                    sum((group.shocks for group in tied), shocks),
+                    True,
+                )
+                if self._solves(joint):
+                    return [joint, *(group for group in others if group not in tied)]
         return groups
 
     def formulas(self, groups: Sequence[Group], draws_lags: bool) -> Formulas:
@@ -205,6 +214,14 @@ class Weighing:
         )
         return found.parts if found else []
 
+    def _holds(self, part: Part) -> Any:
+        """Return whether a row is at a part's atoms, even if only other particles can make them."""
+        random = {*self.graphs.state, *self.graphs.following, *self.graphs.shocks}
+        is_fixed = not downstream([value for value, _ in part.atoms], random)
+        if is_fixed and downstream([part.log], random):
+            return functools.reduce(operator.and_, (value == y for value, y in part.atoms))
+        return log_sum([part.log]) > -math.inf
+
     def _formula(
         self, group: Group, pattern: Sequence[int], unseen: list[int]
     ) -> tuple[Any, list[Node]]:
@@ -212,8 +229,8 @@ class Weighing:
         parts = self._parts(group, pattern, unseen)
         logs = []
         for part in parts:  # an atom outweighs any density
-            above = log_sum([other.log for other in parts if other.n_atoms > part.n_atoms])
-            logs.append(where(above > -math.inf, -math.inf, part.log))
+            above = [self._holds(other) for other in parts if len(other.atoms) > len(part.atoms)]
+            logs.append(where(functools.reduce(operator.or_, above, False), -math.inf, part.log))
         total: Any = log_sum(logs)
         carried = list(parts[0].carried)
         below = 0.0

@@ -15,6 +15,7 @@ from ..._data import Data
 from ..._models.diffusion import DiffusionSimulator
 from ..._models.shocks import SAMPLINGS
 from ..._models.simulator import DEFAULT_SUBSTEPS, ContinuousTime, Default, Simulator
+from ..._models.substeps import are_near_end
 from .bandwidths import default_draws, default_sets
 from .draws import count_shocks, max_jumps
 from .kernels.rows import Rows
@@ -22,7 +23,6 @@ from .pivots import Solving
 
 _MOST_SHOCKS = 5000  # for one draw across a gap in the data, which bounds the shocks' memory
 
-_NEAR_END = 0.005  # the share of rows whose move is longer than their distance from it
 
 # Guided draws have little variance, so few suffice. Independent ones need eight times Sobol's. With
 # jumps the draws are shared among the counts, and each six counts get a batch.
@@ -169,7 +169,7 @@ class Settings:
 
     def _at(self, simulator: DiffusionSimulator, distances: Floats) -> Self:
         """Return the settings for rows at these distances from an end."""
-        is_near = _are_near(distances)
+        is_near = are_near_end(distances)
         substeps = _SUBSTEPS_NEAR_END if is_near else DEFAULT_SUBSTEPS
         if isinstance(simulator.substeps, Default) and simulator.substeps != substeps:
             simulator = simulator.with_substeps(substeps)
@@ -246,10 +246,3 @@ def find_longest_span(simulator: Simulator, data: Data, rows: Rows) -> int:
             "the series there with groups=."
         )
     return int(np.clip(spans.max() + 0.5, 1, most))
-
-
-def _are_near(distances: Floats) -> bool:
-    """Return whether many rows are nearer to an end than their step is long, in some column."""
-    with np.errstate(invalid="ignore"):  # a column with no end
-        is_near = distances[1:] * distances[:-1] < np.diff(distances, axis=0) ** 2
-    return bool(is_near.any(axis=1).sum() > _NEAR_END * len(distances))

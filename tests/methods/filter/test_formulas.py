@@ -10,6 +10,7 @@ from scipy import special, stats
 import pymc_npsml as npsml
 from benchmarks.exact_filters import scalar_state
 from benchmarks.hidden_models import POSITIVE, STABLE
+from pymc_npsml._criterion.public import core_of
 
 from .common import assert_matches_terms, on_ar1
 
@@ -68,3 +69,48 @@ def test_a_missing_lag_is_drawn_beside_a_formula():
     residuals = (y[1:] - 0.5 * y[0] * spread[:, 0])[seen]
     exact = stats.multivariate_normal.logpdf(residuals, cov=covariance[np.ix_(seen, seen)])
     assert_matches_terms(functools.partial(npsml.ParticleFilter, model, y), THETA, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", [0.8, -0.8])
+def test_a_column_that_reads_the_states_shock_keeps_its_correlation(rho):
+    model = on_ar1(
+        lambda theta, s, eps: (s + 0.5 * eps[1], math.exp(rho * eps[0] + 0.5 * eps[2])), shocks=3
+    )
+    y = np.array(model.simulate(THETA, 40, random_seed=4))
+    lags = np.subtract.outer(range(40), range(40))
+    cross = np.tril(rho * THETA[1] * THETA[0] ** lags)
+    first = ar1_covariance(40, *THETA) + 0.25 * np.eye(40)
+    covariance = np.block([[first, cross], [cross.T, (rho**2 + 0.25) * np.eye(40)]])
+    logs = np.log(y[:, 1])
+    exact = stats.multivariate_normal.logpdf(np.r_[y[:, 0], logs], cov=covariance) - logs.sum()
+    assert_matches_terms(functools.partial(npsml.ParticleFilter, model, y), THETA, exact)
+
+
+@pytest.mark.slow
+def test_an_atom_of_some_particles_outweighs_the_density_of_others():
+    model = npsml.StateSpace(
+        lambda theta, s, eps: s if eps[0] < theta.stay else 1 - s,
+        lambda theta, s, eps: s * (0.1 + 0.2 * eps[1]),
+        {"stay": (0, 1)},
+        initial=0.0,
+        shocks=["uniform", "normal"],
+        burn_in=0,
+    )
+    y = np.array(model.simulate([0.8], 60, random_seed=5))
+    switches = np.diff(y != 0, prepend=False)
+    exact = np.log(np.where(switches, 0.2, 0.8)) + (y != 0) * stats.norm.logpdf(y, 0.1, 0.2)
+    assert_matches_terms(functools.partial(npsml.ParticleFilter, model, y), [0.8], exact)
+
+
+def test_a_reflected_component_is_not_solved_for_near_its_end():
+    process = npsml.Diffusion(
+        lambda theta, y, t: theta.level - y,
+        lambda theta, y, t: 1.0,
+        {"level": POSITIVE},
+        initial=1.0,
+        support=(0, None),
+    )
+    for level, has_kernel in [(0.1, True), (20.0, False)]:
+        y = process.simulate([level], 110, dt=1.0)[10:]
+        assert core_of(npsml.ParticleFilter(process.observed_as(0), y)).has_kernel is has_kernel

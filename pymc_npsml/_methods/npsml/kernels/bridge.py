@@ -31,7 +31,7 @@ from ...._compile.jit import allocating, call_model, entry, kernel
 from ...._compile.simd import exp
 from ...._numerics.euler import Dynamics, Paths, Shocks, Substeps, integrate, set_time
 from ...._numerics.vectors import LOG_2PI, add_scaled, copy, fill, fill_rows, largest
-from .guide import Guide, Line, aim_guide, make_guide
+from .guide import Guide, Line, aim_guide, kind_of, make_guide
 from .images import Images, find_images, held_back, make_images, next_image
 from .rows import EFFECTIVE_DRAWS, FAILED_SHARE, LOG_DENSITY, Rows
 from .weighted_paths import (
@@ -107,14 +107,15 @@ class _Row(NamedTuple):
 
 
 @allocating
-def _make_work(dynamics: Dynamics, draws: Draws) -> _Work:
+def _make_work(dynamics: Dynamics, draws: Draws, autonomous: bool) -> _Work:
     d = len(dynamics.loading)
     n = draws.weights.shape[1]
     n_steps = draws.shocks.shape[1]  # at most
+    n_kinds = 1 if autonomous else n_steps
     on_line = np.empty((dynamics.n_coefficients + 1, (d + 1) * n_steps))
     return _Work(
         paths=make_weighted_paths(dynamics, draws),
-        guide=make_guide(d, n_steps),
+        guide=make_guide(d, n_steps, n_kinds),
         line=Line(np.empty((d, (d + 1) * n_steps)), on_line, dynamics.loading),
         factor=np.empty((d * d, n)),
         loading=np.empty((d, d), np.int64),
@@ -138,7 +139,7 @@ def bridge_terms(
     plan: BridgePlan, rows: Rows, theta: Floats, first: int, last: int, out: Floats
 ) -> None:
     """Fill ``out[r]`` for the rows of simulations ``first`` to ``last``."""
-    work = _make_work(plan.dynamics, plan.draws)
+    work = _make_work(plan.dynamics, plan.draws, plan.autonomous)
     _fill_rows(plan, work, rows, theta, rows.order[rows.starts[first] : rows.starts[last]], out)
 
 
@@ -155,8 +156,8 @@ def _fill_rows(
         which = r % len(draws.weights)
         substeps = plan_substeps(dynamics, draws, given)
         n_observed = _order_components(y, work)
-        if plan.exponential:
-            _find_stretches(dynamics, work, values, substeps, given, y)
+        for k in range(min(substeps.n, len(work.guide.mixing)) if plan.exponential else 0):
+            _find_stretches(dynamics, work, values, substeps, k, given, y)
         _lay_line(work, substeps, given, y)
         _probe_drift(plan, work, values, substeps)
         aim_guide(work.guide, work.line, substeps.n, substeps.h, y, n_observed)
@@ -193,12 +194,19 @@ def _order_components(y: Floats, work: _Work) -> int:
 
 @kernel
 def _find_stretches(
-    dynamics: Dynamics, work: _Work, theta: Floats, substeps: Substeps, given: Floats, y: Floats
+    dynamics: Dynamics,
+    work: _Work,
+    theta: Floats,
+    substeps: Substeps,
+    k: int,
+    given: Floats,
+    y: Floats,
 ) -> None:
-    """Work out the factors of the exponential step."""
-    mixing = work.guide.mixing
+    """Work out the factors of the k-th exponential step."""
+    mixing = work.guide.mixing[k]
+    spread = work.guide.spread[k]
     time = work.paths.euler.time
-    set_time(time, substeps, 0)
+    set_time(time, substeps, k)
     fill_rows(work.points, given[: y.size])
     fill(work.nudges, 0.0)
     for j in range(y.size):
@@ -217,18 +225,18 @@ def _find_stretches(
         stretch = math.expm1(growth) / growth if is_usable else 1.0
         mixing[j, j] = stretch
         doubled = stretch * (1.0 + 0.5 * stretch * growth) if is_usable else 1.0  # E(2 J h)
-        work.guide.spread[j, j] = math.sqrt(doubled)
+        spread[j, j] = math.sqrt(doubled)
     for j in range(y.size):
         for c in range(y.size):
             slope = (work.drifts[j, c + 1] - work.drifts[j, 0]) / (work.points[c, c + 1] - given[c])
             share = 0.5 * slope * substeps.h * mixing[j, j] * mixing[c, c]
             if c != j:
                 mixing[j, c] = share if math.isfinite(share) else 0.0
-                work.guide.spread[j, c] = mixing[j, c]
+                spread[j, c] = mixing[j, c]
 
 
 @kernel
-def _mix(loading: Ints, coefficients: Floats, work: _Work) -> None:
+def _mix(loading: Ints, coefficients: Floats, work: _Work, kind: int) -> None:
     """Write the step's drift to the coefficients, and its diffusion to ``mixed``.
 
     There the rows go by component, and then by the drift and each Brownian motion.
@@ -239,7 +247,7 @@ def _mix(loading: Ints, coefficients: Floats, work: _Work) -> None:
             out = work.mixed[j * (1 + m) + k]
             fill(out, 0.0)
             for c in range(d):
-                share = work.guide.spread[j, c] if k else work.guide.mixing[j, c]
+                share = work.guide.spread[kind, j, c] if k else work.guide.mixing[kind, j, c]
                 if share:
                     add_scaled(out, coefficients[loading[c, k - 1] if k else c], share)
     for j in range(d):
@@ -286,8 +294,15 @@ def _propose(plan: BridgePlan, work: _Work, theta: Floats, substeps: Substeps, r
     draws = plan.draws
     paths = work.paths
     if dynamics.fused.address and not row.is_reflected:
-        begin_fused(dynamics, paths, substeps, work.guide.mixing[0, 0], work.guide.spread[0, 0])
         for k in range(substeps.n):
+            if k < len(work.guide.mixing):
+                begin_fused(
+                    dynamics,
+                    paths,
+                    substeps,
+                    work.guide.mixing[k, 0, 0],
+                    work.guide.spread[k, 0, 0],
+                )
             paths.program[GUIDE] = work.guide.effect[k, 0, 0]
             paths.program[GUIDE + 1] = work.guide.aim[k, 0]
             paths.program[GUIDE + 2] = work.guide.gain[k, 0, 0]
@@ -354,7 +369,7 @@ def _perturb(
     if draws.jump_time.size:
         add_jumps(dynamics, draws, work.paths, theta, substeps, k)
         _update_pending(draws, work, substeps, k)
-    _mix(dynamics.loading, paths.coefficients, work)
+    _mix(dynamics.loading, paths.coefficients, work, kind_of(work.guide, k))
     _factorise(work)
     for a in range(n_observed):
         _find_miss(work, paths, a, k, substeps)

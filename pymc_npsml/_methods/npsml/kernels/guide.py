@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import Floats, Ints
-from ...._compile.jit import allocating, kernel
+from ...._compile.jit import allocating, kernel, scalar
 from ...._numerics.vectors import dot, fill
 
 # The matrices of working memory.
@@ -28,7 +28,8 @@ class Guide(NamedTuple):
     """The proposal, by substep. The state's shift is ``gain @ (aim - effect @ mean - pending)``.
 
     ``narrowing`` is ``C``. ``mixing`` has the share that each component's step takes of each one's
-    drift, and ``spread`` of each one's noise; these two go by the model's own order.
+    drift, and ``spread`` of each one's noise; these two go by the model's own order, and have
+    one substep unless they change with the time.
     """
 
     effect: Floats
@@ -50,21 +51,28 @@ class Line(NamedTuple):
 
 
 @allocating
-def make_guide(d: int, n_steps: int) -> Guide:
-    """Allocate for one thread, with the mixing of Euler's steps."""
+def make_guide(d: int, n_steps: int, n_kinds: int) -> Guide:
+    """Allocate for one thread, with so many kinds of step, which all start as Euler's."""
     guide = Guide(
         effect=np.empty((n_steps, d, d)),
         aim=np.empty((n_steps, d)),
         gain=np.empty((n_steps, d, d)),
         narrowing=np.empty((n_steps, d, d)),
-        mixing=np.empty((d, d)),
-        spread=np.empty((d, d)),
+        mixing=np.empty((n_kinds, d, d)),
+        spread=np.empty((n_kinds, d, d)),
         order=np.empty(d, np.int64),
         work=np.zeros((_SCRATCH + 1, d, d)),
     )
-    _set_identity(guide.mixing)
-    _set_identity(guide.spread)
+    for k in range(n_kinds):
+        _set_identity(guide.mixing[k])
+        _set_identity(guide.spread[k])
     return guide
+
+
+@scalar
+def kind_of(guide: Guide, k: int) -> int:
+    """Return where substep k has its ``mixing`` and ``spread``."""
+    return min(k, len(guide.mixing) - 1)
 
 
 @kernel
@@ -118,7 +126,7 @@ def _find_noise(guide: Guide, line: Line, at: int) -> None:
         for a in range(d):
             for c in range(d):
                 load = line.coefficients[line.loading[c, k], at] if line.loading[c, k] >= 0 else 0.0
-                loads[a] += guide.spread[guide.order[a], c] * load
+                loads[a] += guide.spread[0, guide.order[a], c] * load
             for b in range(a + 1):
                 covariance[a, b] += loads[a] * loads[b]
     noise = guide.work[_NOISE]
@@ -134,6 +142,7 @@ def _step_back(guide: Guide, line: Line, k: int, h: float, m: int) -> None:
     at = k * (d + 1)
     slope = guide.work[_SLOPE]  # of each drift, by the model's order, in each component
     intercept = guide.work[_SCRATCH, 0]
+    mixing = guide.mixing[kind_of(guide, k + 1)]
     for j in range(d):
         drift = line.coefficients[j, at]
         intercept[j] = drift
@@ -150,7 +159,7 @@ def _step_back(guide: Guide, line: Line, k: int, h: float, m: int) -> None:
         for j in range(d):
             on_drift = 0.0
             for b in range(d):
-                on_drift += h * guide.effect[k + 1, a, b] * guide.mixing[guide.order[b], j]
+                on_drift += h * guide.effect[k + 1, a, b] * mixing[guide.order[b], j]
             aim -= on_drift * intercept[j] if math.isfinite(intercept[j]) else 0.0
             for b in range(d):
                 guide.effect[k, a, b] += on_drift * slope[j, b]
