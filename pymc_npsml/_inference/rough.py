@@ -17,10 +17,10 @@ from .._running.storage import Location
 from .._running.tasks import Runner
 from .._sieve.likelihood_search import FOR_FIT, LikelihoodSearch, NoLikelihoodError
 from .._sieve.regions import sample_around
-from .._sieve.starts import Top, find_top, first_sample, height_of
+from .._sieve.starts import Top, find_top, height_at, search_from
 
 _TIE = 0.5  # by which a checked maximum may be lower, and still come first
-_APART = 2.0  # standard errors
+_RUNS_TO_COMPARE = 4
 _SPREAD = 10.0
 _NOISY = 1.0  # the sd of a log-likelihood after an approach, from which its end is in doubt
 # The variance of one particle's log-likelihood, times the rows. A fit takes some 5,000 times as
@@ -73,7 +73,7 @@ class RoughSearch:
         except NoLikelihoodError:
             return None
         best = approaches[0]
-        cost = best.effort.noise**2 * best.effort.particles * source.n_terms
+        cost = best.noise**2 * best.effort * source.n_terms
         return self._finish(approaches) if cost < (_BEARABLE if theta is None else _CHEAP) else None
 
     def from_estimate(self, source: Criterion, theta: Floats, cov: Floats, name: str) -> Smoothed:
@@ -85,28 +85,27 @@ class RoughSearch:
         self, source: Criterion, given: Floats, first: Floats, n_starts: int
     ) -> list[LikelihoodSearch]:
         """Return the searches that are worth finishing, the highest first."""
-        found = [self._approach(source, first, "search")]
-        starts = _spread_starts(
-            source.parameters, found[0], n_starts, np.random.default_rng(self._seed)
-        )
-        if not found[0].is_settled or found[0].effort.noise > _NOISY or found[0].maximum.flat.any():
-            starts += _quieter_starts(source.parameters, given, found[0].sample.median)
+        own = self._approach(source, first, "search")
+        found = [own]
+        starts = _spread_starts(source.parameters, own.sample.median, n_starts, self._seed)
+        if not own.has_arrived or own.noise > _NOISY or own.maximum.flat.any():
+            starts += _quieter_starts(source.parameters, given, own.sample.median)
         for k, start in enumerate(starts):
             with contextlib.suppress(NoLikelihoodError):
                 found.append(self._approach(source, start, f"search {k + 2}"))
         if len(found) == 1:
             return found
-        heights = np.array([height_of(each, self._runner) for each in found])
-        kept: list[LikelihoodSearch] = []
-        for k in np.argsort(-heights):
-            is_rival = found[k].is_settled and heights[k] > heights.max() - RIVAL
-            if not kept or (is_rival and all(_are_apart(found[k], each) for each in kept)):
-                kept.append(found[k])
-        return kept
+        heights = np.array([self._height_of(each) for each in found])
+        best, *others = np.argsort(-heights)
+        rivals = [k for k in others if found[k].has_arrived and heights[k] > heights[best] - RIVAL]
+        return [found[k] for k in (best, *rivals)]
+
+    def _height_of(self, search: LikelihoodSearch) -> float:
+        stage = f"{search.name}, height"
+        return height_at(search.source, search.sample.median, _RUNS_TO_COMPARE, self._runner, stage)
 
     def _approach(self, source: Criterion, start: Floats, name: str) -> LikelihoodSearch:
-        sample, particles = first_sample(source, start, self._runner, name)
-        search = LikelihoodSearch(source, sample, self._seed, FOR_FIT, name, particles)
+        search = search_from(source, start, self._seed, FOR_FIT, self._runner, name)
         search.approach(self._runner)
         return search
 
@@ -115,20 +114,27 @@ class RoughSearch:
         for search in searches:  # one on the same ridge as an earlier one would end where that did
             if all(top.surface.at_edge(search.sample.median[None])[0] for top in tops):
                 tops.append(find_top(search, self._runner))
-        return _conclude(_distinct(tops))
+        # The highest comes first, but a checked maximum wins a near tie.
+        best, *others = sorted(tops, key=lambda top: -top.optimum.value - _TIE * top.converged)
+        optima = [best.optimum]
+        for top in others:
+            if top.converged and is_new(top.optimum.theta, optima):
+                optima.append(top.optimum)
+        search = best.search
+        facts = best.surface.description.facts | {"draws": search.effort}
+        value_error = search.maximum.errors.height[0]
+        return Smoothed(best.surface, optima, best.converged, value_error, facts, search.notes())
 
 
-def _spread_starts(
-    parameters: Parameters, first: LikelihoodSearch, n: int, rng: np.random.Generator
-) -> list[Floats]:
-    """Return starts anywhere between two bounds, and otherwise a factor from the first's end."""
+def _spread_starts(parameters: Parameters, theta: Floats, n: int, seed: list[int]) -> list[Floats]:
+    """Return starts anywhere between two bounds, and otherwise a factor from theta."""
     if not n:
         return []
     lower = parameters.lower
     upper = parameters.upper
-    cube = unit_sobol(lower.size, n, rng)
+    cube = unit_sobol(lower.size, n, seed)
     origin = np.select([np.isfinite(lower), np.isfinite(upper)], [lower, upper], 0.0)
-    scaled = origin + (first.sample.median - origin) * _SPREAD ** (2 * cube - 1)
+    scaled = origin + (theta - origin) * _SPREAD ** (2 * cube - 1)
     return list(np.where(np.isfinite(upper - lower), inside(lower, upper, cube), scaled))
 
 
@@ -143,27 +149,3 @@ def _quieter_starts(parameters: Parameters, given: Floats, theta: Floats) -> lis
         start[j] = parameters.lower[j] + (theta[j] - parameters.lower[j]) / _SPREAD
         starts.append(start)
     return starts
-
-
-def _are_apart(one: LikelihoodSearch, other: LikelihoodSearch) -> bool:
-    distances = np.abs(one.sample.median - other.sample.median)
-    return bool((distances > _APART * other.maximum.scales).any())
-
-
-def _distinct(tops: list[Top]) -> list[Top]:
-    """Return the highest, and then each other maximum once. A checked one wins a near tie."""
-    kept: list[Top] = []
-    for top in sorted(tops, key=lambda top: -top.optimum.value - _TIE * top.converged):
-        if not kept or (
-            top.converged and is_new(top.optimum.theta, [each.optimum for each in kept])
-        ):
-            kept.append(top)
-    return kept
-
-
-def _conclude(tops: list[Top]) -> Smoothed:
-    search, surface, _, converged = tops[0]
-    facts = surface.description.facts | {"draws": search.effort.particles}
-    value_error = search.maximum.errors.height
-    optima = [top.optimum for top in tops]
-    return Smoothed(surface, optima, converged, value_error, facts, search.notes())

@@ -1,6 +1,5 @@
 """A fitted surface as a criterion. It has one term, and needs neither data nor a simulator."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -27,17 +26,14 @@ from .._models.simulator import Simulator
 from .._optimize.curvature import curvature_root
 from .._running import storage
 from .._running.storage import Arrays, Location
-from .box_search import BoxSearch
+from .box_search import ON_BOUNDARY
 from .kernels.surface import heights
-from .likelihood_search import LikelihoodSearch
 from .maximum import STEP
 from .migrations import translated
 from .regions import radii
-from .summary import Summary, Traits
+from .summary import Summary
 
-_ON_BOUNDARY = 1e-6  # of the box's side
 _BESIDE = 0.03  # of the box's side
-_AROUND_OPTIMUM = 8  # points, of which most must have a value
 
 
 class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedScores, Resampled):
@@ -123,16 +119,13 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
     def cuts_off(self, theta: Floats) -> bool:
         """Count the model's own bounds for a distance, whose noise often slopes toward one."""
         is_outside = radii(self.summary.surface.region, theta[None]) > 1
-        return bool(is_outside | self._is_beside_box(theta[None], _ON_BOUNDARY, self._is_distance))
+        return bool(is_outside | self._is_beside_box(theta[None], ON_BOUNDARY, self._is_distance))
 
     def resampled_estimates(self) -> tuple[Floats, Floats]:
         """Return the maxima of the surfaces that the bootstrap stored."""
         summary = self.summary
-        for_data, for_shocks = (
-            summary.maxima(self.parameters, each)
-            for each in (summary.resampled, summary.reshuffled)
-        )
-        return for_data, for_shocks
+        for_data = summary.maxima(self.parameters, summary.resampled)
+        return for_data, summary.maxima(self.parameters, summary.reshuffled)
 
     @property
     def misses(self) -> dict[str, tuple[float, float]]:
@@ -194,44 +187,3 @@ def restore_surface(header: dict[str, Any], arrays: Arrays) -> tuple[str, Surfac
     box = Parameters({name: header["box"][name] for name in simulator.parameters.names})
     kind = header["kind"]
     return kind, SurfaceCriterion(simulator, None, {"class": kind}, box, summary)
-
-
-def summarise_likelihood(search: LikelihoodSearch) -> Summary:
-    """Return the summary of a search for a likelihood's maximum or posterior."""
-    runs = search.runs
-    n_rows = search.source.description.n_observations
-    return Summary(
-        search.regression.surface,
-        Traits("log-likelihood", "hessian", calibrated=True, n_observations=n_rows),
-        runs.points.copy(),
-        runs.totals,
-        search.maximum.theta,
-        search.maximum.scales,
-        runs.failures,
-        tuple(search.notes()),
-        shock_variance=search.maximum.gradient_variance,
-    )
-
-
-def summarise_box(search: BoxSearch, traits: Traits, values: Floats) -> Summary:
-    """Return the summary of a search in a box, with notes on where its optimum lies."""
-    box = search.parameters
-    runs = search.runs
-    sample = search.sample
-    scales = np.maximum(sample.scales, _ON_BOUNDARY * (box.upper - box.lower))
-    surface = search.regression.surface
-    summary = Summary(
-        surface, traits, runs.points.copy(), values, sample.median, scales, runs.failures
-    )
-    top = summary.maximum(box)
-    notes = search.notes()
-    nearest = np.argsort((((runs.points - top) / scales) ** 2).sum(axis=1))[:_AROUND_OPTIMUM]
-    if runs.failed[nearest].mean() > 0.5:
-        notes.append("The optimum lies where most points failed. Narrow the bounds.")
-    room = np.minimum(top - box.lower, box.upper - top)
-    if names := ", ".join(np.array(box.names)[room < _ON_BOUNDARY * (box.upper - box.lower)]):
-        notes.append(
-            f"The surface's optimum is on the boundary in {names}. Widen the bounds, if the model "
-            "allows."
-        )
-    return replace(summary, top=top, notes=tuple(notes))

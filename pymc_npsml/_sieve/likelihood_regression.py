@@ -3,30 +3,34 @@
 A polynomial has more terms than a search in many parameters can afford runs. But a run gives every
 row's term, and not only their sum. Regressed on the place, those give the rows' scores, whose outer
 product is nearly the curvature (Berndt, Hall, Hall and Hausman 1974). The quadratic terms are then
-shrunk toward that, and the runs need only grow in proportion to the parameters.
+shrunk toward that, and the runs need only grow in proportion to the parameters. Only the few
+weakest parameters then get terms of a higher degree. They need them: over two standard errors their
+ridge bends, and a quadratic takes it for shorter than it is.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, frozen
 from .kernels.basis import Sieve, expand
-from .kernels.surface import Region, Surface, heights
+from .kernels.surface import Region, heights
 from .least_squares import count_terms, make_surface, polynomial
-from .regions import LogDensity, Sample, to_places
+from .regions import LogDensity, to_places, weakness
 from .runs import Runs
-from .search import Responses
-from .tweedie import POWER, Shrinkage, Tweedie, Values, regress_likelihood
+from .tweedie import POWER, Shrinkage, Values, regress_likelihood
 
 # A quartic is the first sieve whose curvature at the top is not an average over the bulk.
 _ENOUGH_DEGREE = 4
 # Of the cubic and quartic terms. If they are shrunk as the others are, the top of a likelihood with
 # heavy tails comes out too blunt, and its standard errors a tenth too large.
 _FREEDOM = 3.0
+_MOST_DEGREE = 8
 _MOST_TERMS = 500
+# If all parameters would have too many, at most so many get higher terms, from such a ``weakness``.
+_MOST_WEAK = 4
+_WEAK = 0.006  # as of a variance that correlations make three times as large
 POINTS_PER_TERM = 2.5
 _POINTS_PER_FURTHER_TERM = 8  # beyond a quartic
 _MOST_TILT = 100.0  # of a log prior, beyond which a weight might overflow
@@ -34,137 +38,140 @@ _SCORES_ERROR = 0.15  # a first guess at that of their outer product, relative t
 _LEAST_CURVATURE = 0.01  # as a share of that which a region was made for
 
 
-def enough_degree(q: int) -> int:
-    """Return the degree that a finished surface has at least."""
-    return max([2] + [d for d in (3, _ENOUGH_DEGREE) if count_terms(q, d) <= _MOST_TERMS])
+class Sieves(NamedTuple):
+    """Quadratics in ``q`` places, with terms of up to the ``most`` degree in the first ``m``."""
+
+    q: int
+    m: int
+    most: int
+
+    @classmethod
+    def of(cls, region: Region, reach: float, is_sparse: bool) -> Self:
+        """Return those for a region that reaches so many standard errors."""
+        q = region.free.size
+        if is_sparse or count_terms(q, 3) > _MOST_TERMS:
+            axes = np.linalg.inv(reach * region.whitening)
+            n_weak = np.sum(weakness(region.poles, axes @ axes.T) > _WEAK)
+            return cls(q, int(np.clip(n_weak, 1, _MOST_WEAK)), _ENOUGH_DEGREE)
+        most = max(d for d in range(_MOST_DEGREE + 1) if count_terms(q, d) <= _MOST_TERMS)
+        return cls(q, q, most)
+
+    def _points_for(self, degree: int) -> int:
+        share = POINTS_PER_TERM if degree <= _ENOUGH_DEGREE else _POINTS_PER_FURTHER_TERM
+        higher = count_terms(self.m, degree) - count_terms(self.m, 2)
+        return math.ceil(share * (count_terms(self.q, 2) + higher))
+
+    @property
+    def enough_points(self) -> int:
+        """Those that a finished surface needs at least."""
+        return self._points_for(min(self.most, _ENOUGH_DEGREE))
+
+    def borne_by(self, n: int) -> Sieve:
+        """Return the largest that n points bear. Its error is then mostly noise, and is seen."""
+        degree = max(d for d in range(2, self.most + 1) if d == 2 or self._points_for(d) <= n)
+        quadratic = polynomial(self.q, 2)
+        _, _, orders, mixing = polynomial(self.m, degree)
+        higher = np.pad(orders[orders.sum(axis=1) > 2], [(0, 0), (0, self.q - self.m)])
+        return quadratic._replace(
+            orders=frozen([*quadratic.orders, *higher], np.int64), mixing=mixing
+        )
 
 
-def affordable_degree(q: int, n: int, most: int) -> int:
-    """Return the highest degree that n points bear. Its error is then mostly noise, and is seen."""
-    degree = 2
-    while degree < most and count_terms(q, degree + 1) <= _MOST_TERMS:
-        share = POINTS_PER_TERM if degree < _ENOUGH_DEGREE else _POINTS_PER_FURTHER_TERM
-        if share * count_terms(q, degree + 1) > n:
-            break
-        degree += 1
-    return degree
-
-
-@dataclass(frozen=True)
 class LikelihoodRegression:
-    """A polynomial of some degree through the runs within a region.
+    """A polynomial through the runs within a region.
 
-    The region's ``radius`` is in standard deviations of a posterior: that of the likelihood to a
-    ``power``, and the ``log_prior``. A power under 1 tempers the values, and one above 1 draws the
-    posterior in around the top. If the prior ``tilts`` the fit, that is best where the posterior is
-    and not where the likelihood is.
+    The region's ``radius`` is in standard deviations of a posterior: that of the likelihood and the
+    ``prior`` to a ``power``, times a ``vague`` prior. A power under 1 tempers the values, and one
+    above 1 draws the posterior in around the top. The prior tilts the fit, which is then best where
+    the posterior is and not where the likelihood is.
+
+    The ``surface`` and the ``covariance`` of its coefficients are without the tempering.
     """
 
-    region: Region
-    radius: float
-    runs: Runs
-    power: float
-    is_tempered: bool
-    degree: int
-    log_prior: LogDensity
-    tilts: bool
-
-    @property
-    def tempering(self) -> float:
-        """The factor on the values in the regression."""
-        return min(self.power, 1.0)
-
-    @property
-    def _sieve(self) -> Sieve:
-        return polynomial(self.region.free.size, self.degree)
-
-    def _tilt(self, points: Floats) -> Floats:
-        return self.log_prior(points) if self.tilts else np.zeros(len(points))
-
-    @cached_property
-    def _best(self) -> int:
-        return int(np.argmax(self.runs.totals + self._tilt(self.runs.points)))
-
-    @cached_property
-    def _fit(self) -> Tweedie:
-        runs = self.runs
-        falls = self.tempering * (runs.totals - runs.totals[self._best])
-        tilts = self.tempering * self._tilt(runs.points)
-        tilts = np.clip(tilts - tilts[self._best], -_MOST_TILT, _MOST_TILT)
+    def __init__(
+        self,
+        region: Region,
+        radius: float,
+        runs: Runs,
+        sieve: Sieve,
+        power: float,
+        prior: LogDensity,
+        vague: LogDensity,
+    ) -> None:
+        self.runs = runs
+        self.tempering = tempering = min(power, 1.0)
+        self._power = power
+        self._prior = prior
+        self._vague = vague
+        places = to_places(region, runs.points)
+        tilts = prior(runs.points)
+        best = np.argmax(runs.totals + tilts)
+        level = runs.totals[best]
+        tilts = np.clip(tempering * (tilts - tilts[best]), -_MOST_TILT, _MOST_TILT)
         weights = runs.efforts / runs.efforts.max() * np.exp(POWER * tilts)
-        return regress_likelihood(Values(self.terms_at(runs.points), falls, weights), self._prior)
+        values = Values(expand(sieve, places), tempering * (runs.totals - level), weights)
+        fall = radius**2 * tempering / power / 2
+        fit = regress_likelihood(values, self._shrinkage(sieve.orders, places, fall))
+        self.responses = fit.responses[:, None]
+        self.weights = fit.weights
+        self.covariance = fit.covariance / tempering**2
+        coefficients = fit.coefficients / tempering
+        coefficients[0] += level
+        self.surface = make_surface(region, sieve, coefficients, level)
 
-    @property
-    def _prior(self) -> Shrinkage:
+    def _shrinkage(self, orders: Any, places: Floats, fall: float) -> Shrinkage:
         """Toward the normal law that the region was made for, or that the rows' scores give."""
-        orders = self._sieve.orders
         degrees = orders.sum(axis=1)
-        fall = self.radius**2 * self.tempering / self.power / 2
-        curvature = 2 * fall * np.eye(self.region.free.size)
+        curvature = 2 * fall * np.eye(places.shape[1])
         sds = np.where((degrees > 2) & (degrees <= _ENOUGH_DEGREE), _FREEDOM * fall, fall)
         groups = np.maximum(degrees - 2, 0)
         quadratic = orders[degrees == 2]
         if self.runs.outputs.shape[1] > 1:
-            curvature = _LEAST_CURVATURE * curvature + self.tempering * self._curvature_of_scores()
-            sizes = np.exp(quadratic @ np.log(np.diag(curvature)) / 2)
-            sds[degrees == 2] = _SCORES_ERROR * sizes
+            of_scores = self.tempering * _curvature_of_scores(self.runs, places)
+            curvature = _LEAST_CURVATURE * curvature + of_scores
+            sds[degrees == 2] = _SCORES_ERROR * np.exp(quadratic @ np.log(np.diag(curvature)) / 2)
             groups = np.maximum(degrees - 1, 0)
         first, second = np.argmax(quadratic > 0, axis=1), np.argmax(quadratic.cumsum(1) > 1, axis=1)
         means = np.zeros(len(orders))
         means[degrees == 2] = -curvature[first, second] / quadratic.max(axis=1)
         return Shrinkage(means, sds, groups)
 
-    def _curvature_of_scores(self) -> Floats:
-        """Return the scores' outer product, at the size that the runs' sums show."""
-        runs = self.runs.where(np.isfinite(self.runs.totals))
-        roots = np.sqrt(runs.efforts)[:, None]
-        places = to_places(self.region, runs.points)
-        linear = roots * np.column_stack([np.ones(len(places)), places])
-        slopes = np.linalg.lstsq(linear, roots * runs.outputs)[0][1:]
-        product = slopes @ slopes.T
-        falls = roots * np.einsum("ij,jk,ik->i", places, product, places)[:, None] / 2
-        size = np.linalg.lstsq(np.hstack([linear, -falls]), roots[:, 0] * runs.totals)[0][-1]
-        return np.asarray(max(size, _LEAST_CURVATURE) * product)
-
-    @cached_property
-    def surface(self) -> Surface:
-        """The surface, without its tempering."""
-        level = self.runs.totals[self._best]
-        coefficients = self._fit.coefficients / self.tempering
-        coefficients[0] += level
-        return make_surface(self.region, self._sieve, coefficients, level)
-
-    @property
-    def responses(self) -> Responses:
-        """Those of the fit's last step."""
-        return Responses(self.runs.points, self._fit.responses[:, None], self._fit.weights)
-
     def heights_at(self, points: Floats) -> Floats:
-        """Return the surface anywhere, with the prior if that tilts."""
-        return heights(self.surface, points) + self._tilt(points)
+        """Return the surface anywhere, with the prior."""
+        return heights(self.surface, points) + self._prior(points)
 
     def lower_heights(self, points: Floats) -> Floats:
         """Return that less one standard error, so that a place with no runs cannot look high."""
         terms = self.terms_at(points)
-        errors = np.sqrt(np.abs(((terms @ self.covariance) * terms).sum(axis=1)))
-        return np.asarray(terms @ self.surface.coefficients[0] - errors + self._tilt(points))
+        fitted = terms @ self.surface.coefficients[0] + self._prior(points)
+        return np.asarray(fitted - self.errors_of(terms))
 
     def log_density(self, points: Floats) -> Floats:
         """Return that of the posterior to its power."""
-        log_prior = 0.0 if self.tilts else self.log_prior(points)
-        return self.power * self.lower_heights(points) + log_prior
+        return self._power * self.lower_heights(points) + self._vague(points)
 
     def terms_at(self, points: Floats) -> Floats:
         """Return the sieve's terms at some values of the parameters."""
-        return expand(self._sieve, to_places(self.region, points))
+        return expand(self.surface.sieve, to_places(self.surface.region, points))
 
-    @cached_property
-    def covariance(self) -> Floats:
-        """That of the surface's coefficients."""
-        return self._fit.covariance / self.tempering**2
+    def errors_of(self, contrasts: Floats) -> Floats:
+        """Return the standard error of each row's weighted sum of the coefficients."""
+        return np.asarray(np.sqrt(np.abs(((contrasts @ self.covariance) * contrasts).sum(axis=1))))
 
-    def error_over(self, sample: Sample) -> float:
-        """Return the surface's root mean square error over a sample, but for its level."""
-        terms = self.terms_at(sample.points)
-        departures = terms - sample.weights @ terms
-        return math.sqrt(np.sum((departures.T * sample.weights) @ departures * self.covariance))
+    def error_over(self, draws: Floats) -> float:
+        """Return the surface's root mean square error over some draws, but for its level."""
+        terms = self.terms_at(draws)
+        return math.sqrt(np.mean(self.errors_of(terms - terms.mean(axis=0)) ** 2))
+
+
+def _curvature_of_scores(runs: Runs, places: Floats) -> Floats:
+    """Return the scores' outer product, at the size that the runs' sums show."""
+    places = places[np.isfinite(runs.totals)]
+    runs = runs.where(np.isfinite(runs.totals))
+    roots = np.sqrt(runs.efforts)[:, None]
+    linear = roots * np.column_stack([np.ones(len(places)), places])
+    slopes = np.linalg.lstsq(linear, roots * runs.outputs)[0][1:]
+    product = slopes @ slopes.T
+    falls = roots * np.einsum("ij,jk,ik->i", places, product, places)[:, None] / 2
+    size = np.linalg.lstsq(np.hstack([linear, -falls]), roots[:, 0] * runs.totals)[0][-1]
+    return np.asarray(max(size, _LEAST_CURVATURE) * product)

@@ -5,7 +5,6 @@ Far from the maximum the values are tempered, and a filter gets few particles.
 
 import contextlib
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,40 +12,22 @@ from scipy import special
 
 from .._arrays import Floats
 from .._criterion.inspection import is_rough
+from .._criterion.options import is_auto
 from .._models.parameters import Parameters
 from .._running.blas import one_blas_thread
-from .._running.tasks import Runner, describe_failures
-from .effort import FEWEST_PARTICLES, NOISE, Effort
-from .kernels.surface import Region, heights
+from .._running.tasks import Runner
+from . import regions
 from .least_squares import count_terms
-from .likelihood_regression import (
-    POINTS_PER_TERM,
-    LikelihoodRegression,
-    affordable_degree,
-    enough_degree,
-)
+from .likelihood_regression import POINTS_PER_TERM, LikelihoodRegression, Sieves
 from .maximum import Maximum, TopErrors
-from .placement import place_for_top
-from .regions import (
-    LogDensity,
-    Sample,
-    is_interior,
-    log_slopes,
-    place_poles,
-    posterior,
-    radii,
-    sample_around,
-    scale,
-    scatter,
-)
-from .runs import Evaluation, Runs
+from .regions import LogDensity, Sample
+from .runs import Evaluation
 from .scoring import score
 from .search import AT_EDGE, Search
+from .summary import Summary, Traits
 
-_MOST_DEGREE = 8
 _WIDENING = 1.15
-_MOST_WIDENINGS = 4
-_SLACK = 2.0  # on the goals, before a prior calls for more points
+_MOST_WIDENING = 1.7
 _STEEPEST = 0.4  # the median fall of the tempered values, in squared radii; a normal's is 1 / 8
 _REAL_GAIN = 0.2  # of the log-likelihood in a round
 _VAGUE_SPREAD = 1.5  # in the log of the distance from a lone bound
@@ -60,29 +41,27 @@ _POINTS_WITH_SCORES = 4  # in a round, for each parameter
 
 # The points of a round.
 _LEAST_POINTS = 16
-_LEAST_FOR_POSTERIOR = 100  # for each parameter, since no residual shows a gap between points
 _REPEATS = 6  # of the centre, which measure the noise
-_GROWTH = 1.0  # at most, as a share of those in use
-_UNSETTLED_GROWTH = 0.25
-_MOST_UNSETTLED = 4  # times the least
+_UNSETTLED_GROWTH = 0.25  # as a share of those in use
+_ON_PROFILES = 0.7  # the share of a fit's
+# In reaches: about the best design for a quartic's curvature, which is at Chebyshev's nodes.
+_ALONG_PROFILE = np.array([0.0, -0.6, 0.6, -0.85, 0.85, 0.0, -0.5, 0.5, 0.0])
 _THINNING = 6.0  # the fall, beyond a normal's usual one, at which a place gets half the points
 _LEAST_CHANCE = 0.05  # that a place gets, since the surface may be wrong there
-_TO_FIND_RISES = 4096  # points for each parameter, at which the surface alone is evaluated
-_STANDING_FOR_POSTERIOR = 2048
+
+# The particles of a point.
+FEWEST_PARTICLES = 32
+_LOST = 3.0  # the sd that a run with no likelihood counts as
+_MEMORY = 2 / 3  # the weight of earlier rounds' variance, near the maximum
+_MOST_AT_ONCE = 4  # the factor by which they rise; and their saving far from the maximum
+_THRIFTY = 1 / 8  # of the filter's default, while a search approaches
+_LAVISH = 16  # times the default, near the maximum
 
 # When to give up.
-_ROUNDS_TO_APPROACH = 12  # and two more for each parameter
-_MOST_ROUNDS = 60
+_ROUNDS_TO_APPROACH = 25  # and two more for each parameter
 _MOST_RETREATS = 10
-_MOST_STALLS = 3
-_MOST_POINTS = 600  # for each parameter
-_MOST_WORK = 2500  # runs with the default particles, for each parameter
-_SURE = 0.7  # of the goal for the height, beside a curvature that is this many times its own
-_HOPELESS = 5.0
-_LEAST_FOR_RIDGE = 200  # points for each parameter, since the search may be moving along it
-_GOOD_ENOUGH = 0.15  # an error over the posterior, where the goal is out of reach
-_WILD = 1.0  # one that shows a false rise, which a few runs there will remove
-_STALLED = 0.9  # of the last round's error
+_HOPELESS = 3.0  # times the goal: errors that leave a search a third of its budget
+_COSTLY = 4  # times the default particles, beyond which a run counts as more than one
 _VERY_NOISY = 1.5  # the sd of a log-likelihood, from which a few lucky runs carry its mean
 _TOLERABLE_ERROR = 0.3  # of the surface over the posterior; and of a variance, relative
 
@@ -94,25 +73,32 @@ class NoLikelihoodError(ValueError):
 class Goal(NamedTuple):
     """How many standard errors the region is to ``reach``, if not over the whole posterior.
 
-    Errors are to get under those at the ``top``, and over the ``bulk``. Each point gets enough
-    particles for this ``noise`` in its log-likelihood.
+    Errors are to get under those at the ``top``, or over the ``bulk``. Each parameter gets at
+    ``least`` so many points, out of a ``budget``. Each point gets enough particles for this
+    ``noise`` in its log-likelihood: more points with fewer particles show more of the shape, but an
+    even spread of shocks gains less from them.
     """
 
     reach: float = math.inf
     top: TopErrors | None = None
     bulk: float = math.inf
-    noise: float = NOISE
+    least: int = 0
+    budget: int = 600
+    noise: float = 0.35
 
 
 # A shorter reach needs more points, and a longer one a higher degree.
 FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.07, 0.12), noise=0.25)
 FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf))
-FOR_POSTERIOR = Goal(bulk=0.12)
-FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04)  # which costs far fewer points without noise
+FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1500)  # no residual shows a gap between points
+FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=900)  # which takes far fewer
 
 
 class LikelihoodSearch(Search):
-    """The search of a ``source`` with its held parameters. Each ``run`` goes on from the last."""
+    """The search of a ``source`` with its held parameters. Each ``run`` goes on from the last.
+
+    Its stages are called after its ``name``, and its ``effort`` is a filter's particles.
+    """
 
     regression: LikelihoodRegression
     maximum: Maximum
@@ -126,62 +112,39 @@ class LikelihoodSearch(Search):
         name: str = "design",
         particles: int = FEWEST_PARTICLES,
     ) -> None:
-        super().__init__(source.parameters, sample, seed, name)
-        q = self.n_free
-        self.source = source
-        self.goal = goal
-        self.effort = Effort.of(source, particles)
+        q = int((~source.parameters.held).sum())
         blocks = min(source.n_terms, _MOST_BLOCKS)
         self._has_scores = q >= _MANY_PARAMETERS and blocks >= _ROWS_PER_PARAMETER * q
-        self._evaluation = Evaluation(source, blocks if self._has_scores else 1)
+        self._usual_effort = source.n_sim if is_rough(source) else 1
+        self.adapts = is_rough(source) and not source.has_kernel  # whose width goes by particles
+        run = Evaluation(source, blocks if self._has_scores else 1)
+        effort = particles if self.adapts else self._usual_effort
+        super().__init__(source.parameters, sample, seed, run, effort)
+        self.source = source
+        self.goal = goal
+        self.name = name
         self._least_points = max(math.ceil(POINTS_PER_TERM * count_terms(q, 2)), _LEAST_POINTS)
-        self._least_degree = enough_degree(q)
-        self._most_degree = _MOST_DEGREE
         if self._has_scores:
             self._least_points = _POINTS_WITH_SCORES * (q + 1)
-            self._least_degree = 2
-            self._most_degree = 2 if goal.top else _MOST_DEGREE
-        self._most_radius = self._radius * _WIDENING**_MOST_WIDENINGS
         self._anchor = sample.median  # of the vague prior
-        self._is_near = False  # whether the last round needed no tempering
+        self._power = 0.0  # of the likelihood in the last round
+        self._variance = 0.0  # of the log-likelihood that one particle would give
         self._n_retreats = 0
-        self._n_stalls = 0
 
-    def approach(self, runner: Runner) -> None:
-        """Add rounds with few particles until the posterior settles, or there are too many."""
-        n_rounds = _ROUNDS_TO_APPROACH + 2 * self.n_free
-        with self._leaving_the_cores():
-            if self._has_scores:
-                self._score(runner)
-            while not self.is_settled and self._n_rounds - self._n_retreats < n_rounds:
-                before = self.effort.particles
-                self._round(runner, self._points_to_settle(), is_thrifty=True)
-                if self._n_stalls >= _MOST_STALLS and self.effort.particles <= before:
-                    return  # only the noise keeps it tempered
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a run's log-likelihood."""
+        return math.sqrt(self._variance / self.effort)
 
-    def run(self, runner: Runner) -> None:
-        """Add rounds until the goal is met, or that has cost too much."""
-        self._errors: dict[int, float] = {}  # the last over the posterior, by degree
-        most_work = _MOST_WORK * self.n_free * self.effort.default + self._work
-        with self._leaving_the_cores():
-            for _ in range(_MOST_ROUNDS):
-                n = self._points_to_goal() if self.is_settled else self._points_to_settle()
-                if not n or self._work > most_work:
-                    return
-                self._round(runner, n)
+    @property
+    def has_arrived(self) -> bool:
+        """Whether the posterior has settled with no tempering."""
+        return self.is_settled and self._power >= 1
 
-    def _score(self, runner: Runner) -> None:
-        def run(stage: str, points: Floats, particles: int) -> Runs:
-            new = self._evaluation.run(runner, f"{self.name}, {stage}", points, particles)
-            self._keep(new)
-            return new
-
-        effort = self.effort
-        most = effort.particles if effort.is_fixed else max(effort.default, effort.particles)
-        theta, cov, particles = score(run, self.parameters, self.sample, effort.particles, most)
-        self.effort = replace(effort, particles=particles)
-        self.sample = sample_around(self.parameters, theta, cov / self._sharpest)
-        self._anchor = theta
+    @property
+    def is_at_top(self) -> bool:
+        """Whether it has settled within the goal's reach."""
+        return self.is_settled and self._power == self._sharpest
 
     @property
     def _sharpest(self) -> float:
@@ -189,131 +152,110 @@ class LikelihoodSearch(Search):
         reach = self.goal.reach * (_FARTHER if self._has_scores else 1.0)
         return max((self._radius / reach) ** 2, 1.0)
 
-    @property
-    def _work(self) -> float:
-        return float(self.runs.efforts.sum()) if self._n_rounds else 0.0
+    def approach(self, runner: Runner) -> None:
+        """Add rounds with few particles until the search has arrived, or there are too many."""
+        with self._leaving_the_cores():
+            if self._has_scores:
+                theta, cov = score(self, runner, self.name, max(self._usual_effort, self.effort))
+                self.sample = regions.sample_around(self.parameters, theta, cov / self._sharpest)
+                self._anchor = theta
+            while not self.has_arrived and self._n_rounds < _ROUNDS_TO_APPROACH + 2 * self.n_free:
+                self._round(runner, self._least_points, _THRIFTY)
+
+    def run(self, runner: Runner) -> None:
+        """Add rounds until the goal is met, or that has cost too much.
+
+        Errors fall as the root of the runs, which tells how many to add. Far above their goal, as
+        along a ridge or where no polynomial fits, they are not worth the whole budget.
+        """
+        spent = 0.0
+        with self._leaving_the_cores():
+            while True:
+                n, excess = self._shortfall()
+                cost = max(self.effort / self._usual_effort / _COSTLY, 1)
+                left = self.goal.budget * self.n_free / np.clip(excess, 1, _HOPELESS) - spent
+                if excess < 1 or left < cost * self._least_points:
+                    return
+                n = min(n, int(left / cost))
+                spent += n * cost
+                self._round(runner, n, _LAVISH)
 
     def _leaving_the_cores(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS from a filter's threads. Another source may be a black box that needs it."""
         return one_blas_thread() if is_rough(self.source) else contextlib.nullcontext()
 
-    def _points_to_settle(self) -> int:
-        """Return more as they pile up, so that the noise cannot keep the posterior moving."""
-        wanted = _UNSETTLED_GROWTH * len(self.regression.runs.points) if self._is_near else 0
-        return int(np.clip(wanted, self._least_points, _MOST_UNSETTLED * self._least_points))
+    def _lacking(self, each: int = 0) -> int:
+        """Return how many more points a finished surface needs, with so many for each parameter."""
+        enough = max(self._sieves.enough_points, each * self.n_free)
+        return enough - len(self.regression.runs.points)
 
-    def _points_to_goal(self) -> int:
-        regression = self.regression
-        n_used = len(regression.runs.points)
-        if regression.degree < self._least_degree:
-            missing = POINTS_PER_TERM * count_terms(self.n_free, regression.degree + 1) - n_used
-            return max(math.ceil(missing), self._least_points)
-        if self.goal.top is None:
-            return self._points_for_posterior(n_used)
-        height, estimate, variance = np.divide(self.maximum.errors, self.goal.top)
-        is_sure = height < _SURE and n_used > _LEAST_FOR_RIDGE * self.n_free
-        if is_sure and variance > _HOPELESS:  # a ridge, as flat as the noise can tell
-            return 0
-        return self._points_to_lessen(max(height, estimate, variance))
-
-    def _points_for_posterior(self, n_used: int) -> int:
-        q = self.n_free
-        goal = self.goal.bulk
-        degree = self.regression.degree
-        if n_used < _LEAST_FOR_POSTERIOR * q:
-            return _LEAST_FOR_POSTERIOR * q - n_used + self._least_points
-        if self._share_at_edge(self.sample) > AT_EDGE and self._radius < self._most_radius:
-            self._radius *= _WIDENING
-            return self._points_to_settle()
-        error = self.error_under()[0]
-        last = self._errors.get(degree, math.inf)
-        self._errors[degree] = error
-        best = min(self._errors, key=self._errors.__getitem__)
-        if best < degree and error > goal:  # it runs wild where the runs are few
-            self._most_degree = best
-            return self._least_points
-        if error > _WILD:
-            return self._least_points
-        if error > _STALLED * last > _GOOD_ENOUGH:  # a misfit, which runs do not lessen
-            return 0
-        is_in_reach = n_used * (error / goal) ** 2 < 2 * _MOST_POINTS * q
-        return self._points_to_lessen(error / (goal if is_in_reach else max(goal, _GOOD_ENOUGH)))
-
-    def _points_to_lessen(self, excess: float) -> int:
-        """Return the points that would divide the errors by this, or a step toward them."""
+    def _shortfall(self) -> tuple[int, float]:
+        """Return the points for the next round, and the errors over their goal, or else 1."""
+        least = self._least_points
+        if self._power != self._sharpest:
+            return least, 1.0
         runs = self.regression.runs
-        if excess < 1 or len(runs.points) > _MOST_POINTS * self.n_free:
-            return 0
-        worth = runs.efforts.sum() / self.effort.particles  # in runs of the next round
-        return max(math.ceil(worth * min(excess**2 - 1, _GROWTH)), self._least_points)
+        more = max(int(_UNSETTLED_GROWTH * len(runs.points)), least)  # so that noise dies down
+        if not self.is_settled:
+            return more, 1.0
+        if (lacking := self._lacking(self.goal.least)) > 0:
+            return max(lacking, least), 1.0
+        if self.goal.top:
+            excess = self.maximum.excesses(self.goal.top).max()
+        else:
+            draws = self.draws_under(self._log_prior)
+            is_widest = self._radius > _MOST_WIDENING * regions.usual_radius(self.n_free)
+            if self.share_at_edge(draws) > AT_EDGE and not is_widest:
+                self._radius *= _WIDENING
+                return more, 1.0
+            excess = self.regression.error_over(draws) / self.goal.bulk
+        worth = runs.efforts.sum() / self.effort  # in runs of the next round
+        return max(math.ceil(worth * min(excess**2 - 1, 1)), least), excess
 
-    def _own_posterior(self, regression: LikelihoodRegression) -> Sample:
-        """Return the posterior as a sampler would find it, with any rise where no run has been."""
-        rng = np.random.default_rng([*self.seed, self._n_rounds, 0])
-        spread = scatter(regression.region, self.parameters, rng, _TO_FIND_RISES * self.n_free)
+    @property
+    def _vague_prior(self) -> LogDensity:
+        has_prior = self.prior is not regions.flat
+        return regions.flat if has_prior else _vague_prior(self.parameters, self._anchor)
 
-        def log_density(points: Floats) -> Floats:
-            return heights(regression.surface, points) + regression.log_prior(points)
+    def _log_prior(self, points: Floats) -> Floats:
+        return self.prior(points) + self._vague_prior(points)
 
-        sample = posterior(log_density, regression.region, self.parameters, spread, rng)
-        return Sample.of(rng.choice(sample.points, _STANDING_FOR_POSTERIOR, p=sample.weights))
+    def serves(self, draws: Floats) -> bool:
+        """Return whether the region holds a posterior, and the error over that is small."""
+        return super().serves(draws) and self.regression.error_over(draws) < 2 * self.goal.bulk
 
-    def error_under(self, prior: LogDensity | None = None) -> tuple[float, float]:
-        """Return the error over the posterior, and its share at the region's edge."""
-        regression = self.regression
-        if prior is not None:
-            regression = replace(regression, log_prior=prior, tilts=False)
-        sample = self._own_posterior(regression)
-        return regression.error_over(sample), self._share_at_edge(sample)
-
-    def serves(self, prior: LogDensity) -> bool:
-        """Return whether the region holds the posterior, and the error over that is small."""
-        error, at_edge = self.error_under(prior)
-        return error < _SLACK * self.goal.bulk and at_edge < _SLACK * AT_EDGE
-
-    def _round(self, runner: Runner, n: int, is_thrifty: bool = False) -> None:
-        """Add n points, and fit the surface."""
-        q = self.n_free
+    def _round(self, runner: Runner, n: int, most_effort: float) -> None:
+        """Add n points, and fit the surface. The next get at most so many times the default."""
         median = self.sample.median
         region, spread, rng = self._begin_round(n)
-        points = self._choose(region, spread.points, n, rng)
+        points = self._choose(spread.points, n, rng)
         if is_rough(self.source):
             points = np.vstack([points, np.tile(median, (_REPEATS, 1))])
-        stage = f"{self.name}, round {self._n_rounds}"
-        new = self._evaluation.run(runner, stage, points, self.effort.particles)
-        runs = self._record(new, region)
-        values = new.totals + (self.prior(new.points) if self.prior else 0.0)
+        new = self.add(runner, f"{self.name}, round {self._n_rounds}", points)
+        values = new.totals + self.prior(new.points)
         finite = values[np.isfinite(values)]
-        if finite.size < 2 * (q + 1):
+        if finite.size < 2 * (self.n_free + 1):
             self._retreat()
             return
         # The best of a large round would be higher by its noise alone.
-        best = np.quantile(finite, min(1 - 1 / self._least_points + 1 / n, 1))
-        fall = best - np.median(finite)
+        fall = np.quantile(finite, min(1 - 1 / self._least_points + 1 / n, 1)) - np.median(finite)
         sharpest = self._sharpest
+        was_near = self._power == sharpest
         power = min(_STEEPEST * self._radius**2 / fall, sharpest) if fall else sharpest
         if is_rough(self.source):
-            goal = None if is_thrifty else self.goal.noise
-            repeats = new.totals[-_REPEATS:]
-            self.effort = self.effort.adapted(repeats, min(power, 1.0), self._is_near, goal)
+            self._adapt_effort(new.totals[-_REPEATS:], min(power, 1.0), was_near, most_effort)
+        self._power = power
 
         # A higher degree would overfit while the region moves, and send it after a spike.
-        is_steady = self._is_near and power == sharpest
-        self._is_near = power == sharpest
-        regression = LikelihoodRegression(
-            region,
-            self._radius,
-            runs,
-            power,
-            is_tempered=not self._is_near,
-            degree=affordable_degree(q, len(runs.points), self._most_degree) if is_steady else 2,
-            log_prior=self.prior or _vague_prior(self.parameters, self._anchor),
-            tilts=bool(self.prior),
-        )
+        runs = self._runs_in(region)
+        is_sparse = self._has_scores and self.goal.top is not None
+        self._sieves = Sieves.of(region, self._radius / math.sqrt(sharpest), is_sparse)
+        sieve = self._sieves.borne_by(len(runs.points) if was_near and power == sharpest else 0)
+        priors = self.prior, self._vague_prior
+        regression = LikelihoodRegression(region, self._radius, runs, sieve, power, *priors)
         self._end_round(regression, spread, rng)
         if power >= 1:
             self._move_poles()
-        self._n_stalls += power >= 1 and regression.is_tempered and self._fills(region)
         scales = self.sample.scales * math.sqrt(max(power, 1.0))
         self.maximum = Maximum(regression, self.parameters, spread.points, scales)
         # On a plateau the vague prior must stay, or it would follow its own pull without end.
@@ -321,25 +263,38 @@ class LikelihoodSearch(Search):
         if after > before + _REAL_GAIN:
             self._anchor = self.sample.median
 
-    def _choose(self, region: Region, points: Floats, n: int, rng: np.random.Generator) -> Floats:
-        """Return n of the points: those that the goal needs, or few where the surface is low."""
-        if not self.is_settled:
+    def _choose(self, points: Floats, n: int, rng: np.random.Generator) -> Floats:
+        """Return n points: those that the goal needs most, and some anywhere in the region."""
+        if self._power != self._sharpest or self._lacking() > 0:
             return points[:n]
-        if self.goal.top and self.regression.degree >= self._least_degree:
-            lengths = self.goal.reach * np.array([0.0, -0.85, 0.85, -0.6, 0.6])[:, None, None]
-            on_profiles = np.concatenate(self.maximum.theta + lengths * self.maximum.profiles)
-            on_profiles = on_profiles[is_interior(self.parameters, on_profiles)]
-            # Among many points, the design's few steps would not find those on the profiles.
-            points = points[: 2 * self._least_points] if self._has_scores else points
-            points = np.vstack([points, on_profiles[radii(region, on_profiles) < 1]])
-            return place_for_top(self.maximum, self.goal.top, points, n, self.effort.noise, rng)
-        fitted = self.regression.heights_at(points)
-        falls = fitted.max() - fitted - self.n_free / 2
-        chances = _LEAST_CHANCE + special.expit((_THINNING - falls) / 2)
-        drawn = np.unique(self._own_posterior(self.regression).points, axis=0)
-        drawn = rng.permutation(drawn)[: n // 2]
-        others = points[np.argsort(rng.random(len(points)) / chances)[: n - len(drawn)]]
-        return np.vstack([drawn, others])
+        if self.goal.top:  # an estimate and its error are the slope and curvature of its profile
+            need = self.maximum.excesses(self.goal.top) ** 4
+            chosen = rng.choice(len(need), int(_ON_PROFILES * n), p=need / need.sum())
+            reach = self._radius / math.sqrt(self._power)
+            needed = self.maximum.along(chosen, reach * np.resize(_ALONG_PROFILE, chosen.size))
+        else:
+            needed = rng.permutation(np.unique(self.draws_under(self._log_prior), axis=0))[: n // 2]
+            fitted = self.regression.heights_at(points)
+            falls = fitted.max() - fitted - self.n_free / 2
+            chances = _LEAST_CHANCE + special.expit((_THINNING - falls) / 2)
+            points = points[np.argsort(rng.random(len(points)) / chances)]
+        return np.vstack([needed, points[: n - len(needed)]])
+
+    def _adapt_effort(self, repeats: Floats, tempering: float, was_near: bool, most: float) -> None:
+        """Choose the next round's particles, given this one's values at a single point."""
+        spread = _LOST / tempering if np.isinf(repeats).any() else repeats.std(ddof=1)
+        memory = _MEMORY if was_near else 0.0
+        self._variance = memory * self._variance + (1 - memory) * self.effort * spread**2
+        wanted = self._variance * (tempering / self.goal.noise) ** 2
+        asked = self.source.options["n_sim"]
+        if tempering < 1:
+            wanted /= _MOST_AT_ONCE
+            most = min(most, 1)
+        wanted = min(wanted, _MOST_AT_ONCE * self.effort, most * self._usual_effort)
+        if not self.adapts or (most > 1 and asked is not None and not is_auto(asked)):
+            self.effort = self._usual_effort
+        else:
+            self.effort = int(max(wanted, self.effort // 2, FEWEST_PARTICLES))
 
     def _retreat(self) -> None:
         """Draw in around the best point, since the model failed at nearly all others."""
@@ -355,50 +310,64 @@ class LikelihoodSearch(Search):
         self.sample = Sample((self.sample.points + best) / 2, self.sample.weights)
         self.is_settled = False
         self._last_sample = None
-        self.effort = self.effort.raised()
+        self.effort = max(min(_MOST_AT_ONCE * self.effort, self._usual_effort), self.effort)
 
     def notes(self) -> list[str]:
-        """Tell of failed points, of much noise, and of a bad fit."""
-        notes = []
-        if failures := self.runs.failures:
-            counted = describe_failures(failures, len(self.runs.points), "design points")
-            notes.append(f"{counted} They count as having no likelihood.")
-        if self.effort.noise > _VERY_NOISY:
+        """Tell of much noise, too."""
+        notes = super().notes()
+        if self.noise > _VERY_NOISY:
             notes.append(
-                f"The filter's log-likelihood has a standard deviation of {self.effort.noise:.2g} "
-                f"with {self.effort.particles:,} particles, which may bias the results. Pass a "
-                "larger n_sim, or let the model's reports have more noise."
-            )
-        if cause := self._describe_misfit():
-            notes.append(
-                f"The surface fits badly: {cause}. The likelihood may have an edge, a curved ridge "
-                "or several maxima. Reparametrise, or fix a parameter."
+                f"The filter's log-likelihood has a standard deviation of {self.noise:.2g} with "
+                f"{self.effort:,} particles, which may bias the results. Pass a larger n_sim, or "
+                "let the model's reports have more noise."
             )
         return notes
 
     def _describe_misfit(self) -> str:
-        if not self.is_settled:
-            return "it does not settle on one maximum"
-        if self.regression.degree < self._least_degree:
-            return "it has too few points to show a skew"
-        if self.goal.top:
-            error = self.maximum.errors.variance
+        if not self.is_at_top:
+            error = math.inf
+            cause = "it does not settle on one maximum"
+        elif self._lacking() > 0:
+            error = math.inf
+            cause = "it has too few points to show a skew"
+        elif self.goal.top:
+            error = self.maximum.errors.variance.max()
             cause = f"its curvature, and so each variance, is uncertain by {error:.0%}"
         else:
-            error = self.error_under()[0]
+            error = self.regression.error_over(self.draws_under(self._log_prior))
             cause = f"its error over the posterior is {error:.2g}"
-        return cause if error > _TOLERABLE_ERROR else ""
+        remedy = (
+            "The likelihood may have an edge, a curved ridge or several maxima. Reparametrise, or "
+            "fix a parameter."
+        )
+        return f"{cause}. {remedy}" if error > _TOLERABLE_ERROR else ""
+
+    def summary(self, traits: Traits) -> Summary:
+        """Return what is to remain."""
+        runs = self.runs
+        maximum = self.maximum
+        return Summary(
+            self.regression.surface,
+            traits,
+            runs.points.copy(),
+            runs.totals,
+            maximum.theta,
+            maximum.scales,
+            runs.failures,
+            tuple(self.notes()),
+            shock_variance=maximum.gradient_variance,
+        )
 
 
 def _vague_prior(parameters: Parameters, typical: Floats) -> LogDensity:
     """Return a prior that keeps a design in bounds where the likelihood is flat toward infinity."""
     free = ~parameters.held
-    poles = place_poles(parameters, typical, 1.0)
+    poles = regions.place_poles(parameters, typical, 1.0)
     has_lone_bound = np.isfinite(poles).sum(axis=1) == 1
-    centre = scale(poles, typical[None, free])
+    centre = regions.scale(poles, typical[None, free])
 
     def log_prior(points: Floats) -> Floats:
-        z = (scale(poles, points[:, free]) - centre)[:, has_lone_bound] / _VAGUE_SPREAD
-        return np.asarray(log_slopes(poles, points[:, free]) - (z**2).sum(axis=1) / 2)
+        z = (regions.scale(poles, points[:, free]) - centre)[:, has_lone_bound] / _VAGUE_SPREAD
+        return np.asarray(regions.log_slopes(poles, points[:, free]) - (z**2).sum(axis=1) / 2)
 
     return log_prior

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._models.parameters import Parameters
 from .._optimize.curvature import curvature_root
 from .likelihood_regression import LikelihoodRegression
-from .regions import LogDensity, radii, scale
+from .regions import LogDensity, from_places, is_interior, radii, scale, to_places
 
 STEP = 1e-2  # of a scale, for second differences of a surface
 _INSIDE = 1e-4  # of a scale: far less than a pole's distance from its bound
@@ -54,9 +54,9 @@ def climb(heights: LogDensity, parameters: Parameters, starts: Floats, scales: F
 class TopErrors(NamedTuple):
     """The errors of the height; of an estimate, in standard errors; and of a variance, relative."""
 
-    height: float
-    estimate: float
-    variance: float
+    height: Any
+    estimate: Any
+    variance: Any
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Maximum:
     @cached_property
     def flat(self) -> Floats:
         """Zeros; or if the surface has not fallen at the region's edge, each one's part in it."""
-        region = self.regression.region
+        region = self.regression.surface.region
         outer = np.where(radii(region, self.points) > _EDGE, self._heights, -np.inf)
         way = np.zeros(len(self.parameters))
         if outer.max() > self._heights.max() - _LEAST_FALL:
@@ -121,14 +121,21 @@ class Maximum:
         moves[: inner.sum(), inner] = covariance / np.sqrt(np.diag(covariance))[:, None]
         return moves * self.scales
 
-    @cached_property
-    def contrasts(self) -> tuple[Floats, Floats, Floats]:
-        """The height, slope and curvature along the profiles, as weights on the coefficients."""
-        return self._differences(self.profiles, 10 * _INSIDE)
+    def along(self, chosen: Ints, lengths: Floats) -> Floats:
+        """Return the points so far along these profiles, which bend as the region's scales do."""
+        region = self.regression.surface.region
+        centre = to_places(region, self.theta[None])
+        slopes = (to_places(region, self.theta + _INSIDE * self.profiles) - centre) / _INSIDE
+        points = from_places(region, self.parameters, centre + lengths[:, None] * slopes[chosen])
+        points = points[is_interior(self.parameters, points)]
+        return np.asarray(points[radii(region, points) < 1])
 
-    @property
+    @cached_property
     def errors(self) -> TopErrors:
-        """The largest of each kind."""
-        covariance = self.regression.covariance
-        variances = [((each @ covariance) * each).sum(axis=1).max() for each in self.contrasts]
-        return TopErrors(*np.sqrt(np.abs(variances)))
+        """Those of the height, the slope and the curvature along each profile."""
+        contrasts = self._differences(self.profiles, 10 * _INSIDE)
+        return TopErrors(*map(self.regression.errors_of, contrasts))
+
+    def excesses(self, goal: TopErrors) -> Floats:
+        """Return each profile's largest error, over its goal."""
+        return np.asarray((np.column_stack(self.errors) / goal).max(axis=1))

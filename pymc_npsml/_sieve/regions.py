@@ -17,6 +17,7 @@ LogDensity = Callable[[Floats], Floats]
 
 _OUTSIDE = 1e-3  # the share of a normal law that its region leaves out
 _POINTS_PER_PARAMETER = 512  # that stand for a region, of which a few are run
+_TYPICAL_ROWS = 500
 _LEAST_VARIANCE = 1e-12  # of a direction, as a share of its parameters' own
 # Shares of the last sample's covariance, and of the squared move from it.
 _KEPT = 0.1
@@ -61,6 +62,11 @@ class Scatter(NamedTuple):
     log_volumes: Floats
 
 
+def flat(points: Floats) -> Floats:
+    """Return the log density of no prior."""
+    return np.zeros(len(points))
+
+
 def usual_radius(q: int) -> float:
     """Return how many standard deviations of a normal law in q parameters hold nearly all of it."""
     return math.sqrt(special.chdtri(q, _OUTSIDE))
@@ -100,6 +106,16 @@ def whole_box(centre: Floats, half_sides: Floats) -> Region:
     return Region(free, poles, frozen(centre), frozen(np.diag(1 / half_sides)), np.inf)
 
 
+def weakness(poles: Floats, covariance: Floats) -> Floats:
+    """Return each parameter's variance, over the squared length in which a criterion may change.
+
+    That is its distance from a pole, or what one row alone would tell of it if the others were
+    known. The weaker a parameter is, the less is the criterion like a parabola over its error.
+    """
+    precisions = (np.linalg.inv(np.linalg.cholesky(covariance)) ** 2).sum(axis=0)
+    return np.diag(covariance) * (np.isfinite(poles).any(axis=1) + precisions / _TYPICAL_ROWS)
+
+
 def make_region(
     parameters: Parameters, poles: Floats, sample: Sample, radius: float, last: Sample | None = None
 ) -> Region:
@@ -107,6 +123,8 @@ def make_region(
 
     A search that is still moving gives its ``last`` sample too. The region then cannot shrink much
     at once, and is longer along the move, so that the search gathers speed.
+
+    The first axes are those of the parameters of most ``weakness``.
     """
     free = frozen(np.flatnonzero(~parameters.held), np.int64)
     centre, covariance = moments(scale(poles, sample.points[:, free]), sample.weights)
@@ -115,7 +133,8 @@ def make_region(
         move = centre - last_centre
         covariance += _KEPT * last_covariance + _MOMENTUM * np.outer(move, move)
     covariance += _LEAST_VARIANCE * np.diag(np.diag(covariance))
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance)) / radius
+    order = np.eye(free.size)[np.argsort(-weakness(poles, covariance))]
+    whitening = np.linalg.inv(np.linalg.cholesky(order @ covariance @ order.T)) @ order / radius
     return Region(free, frozen(poles), frozen(centre), frozen(whitening), 1.0)
 
 
@@ -153,6 +172,8 @@ def scatter(
     """
     q = region.free.size
     n = max(_POINTS_PER_PARAMETER * q, least)
+    if region.radius == math.inf:  # all of a box
+        return Scatter(rng.uniform(parameters.lower, parameters.upper, (n, q)), np.zeros(n))
     directions = rng.standard_normal((n, q))
     lengths = rng.permutation((np.arange(n) + 0.5) / n)
     places = directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]

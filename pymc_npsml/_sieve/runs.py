@@ -1,8 +1,7 @@
 """The record of a search's runs, and the making of them."""
 
-import functools
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,6 @@ from .._criterion.core import evaluate
 from .._criterion.inspection import is_rough
 from .._running.tasks import Runner, describe_failures
 from .._running.watch import note_point
-
-# Takes ``(n, parameters)`` points and their effort, and gives a row of outputs for each.
-Simulate = Callable[[Floats, int, np.random.Generator], Floats]
 
 
 class Runs(NamedTuple):
@@ -30,7 +26,9 @@ class Runs(NamedTuple):
 
     def joined(self, other: "Runs") -> "Runs":
         """Return the runs of both."""
-        return Runs(*map(np.concatenate, zip(self, other, strict=True)))
+        return (
+            Runs(*map(np.concatenate, zip(self, other, strict=True))) if self.points.size else other
+        )
 
     def where(self, chosen: Any) -> "Runs":
         """Return some of the runs."""
@@ -52,16 +50,21 @@ class Runs(NamedTuple):
         return np.fmax(self.outputs.sum(axis=1), -np.inf)
 
 
-class Simulation:
+NO_RUNS = Runs(*np.empty((4, 0)))
+
+
+class Simulation(ABC):
     """Makes runs as a runner's tasks. Workers keep it from one stage to the next."""
 
-    def __init__(self, simulate: Simulate, width: int) -> None:
-        self._simulate = simulate
-        self._width = width
+    width = 1  # of a run's outputs
+
+    @abstractmethod
+    def outputs(self, points: Floats, effort: int, rng: np.random.Generator) -> Floats:
+        """Return a row for each of ``(n, parameters)`` points."""
 
     def __call__(self, batch: Floats, rng: np.random.Generator) -> Floats:
         """Return the outputs for rows that hold a point and then its effort."""
-        return self._simulate(batch[:, :-1].copy(), int(batch[0, -1]), rng)
+        return self.outputs(batch[:, :-1].copy(), int(batch[0, -1]), rng)
 
     def _sharing(self, effort: int, n: int) -> tuple[int, int]:
         """Return how many of n runs go in one task, and among how many threads the tasks go."""
@@ -77,13 +80,12 @@ class Simulation:
             singles = records[k].item.reshape(-1, 1, rows.shape[1])
             if records[k].error and len(singles) > 1:  # an error must cost only its own point
                 records[k : k + 1] = runner.records(f"{stage}, task {k}", self, singles, n_threads)
-        missing = np.full(self._width, np.nan)
+        missing = np.full(self.width, np.nan)
         rows = np.concatenate([each.item for each in records]).reshape(-1, rows.shape[1])
         outputs = np.concatenate([missing if each.error else each.values for each in records])
         errors = [each.error for each in records for _ in range(each.item.size // rows.shape[1])]
-        runs = Runs(
-            rows[:, :-1], rows[:, -1], outputs.reshape(len(rows), -1), np.array(errors, "O")
-        )
+        outputs = outputs.reshape(len(rows), -1)
+        runs = Runs(rows[:, :-1], rows[:, -1], outputs, np.array(errors, "O"))
         if runs.failed.all():
             raise ValueError(describe_failures(runs.failures, len(rows), f"runs of the {stage}"))
         return runs
@@ -93,9 +95,17 @@ class Evaluation(Simulation):
     """Runs of a criterion, whose outputs are its terms summed in so many ``blocks``."""
 
     def __init__(self, source: Any, blocks: int = 1) -> None:
-        starts = np.arange(blocks) * source.n_terms // blocks
-        super().__init__(functools.partial(_terms_in_blocks, source, starts), blocks)
+        self.width = blocks
         self._source = source
+
+    def outputs(self, points: Floats, effort: int, rng: np.random.Generator) -> Floats:
+        """Give a rough filter so many particles, and shocks of their own."""
+        source = self._source
+        if is_rough(source):
+            terms = source.unbiased_terms(points, effort, int(rng.integers(2**61)))
+        else:
+            terms = evaluate(source, points)[None]
+        return np.add.reduceat(terms, np.arange(self.width) * source.n_terms // self.width, axis=1)
 
     def run(self, runner: Runner, stage: str, points: Floats, effort: int) -> Runs:
         """Report the best run to a fit that may have to stop."""
@@ -108,13 +118,3 @@ class Evaluation(Simulation):
         if not is_rough(self._source):
             return 1, 1
         return self._source.runs_in_a_task(effort), self._source.threads_for_runs(effort, n)
-
-
-def _terms_in_blocks(
-    source: Any, starts: Any, points: Floats, particles: int, rng: np.random.Generator
-) -> Floats:
-    if is_rough(source):
-        terms = source.unbiased_terms(points, particles, int(rng.integers(2**61)))
-    else:
-        terms = evaluate(source, points)[None]
-    return np.asarray(np.add.reduceat(terms, starts, axis=1))

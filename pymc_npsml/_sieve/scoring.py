@@ -6,15 +6,13 @@ shows. A step is taken only as far as runs along it confirm.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 
 from .._arrays import Floats
-from .._models.parameters import Parameters
-from .regions import Sample
-from .runs import Runs
+from .._running.tasks import Runner
+from .search import Search
 
 _MOST_STEPS = 40
 _LEAST_REACH = 2.0  # standard errors, to either side
@@ -27,27 +25,22 @@ _NOISE = 0.7  # the sd of a run that is aimed for near the maximum
 _NEAR = 1.0  # the gain under which the maximum is near
 
 
-def score(
-    run: Callable[[str, Floats, int], Runs],
-    parameters: Parameters,
-    sample: Sample,
-    particles: int,
-    most_particles: int,
-) -> tuple[Floats, Floats, int]:
-    """Return a point near the maximum, its covariance, and enough particles for it."""
-    theta = sample.median
+def score(search: Search, runner: Runner, name: str, most_effort: int) -> tuple[Floats, Floats]:
+    """Return a point near the maximum, and its covariance. The search's effort rises as needed."""
+    parameters = search.parameters
+    theta = search.sample.median
     free = ~parameters.held
-    axes = np.diag(_FIRST_SHARE * sample.scales)[free]
+    axes = np.diag(_FIRST_SHARE * search.sample.scales)[free]
     noise = 0.0
     for k in range(_MOST_STEPS):
         lower = theta - _TOWARD_BOUND * (theta - parameters.lower)
         upper = theta + _TOWARD_BOUND * (parameters.upper - theta)
         moves = max(_LEAST_REACH, _REACH_PER_NOISE * noise) * axes
         points = np.vstack([theta + moves, theta - moves]).clip(lower, upper)
-        runs = run(f"scores {k + 1}", points, particles)
+        runs = search.add(runner, f"{name}, scores {k + 1}", points)
         if not np.isfinite(runs.totals).all():
             axes /= _MOST_GROWTH
-            particles = min(2 * particles, most_particles)
+            search.effort = min(2 * search.effort, most_effort)
             continue
         spans = np.subtract(*np.split(runs.points, 2)) @ np.linalg.pinv(axes)
         scores = np.linalg.lstsq(spans, np.subtract(*np.split(runs.outputs, 2)))[0]
@@ -57,22 +50,21 @@ def score(
         axes = np.linalg.solve(root, axes)
         step = _bounded_step(axes[:, free], gradient, (lower - theta)[free], (upper - theta)[free])
         tried = theta + np.outer(_LENGTHS, step @ axes)
-        runs = run(f"step {k + 1}", tried.clip(lower, upper), particles)
+        runs = search.add(runner, f"{name}, step {k + 1}", tried.clip(lower, upper))
         pairs = runs.totals.reshape(-1, 2)
         heights = pairs.mean(axis=1)
         heights[:2] = heights[:2].mean()
         best = int(heights.argmax())
         theta = runs.points[2 * best]
-        noise = math.sqrt(
-            np.nan_to_num(np.var(pairs[np.unique([0, 1, best])], axis=1, ddof=1)).mean()
-        )
+        variances = np.var(pairs[np.unique([0, 1, best])], axis=1, ddof=1)
+        noise = math.sqrt(np.nan_to_num(variances).mean())
         gain = max(heights[best] - heights[0], gradient @ step / 4 if best < 2 else 0.0)
         aim = max(_NOISE, math.sqrt(gain) / 2)
-        if gain < _NEAR + noise and (noise < 2 * aim or particles == most_particles):
+        if gain < _NEAR + noise and (noise < 2 * aim or search.effort == most_effort):
             break
         if noise > aim:
-            particles = min(2 * particles, most_particles)
-    return theta, axes.T @ axes, particles
+            search.effort = min(2 * search.effort, most_effort)
+    return theta, axes.T @ axes
 
 
 def _bounded_step(axes: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -17,17 +17,15 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Bools, Floats, frozen
-from .._models.parameters import Parameters
-from .box_search import BoxSearch, Failures
+from .._running.tasks import Runner
+from .box_search import BoxRegression, BoxSearch
 from .kernels.basis import expand
 from .kernels.surface import Region, heights
-from .least_squares import SieveSpace, count_terms, make_surface, polynomial, regress
+from .least_squares import count_terms, make_surface, polynomial, regress
 from .maximum import climb
-from .regions import posterior, radii
+from .regions import posterior
 from .runs import Runs
-from .search import Responses
 
-_POWER = 0.35  # so that the region holds the estimates of other data, too
 _ROUNDS_AT_THE_END = 5  # whose worth of runs the last region must hold
 _WEAK = 0.12  # the sd of a posterior as a share of its box, where a uniform law has 0.29
 _ANCHOR = 1 / 3  # the same, of the observation that stands for the box
@@ -44,41 +42,38 @@ _MISFIT = 8.0  # plus the number of variates: a distance that chance does not ex
 _LEAST_NEW = 1e-4  # the share of a statistic's noise that others must leave unexplained
 
 
-class StatisticsRegression:
+class StatisticsRegression(BoxRegression):
     """Of runs whose outputs are some copies of a vector, which the data has as ``observed``."""
 
-    is_tempered = False
+    power = 0.35  # so that the region holds the estimates of other data, too
 
-    def __init__(
-        self, space: SieveSpace, region: Region, runs: Runs, observed: Floats, box: Parameters
-    ) -> None:
-        self._failures = Failures(region, runs)
-        self._observed = observed
-        self.used = self._failures.filled
-        places = self._failures.places
-        copies = self.used.outputs.reshape(len(places), -1, observed.size)
+    def __init__(self, search: "StatisticsSearch", region: Region, runs: Runs) -> None:
+        super().__init__(search, region, runs)
+        self._observed = observed = search.observed
+        box = search.parameters
+        places = self._places
+        copies = self.runs.outputs.reshape(len(places), -1, observed.size)
         sizes = np.abs(copies[:, 0] - observed)
         self._scales = _SQUASH * np.median(sizes, axis=0) + sizes.min(axis=0)
         self._scales = np.where(self._scales > 0, self._scales, sizes.max(axis=0) + 1.0)
         misses = self.squashed(copies)
 
-        signal, residuals = _decompose(places, misses, self._failures.errors)
-        sds = self._failures.errors * _outlying(residuals)
+        signal, residuals = _decompose(places, misses, self._errors)
+        sds = self._errors * _outlying(residuals)
         signal, residuals = _decompose(places, misses, sds)
         for ridge in _RIDGES:
             self._is_far = ridge == _RIDGES[-1]
-            self.weights = _canonical_weights(signal, residuals[~runs.failed], len(box), ridge)
-            variates = misses.mean(axis=1) @ self.weights
-            self.fit = regress(space, places, variates, sds)
-            surface = make_surface(
-                region, self.fit.sieve, variates.T @ self.fit.projection, 0, True
-            )
+            self.loadings = _canonical_weights(signal, residuals[~runs.failed], len(box), ridge)
+            self.responses = variates = misses.mean(axis=1) @ self.loadings
+            self.fit = regress(search.space, places, variates, sds)
+            coefficients = variates.T @ self.fit.projection
+            surface = make_surface(region, self.fit.sieve, coefficients, 0, is_squared=True)
             height = functools.partial(heights, surface)
             level = height(climb(height, box, runs.points, runs.points.std(axis=0))[None])[0]
             if level > -_MISFIT - variates.shape[1]:
                 break
         self.surface = surface._replace(level=level)
-        self.responses = Responses(runs.points, variates, sds**-2)
+        self.weights = sds**-2
 
     def squashed(self, statistics: Floats) -> Floats:
         """Return how far some simulations' statistics are from the data's."""
@@ -87,15 +82,11 @@ class StatisticsRegression:
     def values(self, runs: Runs) -> Floats:
         """Return the criterion for the mean of each run's own statistics."""
         copies = runs.outputs.reshape(len(runs.points), -1, self._observed.size)
-        return np.asarray(-0.5 * ((self.squashed(copies).mean(axis=1) @ self.weights) ** 2).sum(1))
-
-    def log_density(self, points: Floats) -> Floats:
-        """Return a flattened posterior's."""
-        return _POWER * heights(self.surface, points) + self._failures.log_density(points)
+        return np.asarray(-((self.squashed(copies).mean(axis=1) @ self.loadings) ** 2).sum(1) / 2)
 
     def describe_misfit(self) -> str:
         """Say so if nothing was learnt, or the data was not reached."""
-        if not self.weights.any():
+        if not self.loadings.any():
             return "no statistic varies with the parameters. Check that the simulator uses them."
         if self._is_far:
             return (
@@ -174,30 +165,39 @@ class StatisticsSearch(BoxSearch):
 
     regression: StatisticsRegression
     observed: Floats
+    is_weak: Bools
     _most_rounds = 30
 
-    def _regress(self, region: Region, runs: Runs) -> StatisticsRegression:
-        return StatisticsRegression(self.space, region, runs, self.observed, self.parameters)
+    def _is_done(self) -> bool:
+        return len(self.regression.runs.points) >= _ROUNDS_AT_THE_END * len(self.first)
 
-    def _wants_more(self) -> bool:
-        is_inside = radii(self.regression.surface.region, self.runs.points) <= 1
-        return bool(is_inside.sum() < _ROUNDS_AT_THE_END * len(self.first))
-
-    def anchor(self) -> Bools:
-        """Count the box as one more observation of each parameter that the data says little of.
+    def run(self, runner: Runner) -> None:
+        """Refine, and count the box as one more observation of each parameter that ``is_weak``.
 
         Noise would otherwise put its estimate on a bound, where this gives about the mean of its
-        posterior. Return which they are; each adds a polynomial to the surface.
+        posterior. Each adds a polynomial to the surface.
         """
+        super().run(runner)
         box = self.parameters
         regression = self.regression
         surface = regression.surface
         rng = np.random.default_rng(self.seed)
         density = functools.partial(heights, surface)
         sides = box.upper - box.lower
-        is_weak = posterior(density, surface.region, box, self.spread, rng).scales > _WEAK * sides
-        misses = (regression.used.points - box.lower - sides / 2) / (_ANCHOR * sides)
-        rows = misses[:, is_weak].T @ regression.fit.projection
+        scales = posterior(density, surface.region, box, self.spread, rng).scales
+        self.is_weak = scales > _WEAK * sides
+        misses = (regression.runs.points - box.lower - sides / 2) / (_ANCHOR * sides)
+        rows = misses[:, self.is_weak].T @ regression.fit.projection
         coefficients = frozen(np.vstack([surface.coefficients, rows]))
         regression.surface = surface._replace(coefficients=coefficients)
-        return np.asarray(is_weak)
+
+    def notes(self) -> list[str]:
+        """Name the weak parameters, too."""
+        notes = super().notes()
+        if names := ", ".join(np.array(self.parameters.names)[self.is_weak]):
+            notes.append(
+                f"The data says little of {names} within the bounds, which so shape those "
+                "estimates and their standard errors. Fix some, or give a sum_stat that tells more "
+                "of them."
+            )
+        return notes

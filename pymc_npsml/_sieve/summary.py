@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Floats, frozen
+from .._criterion.core import Description
 from .._models.parameters import Parameters
 from .._running.storage import Arrays
 from .kernels.basis import SPLINE, Sieve
@@ -36,6 +37,13 @@ class Traits:
     copies: int | None = None
     unit: float = 1.0
 
+    @classmethod
+    def of(cls, source: Description) -> Self:
+        """Return those of another criterion."""
+        covariance = "hessian" if "hessian" in source.covariances else "simulated"
+        kept = source.calibrated, source.simulation_share, source.n_observations
+        return cls(source.value_name, covariance, *kept)
+
 
 def _nothing() -> Floats:
     return np.empty((0, 0, 0))
@@ -59,7 +67,7 @@ class Summary:
     values: Floats
     top: Floats
     scales: Floats
-    errors: dict[int, str]
+    errors: dict[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     misses: dict[str, tuple[float, float]] = field(default_factory=dict)
     score_variance: Floats = field(default_factory=_nothing)

@@ -19,15 +19,16 @@ from ..._numerics.differences import within
 from ..._running.checkpoint import digest
 from ..._running.pickling import replaced
 from ..._running.tasks import Runner
-from ..._sieve.criterion import SurfaceCriterion, summarise_box, summarise_likelihood
+from ..._sieve.box_search import BoxSearch
+from ..._sieve.criterion import SurfaceCriterion
 from ..._sieve.designs import read_box
 from ..._sieve.likelihood_search import FOR_POSTERIOR, FOR_SMOOTH_POSTERIOR, LikelihoodSearch
 from ..._sieve.migrations import locate_records
 from ..._sieve.regions import LogDensity, sample_around
 from ..._sieve.runs import Simulation
-from ..._sieve.starts import first_sample
+from ..._sieve.starts import search_from
 from ..._sieve.summary import Summary, Traits
-from ..._sieve.value_regression import ValueSearch
+from ..._sieve.value_regression import ValueRegression
 
 _SETS = 8  # of other shocks, which give the source's simulation error to about a quarter
 _MORE_PARTICLES = 2  # than the design had, for weights whose noise loses a tenth of the draws
@@ -47,11 +48,14 @@ class CriterionSurface(SurfaceCriterion, StandIn):
     If it ``finds_region``, it starts ``around`` a fit or else looks for a start.
     """
 
-    _search: LikelihoodSearch | ValueSearch
+    _search: LikelihoodSearch | BoxSearch
 
     def __init__(self, simulator: Simulator, data: Data, options: Options) -> None:
         self.source = source = options["criterion"]
         self.options = options
+        self._traits = Traits.of(source.description)
+        if self._traits.covariance == "simulated" and not isinstance(source, SimulatedScores):
+            raise TypeError(f"A surrogate of {source.description.name} would have no covariance.")
         box = source.parameters
         if options["finds_region"]:
             held = options["around"] and options["around"].held
@@ -59,10 +63,10 @@ class CriterionSurface(SurfaceCriterion, StandIn):
             self._search = self._search_of_posterior(runner)
         else:
             box = read_box(box, options["bounds"])
-            simulation = Simulation(functools.partial(_value, source), 1)
-            self._search = ValueSearch(box, options, simulation, 1, 1)
+            self._search = BoxSearch(box, options, _Values(source), 1, ValueRegression)
             runner = self._runner(self._search.settings)
             locate_records(runner, self._search, is_distance=False)
+            self._search.approach(runner)
         super().__init__(simulator, data, options, box, self._finish(runner))
 
     def _runner(self, settings: dict[str, Any]) -> Runner:
@@ -75,8 +79,7 @@ class CriterionSurface(SurfaceCriterion, StandIn):
         goal = FOR_POSTERIOR if is_rough(source) else FOR_SMOOTH_POSTERIOR
         if (around := self.options["around"]) is None:
             unknown = np.full(len(source.parameters), np.nan)
-            sample, particles = first_sample(source, unknown, runner)
-            search = LikelihoodSearch(source, sample, seed, goal, particles=particles)
+            search = search_from(source, unknown, seed, goal, runner, "design")
             search.approach(runner)
             return search
         source = holding(source, around.held)
@@ -88,21 +91,20 @@ class CriterionSurface(SurfaceCriterion, StandIn):
         source: Any = self.source
         search = self._search
         search.run(runner)
+        summary = search.summary(self._traits)
         self.particles = getattr(source, "n_sim", 1)
-        if isinstance(search, LikelihoodSearch):
-            summary = summarise_likelihood(search)
-            effort = search.effort
-            self.particles = effort.particles * (1 if effort.is_fixed else _MORE_PARTICLES)
-            if not is_rough(source):
-                own = _shock_variance(search.source, summary.top, runner)
-                summary = replace(summary, shock_variance=summary.shock_variance + own)
-        else:
-            summary = summarise_box(search, _traits_of(source), search.runs.outputs[:, 0])
-            if summary.traits.covariance == "simulated":
-                summary = replace(summary, score_variance=source.score_variance(summary.top[None]))
-            if summary.traits.simulation_share is None and isinstance(source, Reseedable):
-                own = _shock_variance(source, summary.top, runner)
-                summary = replace(summary, shock_variance=own)
+        if self._traits.covariance == "simulated":
+            summary = replace(summary, score_variance=source.score_variance(summary.top[None]))
+        if isinstance(search, LikelihoodSearch) and is_rough(source):  # each run had its own shocks
+            self.particles = search.effort * (_MORE_PARTICLES if search.adapts else 1)
+        elif self._traits.simulation_share is None and isinstance(source, Reseedable):
+            held = np.where(summary.scales > 0, np.nan, summary.top)
+            task = functools.partial(
+                _gradient_with_other_shocks, holding(source, held), summary.top
+            )
+            gradients = runner.run("other shocks", task, _SETS, summary.top).values
+            own = summary.shock_variance if summary.shock_variance.size else 0.0
+            summary = replace(summary, shock_variance=own + np.atleast_2d(np.cov(gradients.T)))
         for note in summary.notes:
             warn(note)
         return summary
@@ -120,8 +122,10 @@ class CriterionSurface(SurfaceCriterion, StandIn):
             sample = sample_around(source.parameters, theta, np.diag(self.summary.scales**2))
             name = f"slice at {digest(held)}"  # so that a checkpoint keeps each one's runs apart
             search = LikelihoodSearch(source, sample, search.seed, search.goal, name)
-        elif search.serves(prior):
+        elif search.serves(search.draws_under(prior)):
             return self
+        elif isinstance(search, BoxSearch):
+            search.is_open = True
         search.prior = prior
         search.is_settled = False
         other = replaced(self, _search=search)
@@ -143,36 +147,18 @@ class CriterionSurface(SurfaceCriterion, StandIn):
         )
 
 
-def _shock_variance(source: Criterion, theta: Floats, runner: Runner) -> Floats:
-    """Return the variance of a criterion's gradient over its sets of shocks, if it has any."""
-    if not isinstance(source, Reseedable):
-        return np.zeros((theta.size, theta.size))
-    task = functools.partial(_gradient_with_other_shocks, source, theta)
-    return np.atleast_2d(np.cov(runner.run("other shocks", task, _SETS, theta).values.T))
+class _Values(Simulation):
+    """A run gives the criterion's value, with its own shocks."""
+
+    def __init__(self, source: Criterion) -> None:
+        self._source = source
+
+    def outputs(self, points: Floats, effort: int, rng: np.random.Generator) -> Floats:
+        value = value_at(self._source, points)
+        if not np.isfinite(value):
+            raise ArithmeticError(f"the {self._source.description.value_name} is not finite")
+        return np.array([value])
 
 
-def _traits_of(source: Criterion) -> Traits:
-    description = source.description
-    has_hessian = "hessian" in description.covariances
-    if not has_hessian and not isinstance(source, SimulatedScores):
-        raise TypeError(f"A surrogate of {description.name} would have no covariance.")
-    return Traits(
-        value_name=description.value_name,
-        covariance="hessian" if has_hessian else "simulated",
-        calibrated=description.calibrated,
-        simulation_share=description.simulation_share,
-        n_observations=description.n_observations,
-    )
-
-
-def _value(source: Criterion, point: Floats, effort: int, rng: np.random.Generator) -> Floats:
-    value = value_at(source, point)
-    if not np.isfinite(value):
-        raise ArithmeticError(f"the {source.description.value_name} is not finite")
-    return np.array([value])
-
-
-def _gradient_with_other_shocks(
-    source: Reseedable, theta: Floats, index: int, rng: np.random.Generator
-) -> Floats:
-    return source.reseeded(index).linearise(theta[None], forward=True).gradient
+def _gradient_with_other_shocks(source: Any, theta: Floats, index: int, rng: Any) -> Floats:
+    return np.asarray(source.reseeded(index).linearise(theta[None], forward=True).gradient)
