@@ -26,7 +26,7 @@ _ENOUGH_DEGREE = 4
 # Of the cubic and quartic terms. If they are shrunk as the others are, the top of a likelihood with
 # heavy tails comes out too blunt, and its standard errors a tenth too large.
 _FREEDOM = 3.0
-_MOST_DEGREE = 8
+_DEGREES = (2, 3, 4, 6, 8)  # a higher odd one would rise toward one side, where the runs are few
 _MOST_TERMS = 500
 # If all parameters would have too many, at most so many get higher terms, from such a ``weakness``.
 _MOST_WEAK = 4
@@ -53,7 +53,7 @@ class Sieves(NamedTuple):
             axes = np.linalg.inv(reach * region.whitening)
             n_weak = np.sum(weakness(region.poles, axes @ axes.T) > _WEAK)
             return cls(q, int(np.clip(n_weak, 1, _MOST_WEAK)), _ENOUGH_DEGREE)
-        most = max(d for d in range(_MOST_DEGREE + 1) if count_terms(q, d) <= _MOST_TERMS)
+        most = max(d for d in _DEGREES if count_terms(q, d) <= _MOST_TERMS)
         return cls(q, q, most)
 
     def _points_for(self, degree: int) -> int:
@@ -68,7 +68,9 @@ class Sieves(NamedTuple):
 
     def borne_by(self, n: int) -> Sieve:
         """Return the largest that n points bear. Its error is then mostly noise, and is seen."""
-        degree = max(d for d in range(2, self.most + 1) if d == 2 or self._points_for(d) <= n)
+        degree = max(
+            (d for d in _DEGREES if d <= self.most and self._points_for(d) <= n), default=2
+        )
         quadratic = polynomial(self.q, 2)
         _, _, orders, mixing = polynomial(self.m, degree)
         higher = np.pad(orders[orders.sum(axis=1) > 2], [(0, 0), (0, self.q - self.m)])

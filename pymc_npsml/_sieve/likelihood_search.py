@@ -90,8 +90,8 @@ class Goal(NamedTuple):
 # A shorter reach needs more points, and a longer one a higher degree.
 FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.07, 0.12), noise=0.25)
 FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf))
-FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1500)  # no residual shows a gap between points
-FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=900)  # which takes far fewer
+FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1200)  # no residual shows a gap between points
+FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=1200)
 
 
 class LikelihoodSearch(Search):
@@ -166,19 +166,27 @@ class LikelihoodSearch(Search):
         """Add rounds until the goal is met, or that has cost too much.
 
         Errors fall as the root of the runs, which tells how many to add. Far above their goal, as
-        along a ridge or where no polynomial fits, they are not worth the whole budget.
+        along a ridge or where no polynomial fits, they are not worth the whole budget. A surface
+        over a posterior may rise falsely in any round, so the best of those is the one that stays.
         """
         spent = 0.0
+        least = math.inf  # the excess of the best state
+        best = {}
         with self._leaving_the_cores():
             while True:
                 n, excess = self._shortfall()
+                if excess < least or self.goal.top:
+                    least = excess
+                    best = dict(vars(self))
                 cost = max(self.effort / self._usual_effort / _COSTLY, 1)
-                left = self.goal.budget * self.n_free / np.clip(excess, 1, _HOPELESS) - spent
+                share = 1 / min(max(least, 1), _HOPELESS) if least < math.inf else 1
+                left = share * self.goal.budget * self.n_free - spent
                 if excess < 1 or left < cost * self._least_points:
-                    return
+                    break
                 n = min(n, int(left / cost))
                 spent += n * cost
                 self._round(runner, n, _LAVISH)
+        vars(self).update(best, runs=self.runs, _n_rounds=self._n_rounds)
 
     def _leaving_the_cores(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS from a filter's threads. Another source may be a black box that needs it."""
@@ -190,16 +198,16 @@ class LikelihoodSearch(Search):
         return enough - len(self.regression.runs.points)
 
     def _shortfall(self) -> tuple[int, float]:
-        """Return the points for the next round, and the errors over their goal, or else 1."""
+        """Return the points for the next round, and any finished surface's errors over their goal."""
         least = self._least_points
         if self._power != self._sharpest:
-            return least, 1.0
+            return least, math.inf
         runs = self.regression.runs
         more = max(int(_UNSETTLED_GROWTH * len(runs.points)), least)  # so that noise dies down
         if not self.is_settled:
-            return more, 1.0
+            return more, math.inf
         if (lacking := self._lacking(self.goal.least)) > 0:
-            return max(lacking, least), 1.0
+            return max(lacking, least), math.inf
         if self.goal.top:
             excess = self.maximum.excesses(self.goal.top).max()
         else:
@@ -207,7 +215,7 @@ class LikelihoodSearch(Search):
             is_widest = self._radius > _MOST_WIDENING * regions.usual_radius(self.n_free)
             if self.share_at_edge(draws) > AT_EDGE and not is_widest:
                 self._radius *= _WIDENING
-                return more, 1.0
+                return more, math.inf
             excess = self.regression.error_over(draws) / self.goal.bulk
         worth = runs.efforts.sum() / self.effort  # in runs of the next round
         return max(math.ceil(worth * min(excess**2 - 1, 1)), least), excess
