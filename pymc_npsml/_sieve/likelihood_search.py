@@ -43,6 +43,7 @@ _POINTS_WITH_SCORES = 4  # in a round, for each parameter
 _LEAST_POINTS = 16
 _REPEATS = 6  # of the centre, which measure the noise
 _UNSETTLED_GROWTH = 0.25  # as a share of those in use
+_MOST_UNSETTLED = 4  # times the least
 _ON_PROFILES = 0.7  # the share of a fit's
 # In reaches: about the best design for a quartic's curvature, which is at Chebyshev's nodes.
 _ALONG_PROFILE = np.array([0.0, -0.6, 0.6, -0.85, 0.85, 0.0, -0.5, 0.5, 0.0])
@@ -60,7 +61,7 @@ _LAVISH = 16  # times the default, near the maximum
 # When to give up.
 _ROUNDS_TO_APPROACH = 25  # and two more for each parameter
 _MOST_RETREATS = 10
-_HOPELESS = 3.0  # times the goal: errors that leave a search a third of its budget
+_HOPELESS = 5.0  # times the goal: errors that leave a search only a fifth of its budget
 _COSTLY = 4  # times the default particles, beyond which a run counts as more than one
 _VERY_NOISY = 1.5  # the sd of a log-likelihood, from which a few lucky runs carry its mean
 _TOLERABLE_ERROR = 0.3  # of the surface over the posterior; and of a variance, relative
@@ -83,15 +84,15 @@ class Goal(NamedTuple):
     top: TopErrors | None = None
     bulk: float = math.inf
     least: int = 0
-    budget: int = 600
+    budget: int = 1000
     noise: float = 0.35
 
 
 # A shorter reach needs more points, and a longer one a higher degree.
 FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.07, 0.12), noise=0.25)
-FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf))
-FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1200)  # no residual shows a gap between points
-FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=1200)
+FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf), budget=2000)
+FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1500)  # no residual shows a gap between points
+FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=1500)
 
 
 class LikelihoodSearch(Search):
@@ -198,12 +199,13 @@ class LikelihoodSearch(Search):
         return enough - len(self.regression.runs.points)
 
     def _shortfall(self) -> tuple[int, float]:
-        """Return the points for the next round, and any finished surface's errors over their goal."""
+        """Return the points for the next round, and a finished surface's errors over its goal."""
         least = self._least_points
         if self._power != self._sharpest:
             return least, math.inf
         runs = self.regression.runs
-        more = max(int(_UNSETTLED_GROWTH * len(runs.points)), least)  # so that noise dies down
+        # More as they pile up, so that the noise cannot keep the posterior moving.
+        more = int(np.clip(_UNSETTLED_GROWTH * len(runs.points), least, _MOST_UNSETTLED * least))
         if not self.is_settled:
             return more, math.inf
         if (lacking := self._lacking(self.goal.least)) > 0:
