@@ -49,7 +49,7 @@ class SurfaceCriterion(Emulator, SelfStarting, Fallible, Compilable, SimulatedSc
     ) -> None:
         super().__init__(simulator, data, options)
         self._box = box
-        self.parameters = box.holding(np.where(summary.scales > 0, np.nan, summary.top))
+        self.parameters = box.holding(summary.held)
         self.summary = summary
         self._is_distance = summary.traits.copies is not None
 

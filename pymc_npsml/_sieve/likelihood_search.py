@@ -172,7 +172,7 @@ class LikelihoodSearch(Search):
         """
         spent = 0.0
         least = math.inf  # the excess of the best state
-        best = {}
+        best: dict[str, Any] = {}
         with self._leaving_the_cores():
             while True:
                 n, excess = self._shortfall()

@@ -12,6 +12,7 @@ from .box_search import BoxSearch
 from .kernels.basis import Sieve
 from .least_squares import count_terms, polynomial
 from .regions import whole_box
+from .summary import named
 
 PEAK = "Surrogate of a peak"  # the kind of a file of format 2
 
@@ -23,14 +24,8 @@ def translated(header: dict[str, Any], arrays: Arrays) -> _Stored:
     if header["version"] > 2:
         return header, arrays
     header, arrays = (_from_peak if header["kind"] == PEAK else _from_box)(header, arrays)
-    return header | {"misses": {}, "box": header["bounds"]}, arrays | {
-        "is_squared": False,
-        "slope": 0.0,
-    }
-
-
-def _named(prefix: str, parts: Any) -> Arrays:
-    return {f"{prefix}_{name}": np.asarray(each) for name, each in parts._asdict().items()}
+    arrays |= {"is_squared": False, "slope": 0.0}
+    return header | {"misses": {}, "box": header["bounds"]}, arrays
 
 
 def _from_box(header: dict[str, Any], arrays: Arrays) -> _Stored:
@@ -41,7 +36,7 @@ def _from_box(header: dict[str, Any], arrays: Arrays) -> _Stored:
     if not traits.pop("standardised"):  # a distance fell by 100 over three quarters of its design
         unit = float(np.nanmax(values) - np.nanquantile(values, 0.25) or 1.0) / 100
     lower, upper, _, width = arrays["wide_axes"].T
-    new = _named("region", whole_box(0 * lower, 1 + 0 * lower))
+    new = named("region", whole_box(0 * lower, 1 + 0 * lower))
     for part, old in (("sieve", "wide"), ("patch", "near")):
         new |= {f"{part}_{name}": arrays[f"{old}_{name}"] for name in Sieve._fields}
     coefficients = arrays["coefficients"]
@@ -58,7 +53,7 @@ def _from_peak(header: dict[str, Any], arrays: Arrays) -> _Stored:
     if arrays["coefficients"].size != count_terms(q, header["degree"]):
         raise ValueError("its arrays do not fit together")
     sieve = polynomial(q, header["degree"])
-    new = _named("sieve", sieve) | _named("patch", sieve._replace(orders=sieve.orders[:0]))
+    new = named("sieve", sieve) | named("patch", sieve._replace(orders=sieve.orders[:0]))
     new |= {f"region_{name}": arrays[name] for name in ("free", "poles", "centre", "whitening")}
     coefficients = arrays["coefficients"] + header["level"] * ~sieve.orders.any(axis=1)
     new |= {"region_radius": 1.0, "coefficients": coefficients[None], "level": header["level"]}
@@ -96,9 +91,8 @@ def locate_records(runner: Runner, search: BoxSearch, is_distance: bool) -> None
             moved = record.values + (shift or 0.0)
             runner.adopt(stage, index, record._replace(values=moved, item=items[index]))
         in_bulk = 0 if is_distance else (values > np.nanmax(values) - 5 - p).sum()
-        best = points[
-            np.argsort(-values, kind="stable")[: max(len(values) // 32, 4 * p + 4, in_bulk)]
-        ]
+        n_best = max(len(values) // 32, 4 * p + 4, in_bulk)
+        best = points[np.argsort(-values, kind="stable")[:n_best]]
         unit = unit_sobol(p, n, [*search.seed, k])
         points = np.vstack([points, _around(best, box.lower, box.upper, unit)])
 

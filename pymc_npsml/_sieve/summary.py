@@ -75,6 +75,11 @@ class Summary:
     resampled: Floats = field(default_factory=_nothing)
     reshuffled: Floats = field(default_factory=_nothing)
 
+    @property
+    def held(self) -> Floats:
+        """The values of the parameters that were held, and NaN for the others."""
+        return np.where(self.scales > 0, np.nan, self.top)
+
     def maxima(self, parameters: Parameters, changes: Floats) -> Floats:
         """Return the highest point within some bounds, after each change in the coefficients."""
         points = np.vstack([self.top, self.points]).clip(parameters.lower, parameters.upper)
@@ -97,7 +102,7 @@ class Summary:
         header = {name: getattr(self, name) for name in ("errors", "notes", "misses")}
         arrays = {name: getattr(self, name) for name in _ARRAYS} | self.surface._asdict()
         for part in ("region", "sieve", "patch"):
-            arrays |= {f"{part}_{name}": each for name, each in arrays.pop(part)._asdict().items()}
+            arrays |= named(part, arrays.pop(part))
         return header | {"traits": asdict(self.traits)}, arrays
 
     @classmethod
@@ -126,6 +131,11 @@ class Summary:
 
 
 _ARRAYS = [each.name for each in fields(Summary) if each.type is Floats]
+
+
+def named(part: str, value: Any) -> Arrays:
+    """Return the fields of a region or a sieve under their stored names."""
+    return {f"{part}_{name}": each for name, each in value._asdict().items()}
 
 
 def _require(holds: Any) -> None:

@@ -98,10 +98,8 @@ class CriterionSurface(SurfaceCriterion, StandIn):
         if isinstance(search, LikelihoodSearch) and is_rough(source):  # each run had its own shocks
             self.particles = search.effort * (_MORE_PARTICLES if search.adapts else 1)
         elif self._traits.simulation_share is None and isinstance(source, Reseedable):
-            held = np.where(summary.scales > 0, np.nan, summary.top)
-            task = functools.partial(
-                _gradient_with_other_shocks, holding(source, held), summary.top
-            )
+            source = holding(source, summary.held)
+            task = functools.partial(_gradient_with_other_shocks, source, summary.top)
             gradients = runner.run("other shocks", task, _SETS, summary.top).values
             own = summary.shock_variance if summary.shock_variance.size else 0.0
             summary = replace(summary, shock_variance=own + np.atleast_2d(np.cov(gradients.T)))
@@ -136,12 +134,11 @@ class CriterionSurface(SurfaceCriterion, StandIn):
     def rebuilt(self, simulator: Simulator, data: Data, **changes: Any) -> Criterion:
         """Search the rebuilt source in the same box, or from this surface's top."""
         summary = self.summary
-        held = np.where(summary.scales > 0, np.nan, summary.top)
         return super().rebuilt(
             simulator,
             data,
             criterion=self.source.rebuilt(simulator, data, **changes),
-            around=Around(summary.top, np.diag(summary.scales**2), held),
+            around=Around(summary.top, np.diag(summary.scales**2), summary.held),
             checkpoint=None,
             progressbar=False,
         )
