@@ -91,8 +91,8 @@ class Goal(NamedTuple):
 # A shorter reach needs more points, and a longer one a higher degree.
 FOR_FIT = Goal(reach=2.0, top=TopErrors(0.07, 0.07, 0.12), noise=0.25)
 FOR_PROFILE = Goal(reach=2.4, top=TopErrors(0.06, 0.15, math.inf), budget=2000)
-FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=1500)  # no residual shows a gap between points
-FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=1500)
+FOR_POSTERIOR = Goal(bulk=0.12, least=100, budget=700)  # no residual shows a gap between points
+FOR_SMOOTH_POSTERIOR = Goal(bulk=0.04, least=100, budget=700)
 
 
 class LikelihoodSearch(Search):
@@ -166,9 +166,9 @@ class LikelihoodSearch(Search):
     def run(self, runner: Runner) -> None:
         """Add rounds until the goal is met, or that has cost too much.
 
-        Errors fall as the root of the runs, which tells how many to add. Far above their goal, as
-        along a ridge or where no polynomial fits, they are not worth the whole budget. A surface
-        over a posterior may rise falsely in any round, so the best of those is the one that stays.
+        Errors fall as the root of the runs, which tells how many to add. Those at a top that are
+        far above their goal, as along a ridge, are not worth the whole budget. Those over a
+        posterior leap in any round whose surface rises falsely, so the best round's state stays.
         """
         spent = 0.0
         least = math.inf  # the excess of the best state
@@ -176,11 +176,13 @@ class LikelihoodSearch(Search):
         with self._leaving_the_cores():
             while True:
                 n, excess = self._shortfall()
-                if excess < least or self.goal.top:
+                share = 1.0
+                if self.goal.top and excess < math.inf:
+                    share /= min(max(excess, 1), _HOPELESS)
+                elif excess < least:
                     least = excess
                     best = dict(vars(self))
                 cost = max(self.effort / self._usual_effort / _COSTLY, 1)
-                share = 1 / min(max(least, 1), _HOPELESS) if least < math.inf else 1
                 left = share * self.goal.budget * self.n_free - spent
                 if excess < 1 or left < cost * self._least_points:
                     break
@@ -211,16 +213,16 @@ class LikelihoodSearch(Search):
         if (lacking := self._lacking(self.goal.least)) > 0:
             return max(lacking, least), math.inf
         if self.goal.top:
-            excess = self.maximum.excesses(self.goal.top).max()
-        else:
-            draws = self.draws_under(self._log_prior)
-            is_widest = self._radius > _MOST_WIDENING * regions.usual_radius(self.n_free)
-            if self.share_at_edge(draws) > AT_EDGE and not is_widest:
-                self._radius *= _WIDENING
-                return more, math.inf
-            excess = self.regression.error_over(draws) / self.goal.bulk
-        worth = runs.efforts.sum() / self.effort  # in runs of the next round
-        return max(math.ceil(worth * min(excess**2 - 1, 1)), least), excess
+            excess = float(self.maximum.excesses(self.goal.top).max())
+            worth = runs.efforts.sum() / self.effort  # in runs of the next round
+            return max(math.ceil(worth * min(excess**2 - 1, 1)), least), excess
+        # Over a posterior the rounds stay small, since each can remove only the last's false rises.
+        draws = self.draws_under(self._log_prior)
+        is_widest = self._radius > _MOST_WIDENING * regions.usual_radius(self.n_free)
+        if self.share_at_edge(draws) > AT_EDGE and not is_widest:
+            self._radius *= _WIDENING
+            return more, math.inf
+        return more, self.regression.error_over(draws) / self.goal.bulk
 
     @property
     def _vague_prior(self) -> LogDensity:

@@ -87,7 +87,8 @@ def _bootstrap(summary: Summary, search: Any, runner: Runner, n: int) -> Summary
         values, errors = runner.run("bootstrap", task, n, summary.surface.coefficients)
     except ValueError as error:
         return replace(summary, notes=(*summary.notes, f"There are no standard errors. {error}"))
-    summary = search.simulation.with_bootstrap(summary, search, np.delete(values, list(errors), 0))
+    others = np.delete(values, list(errors), axis=0)
+    resampled: Summary = search.simulation.with_bootstrap(summary, search, others)
     changes = search.regression.fit.reshuffled(_RESHUFFLES, search.seed) / summary.traits.unit
     notes = [describe_failures(errors, n, "bootstrap's runs")] if errors else []
-    return replace(summary, reshuffled=changes, notes=(*summary.notes, *notes))
+    return replace(resampled, reshuffled=changes, notes=(*summary.notes, *notes))
