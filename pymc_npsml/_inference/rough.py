@@ -88,7 +88,7 @@ class RoughSearch:
         own = self._approach(source, first, "search")
         found = [own]
         starts = _spread_starts(source.parameters, own.sample.median, n_starts, self._seed)
-        if not own.has_arrived or own.noise > _NOISY or own.maximum.flat.any():
+        if not own.is_at_top or own.noise > _NOISY or own.maximum.flat.any():
             starts += _quieter_starts(source.parameters, given, own.sample.median)
         for k, start in enumerate(starts):
             with contextlib.suppress(NoLikelihoodError):
@@ -97,7 +97,7 @@ class RoughSearch:
             return found
         heights = np.array([self._height_of(each) for each in found])
         best, *others = np.argsort(-heights)
-        rivals = [k for k in others if found[k].has_arrived and heights[k] > heights[best] - RIVAL]
+        rivals = [k for k in others if found[k].is_at_top and heights[k] > heights[best] - RIVAL]
         return [found[k] for k in (best, *rivals)]
 
     def _height_of(self, search: LikelihoodSearch) -> float:

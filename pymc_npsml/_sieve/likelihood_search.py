@@ -138,11 +138,6 @@ class LikelihoodSearch(Search):
         return math.sqrt(self._variance / self.effort)
 
     @property
-    def has_arrived(self) -> bool:
-        """Whether the posterior has settled with no tempering."""
-        return self.is_settled and self._power >= 1
-
-    @property
     def is_at_top(self) -> bool:
         """Whether it has settled within the goal's reach."""
         return self.is_settled and self._power == self._sharpest
@@ -154,13 +149,13 @@ class LikelihoodSearch(Search):
         return max((self._radius / reach) ** 2, 1.0)
 
     def approach(self, runner: Runner) -> None:
-        """Add rounds with few particles until the search has arrived, or there are too many."""
+        """Add rounds with few particles until the search is at a top, or there are too many."""
         with self._leaving_the_cores():
             if self._has_scores:
                 theta, cov = score(self, runner, self.name, max(self._usual_effort, self.effort))
                 self.sample = regions.sample_around(self.parameters, theta, cov / self._sharpest)
                 self._anchor = theta
-            while not self.has_arrived and self._n_rounds < _ROUNDS_TO_APPROACH + 2 * self.n_free:
+            while not self.is_at_top and self._n_rounds < _ROUNDS_TO_APPROACH + 2 * self.n_free:
                 self._round(runner, self._least_points, _THRIFTY)
 
     def run(self, runner: Runner) -> None:

@@ -158,7 +158,7 @@ def surface_of_posterior(source: Any, prior: LogDensity, draws: Floats) -> Surfa
                 search = search_from(source, held, seed, FOR_POSTERIOR, runner, name)
             search.prior = prior
             search.approach(runner)
-            if search.has_arrived:
+            if search.is_at_top:
                 search.run(runner)
             found = search.draws_under(prior)
             error = search.regression.error_over(found)
