@@ -23,10 +23,6 @@ _TIE = 0.5  # by which a checked maximum may be lower, and still come first
 _RUNS_TO_COMPARE = 4
 _SPREAD = 10.0
 _NOISY = 1.0  # the sd of a log-likelihood after an approach, from which its end is in doubt
-# The variance of one particle's log-likelihood, times the rows. A fit takes some 5,000 times as
-# many steps of a particle.
-_CHEAP = 1e5
-_BEARABLE = 1e6  # if there is no other fit
 
 
 class Tasks(NamedTuple):
@@ -64,17 +60,7 @@ class RoughSearch:
 
     def from_start(self, source: Criterion, given: Floats, n_starts: int) -> Smoothed:
         """Search from start values, of which those that are NaN are found; and from n others."""
-        return self._finish(self._approach_all(source, given, given, n_starts))
-
-    def if_cheap(self, source: Criterion, given: Floats, theta: Floats | None) -> Smoothed | None:
-        """Search from another filter's maximum, if it has one, unless the noise makes that slow."""
-        try:
-            approaches = self._approach_all(source, given, given if theta is None else theta, 0)
-        except NoLikelihoodError:
-            return None
-        best = approaches[0]
-        cost = best.noise**2 * best.effort * source.n_terms
-        return self._finish(approaches) if cost < (_BEARABLE if theta is None else _CHEAP) else None
+        return self._finish(self._approach_all(source, given, n_starts))
 
     def from_estimate(self, source: Criterion, theta: Floats, cov: Floats, name: str) -> Smoothed:
         """Search from a fit of much the same likelihood."""
@@ -82,10 +68,10 @@ class RoughSearch:
         return self._finish([LikelihoodSearch(source, sample, self._seed, FOR_FIT, name)])
 
     def _approach_all(
-        self, source: Criterion, given: Floats, first: Floats, n_starts: int
+        self, source: Criterion, given: Floats, n_starts: int
     ) -> list[LikelihoodSearch]:
         """Return the searches that are worth finishing, the highest first."""
-        own = self._approach(source, first, "search")
+        own = self._approach(source, given, "search")
         found = [own]
         starts = _spread_starts(source.parameters, own.sample.median, n_starts, self._seed)
         if not own.is_at_top or own.noise > _NOISY or own.maximum.flat.any():
