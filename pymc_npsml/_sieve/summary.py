@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Floats, frozen
+from .._criterion.core import Description
 from .._models.parameters import Parameters
 from .._running.storage import Arrays
 from .kernels.basis import SPLINE, Sieve
@@ -36,6 +37,13 @@ class Traits:
     copies: int | None = None
     unit: float = 1.0
 
+    @classmethod
+    def of(cls, source: Description) -> Self:
+        """Return those of another criterion."""
+        covariance = "hessian" if "hessian" in source.covariances else "simulated"
+        kept = source.calibrated, source.simulation_share, source.n_observations
+        return cls(source.value_name, covariance, *kept)
+
 
 def _nothing() -> Floats:
     return np.empty((0, 0, 0))
@@ -59,13 +67,18 @@ class Summary:
     values: Floats
     top: Floats
     scales: Floats
-    errors: dict[int, str]
+    errors: dict[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     misses: dict[str, tuple[float, float]] = field(default_factory=dict)
     score_variance: Floats = field(default_factory=_nothing)
     shock_variance: Floats = field(default_factory=_nothing)
     resampled: Floats = field(default_factory=_nothing)
     reshuffled: Floats = field(default_factory=_nothing)
+
+    @property
+    def held(self) -> Floats:
+        """The values of the parameters that were held, and NaN for the others."""
+        return np.where(self.scales > 0, np.nan, self.top)
 
     def maxima(self, parameters: Parameters, changes: Floats) -> Floats:
         """Return the highest point within some bounds, after each change in the coefficients."""
@@ -89,7 +102,7 @@ class Summary:
         header = {name: getattr(self, name) for name in ("errors", "notes", "misses")}
         arrays = {name: getattr(self, name) for name in _ARRAYS} | self.surface._asdict()
         for part in ("region", "sieve", "patch"):
-            arrays |= {f"{part}_{name}": each for name, each in arrays.pop(part)._asdict().items()}
+            arrays |= named(part, arrays.pop(part))
         return header | {"traits": asdict(self.traits)}, arrays
 
     @classmethod
@@ -118,6 +131,11 @@ class Summary:
 
 
 _ARRAYS = [each.name for each in fields(Summary) if each.type is Floats]
+
+
+def named(part: str, value: Any) -> Arrays:
+    """Return the fields of a region or a sieve under their stored names."""
+    return {f"{part}_{name}": each for name, each in value._asdict().items()}
 
 
 def _require(holds: Any) -> None:
