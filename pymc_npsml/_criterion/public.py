@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._models.api import Model
 from .._running.pickling import Portable, replaced
 from .core import Criterion, evaluate, reported_value, with_discontinuities
@@ -18,6 +18,7 @@ class PublicCriterion(Portable):
     def __init__(self, model: Model, core: Criterion) -> None:
         self._model = model
         self._core = core
+        self._stairs: Bools | None = None  # as the first gradient finds them
 
     @property
     def model(self) -> Model:
@@ -39,8 +40,11 @@ class PublicCriterion(Portable):
         core = self._get_core()
         terms = evaluate(core, values)
         if np.isfinite(terms).all():
-            if not isinstance(core, Filter):  # whose ripples are small, and slow to find
-                core = with_discontinuities(core, discontinuities_near(core, values))
+            # A filter's ripples are small, and slow to find.
+            if self._stairs is None and not isinstance(core, Filter):
+                self._stairs = discontinuities_near(core, values)
+            if self._stairs is not None:
+                core = with_discontinuities(core, self._stairs)
             scores = core.description.unit * term_jacobian(core, values, terms)
         else:
             scores = np.full((terms.size, values.shape[1]), np.nan)
