@@ -15,10 +15,11 @@ from .protocols import Filter, FullLikelihood
 class PublicCriterion(Portable):
     """The base of `NPSML`, `ParticleFilter`, `SNE`, `SNM`, `SNPMD` and `Surrogate`."""
 
+    _stairs: Bools | None = None  # as the first gradient finds them
+
     def __init__(self, model: Model, core: Criterion) -> None:
         self._model = model
         self._core = core
-        self._stairs: Bools | None = None  # as the first gradient finds them
 
     @property
     def model(self) -> Model:

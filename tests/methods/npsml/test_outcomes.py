@@ -57,8 +57,10 @@ def test_probit_by_indicators_explains_its_staircase_and_still_fits():
         gradient = lik.gradient(theta)
     scores = exact.scores(lambda *theta: probit_terms(y, *theta), [0.3, 1])
     assert (np.abs(gradient - scores.sum(axis=0)) < 0.25 * np.linalg.norm(scores, axis=0)).all()
+    with pytest.warns(npsml.SimulationWarning, match="staircase in a, b"):
+        result = npsml.fit(lik)
     assert_matches_mle(
-        npsml.fit(lik), lambda *theta: probit_terms(y, *theta), theta, within=0.5, errors=0.2
+        result, lambda *theta: probit_terms(y, *theta), theta, within=0.5, errors=0.2
     )
 
 
