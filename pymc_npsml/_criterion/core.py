@@ -163,6 +163,10 @@ class Criterion(Portable, ABC):
         """Return any good vectors to search from, given the user's values with NaN for the rest."""
         return []
 
+    def terms_to_rank(self, points: Floats) -> Floats | None:
+        """Return a row of terms for each of some starts, if that is quicker than one by one."""
+        return None
+
     def row_scores(self, theta: Floats) -> Floats:
         """Return what each row of the data adds to the gradient."""
         return self.linearise(theta).root

@@ -137,6 +137,10 @@ class FullLikelihood(Likelihood):
         """Return a cheaper version with nearly the same maximum, or else this one."""
         return self
 
+    def sketch(self) -> Criterion | None:
+        """Return a far cheaper one, if there is one, whose maximum is only good for a start."""
+        return None
+
     def economies(self) -> Iterator[Criterion]:
         """Yield versions that may be accurate enough for a sampler, the cheapest first."""
         return iter(())

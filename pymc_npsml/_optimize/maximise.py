@@ -118,6 +118,8 @@ def is_new(theta: Floats, optima: list[Curvature]) -> bool:
 
 
 def _maximise_from_found_start(problem: Problem, given: Floats) -> Curvature:
+    if (optimum := _by_way_of_a_sketch(problem, given)) is not None:
+        return optimum
     coarse = problem.coarse()
     start = search_for_start(coarse, given)
     theta = start
@@ -234,6 +236,18 @@ def _try_scoring(problem: Problem, theta: Floats) -> Curvature | None:
         return None
     optimum = _newton(problem, theta)
     return optimum if _is_regular(problem, optimum) and not problem.held.any() else None
+
+
+def _by_way_of_a_sketch(problem: Problem, given: Floats) -> Curvature | None:
+    """Return what ``_try_scoring`` does, from the maximum of a far cheaper function."""
+    sketch = problem.sketch() if np.isnan(given).any() and not problem.held.any() else None
+    if sketch is None:
+        return None
+    theta = search_for_start(sketch, given)
+    if not sketch.is_finite(theta):
+        return None
+    theta = fisher_scoring(sketch, theta, _NEAR_AMONG_JUMPS, _FIRST_TRY_STEPS)
+    return _try_scoring(problem, theta) if problem.is_finite(theta) else None
 
 
 def _approach_through_ripples(problem: Problem, coarse: Problem, theta: Floats) -> Floats:

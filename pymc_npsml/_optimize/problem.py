@@ -128,6 +128,11 @@ class Problem:
         coarse = self.criterion.coarse()
         return self if coarse is self.criterion else Problem(coarse)
 
+    def sketch(self) -> "Problem | None":
+        """Return a far cheaper function on which to find a start, if there is one."""
+        sketch = self.criterion.sketch() if isinstance(self.criterion, FullLikelihood) else None
+        return None if sketch is None else Problem(sketch)
+
     @property
     def ripple_free(self) -> bool:
         """Whether the function is known to have no small local maxima."""

@@ -85,7 +85,9 @@ def plain_starts(problem: Problem, given: Floats) -> list[Floats]:
 
 
 def _ranks(problem: Problem, points: Floats) -> list[_Rank]:
-    finite = (terms[np.isfinite(terms)] for terms in map(problem.terms, points))
+    together = problem.criterion.terms_to_rank(points)
+    rows = map(problem.terms, points) if together is None else together
+    finite = (terms[np.isfinite(terms)] for terms in rows)
     return [_Rank(terms.size, float(terms.sum())) for terms in finite]
 
 

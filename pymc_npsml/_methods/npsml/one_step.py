@@ -44,10 +44,13 @@ from .kernels.smoothing import smoothed_terms
 from .kernels.standardise import HUGE
 from .pivots import Solving, find_pivot, has_folds, typical_draws
 from .settings import Settings, find_longest_span
+from .sketch import Sketch
 
 # Each evaluation checks a few interpolated rows. Over all rows, an error this large gets a note.
 _NOTABLE_ERROR = 100 * TOLERANCE
 _LARGE_TERM = 10  # beyond which that error is relative
+_SKETCH_SUBSTEPS = 2
+_SKETCH_DRAWS = 8
 _ECONOMIES = (4, 2)  # by which a sampler's draws may be divided
 _ROWS_FOR_JUMPS = 16
 _ONE_ROW = np.zeros((1, 1))  # stands for parameters that all rows share
@@ -190,6 +193,17 @@ class OneStepLikelihood(DrivenLikelihood):
         for fraction in _ECONOMIES if self.settings.can_spare_draws else ():
             settings = replace(self.settings, n_sim=self.n_sim // fraction)
             yield replaced(self, settings=settings, origin=self)
+
+    def sketch(self) -> Criterion | None:
+        """Take very few guided draws and steps, in a few rows from all over the data."""
+        simulator = self.simulator
+        if not self.settings.can_spare_draws or not isinstance(simulator, DiffusionSimulator):
+            return None
+        if simulator.chooses_substeps:
+            simulator = simulator.with_substeps(_SKETCH_SUBSTEPS)
+        settings = replace(self.settings, simulator=simulator, n_sim=_SKETCH_DRAWS, n_sets=1)
+        engine = make_engine(settings, self.data, self._rows, self._edges[0])
+        return Sketch(self, Driver(engine, self._adjustments, None, self._rows), self._rows)
 
     def reseeded(self, k: int) -> Self:
         """Return the likelihood with the k-th other set of shocks."""
