@@ -20,7 +20,7 @@ import pymc_npsml as npsml
 from . import exact
 from .families import FAMILIES, Problem
 
-SEEDS = range(40_000, 40_400)
+SEEDS = range(50_000, 50_400)
 ROWS = (100, 5000)
 UNITS = (1e-3, 1e4)
 MOST_SHIFT = 0.5  # standard errors

@@ -294,7 +294,7 @@ def summarise(runs: pd.DataFrame) -> pd.Series:
 
 
 if __name__ == "__main__":
-    first, n = map(int, sys.argv[1:3] or (1000, 20))
+    first, n = map(int, sys.argv[1:3] or (3000, 20))
     tasks = [(name, seed) for name in sys.argv[3:] or BOXES for seed in range(first, first + n)]
     runs = pd.concat(joblib.Parallel(-1)(map(joblib.delayed(one_run), tasks)), ignore_index=True)
     with warnings.catch_warnings(action="ignore"):
