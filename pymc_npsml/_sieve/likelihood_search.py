@@ -171,13 +171,14 @@ class LikelihoodSearch(Search):
         with self._leaving_the_cores():
             while True:
                 n, excess = self._shortfall()
+                cost = max(self.effort / self._usual_effort / _COSTLY, 1)
                 share = 1.0
                 if self.goal.top and excess < math.inf:
+                    excess /= math.sqrt(cost)  # costly runs settle for the errors of as much work
                     share /= min(max(excess, 1), _HOPELESS)
                 elif excess < least:
                     least = excess
                     best = dict(vars(self))
-                cost = max(self.effort / self._usual_effort / _COSTLY, 1)
                 left = share * self.goal.budget * self.n_free - spent
                 if excess < 1 or left < cost * self._least_points:
                     break
